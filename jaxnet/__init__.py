@@ -1,0 +1,42 @@
+"""The econometrics of networks: why links form, and what another policy would do."""
+
+from jaxnet.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    JaxnetError,
+    JaxnetWarning,
+)
+from jaxnet.lazy import lazy_attributes
+from jaxnet.network import Network, read_network
+from jaxnet.results import Fit
+
+__version__ = "0.1.0"
+
+_LAZY = {
+    **dict.fromkeys(
+        ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
+    ),
+    "Posterior": "results.posterior",
+    "compare": "results.comparison",
+    "load": "results.storage",
+}
+__getattr__ = lazy_attributes(__name__, _LAZY)
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "Fit",
+    "FormulaError",
+    "IdentificationError",
+    "JaxnetError",
+    "JaxnetWarning",
+    "Network",
+    "read_network",
+]
+__all__ += list(_LAZY)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
