@@ -1,0 +1,1 @@
+"""Numerical routines that every model family shares. Nothing here knows about pandas."""

@@ -1,0 +1,19 @@
+"""Round array shapes up to a few sizes, so that data of like size share compiled code."""
+
+import numpy as np
+
+
+def bucket(size: int, least: int = 8) -> int:
+    """The padded length for `size`: 1 or 1.5 times a power of two, in finer steps where memory counts."""
+    if size <= least:
+        return least
+    steps_per_doubling = 2 if size < 2**17 else 16
+    step = max(2 ** ((int(size) - 1).bit_length() - 1) // steps_per_doubling, 1)
+    return -(-int(size) // step) * step
+
+
+def pad(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
+    """Extend the leading axes of `array` to `shape` with `fill`."""
+    padded = np.full((*shape, *array.shape[len(shape) :]), fill, dtype=array.dtype)
+    padded[tuple(slice(length) for length in array.shape)] = array
+    return padded

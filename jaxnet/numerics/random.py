@@ -1,0 +1,28 @@
+"""One meaning of `seed` for JAX and for NumPy."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxnet.errors import FormulaError
+
+Seed = int | np.integer | PRNGKeyArray
+
+
+def as_key(seed: Seed) -> PRNGKeyArray:
+    """A typed JAX key from an integer, a key or a raw `PRNGKey`, the same in either precision."""
+    if isinstance(seed, int | np.integer) and 0 <= seed < 2**64:
+        return jax.random.wrap_key_data(jax.device_put(np.array(divmod(int(seed), 2**32), dtype=np.uint32)))
+    if isinstance(seed, jax.Array):
+        if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+            return seed
+        if seed.shape == (2,) and seed.dtype == np.uint32:
+            return jax.random.wrap_key_data(seed)
+    raise FormulaError(
+        f"seed={seed!r} cannot start a random stream. Give a non-negative integer or a JAX key."
+    )
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """A NumPy generator for draws on the host, fixed by the same seed."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))

@@ -1,0 +1,49 @@
+"""The normal and logistic distributions, accurate in both tails."""
+
+import math
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, Float
+
+Shocks = Literal["normal", "logistic"]
+SHOCKS: tuple[Shocks, ...] = ("normal", "logistic")
+
+
+def cdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
+    """F(x)."""
+    return 0.5 * special.erfc(-x / math.sqrt(2)) if shocks == "normal" else jax.nn.sigmoid(x)
+
+
+def log_pdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
+    """log F'(x)."""
+    if shocks == "normal":
+        return -0.5 * (x**2 + math.log(2 * math.pi))
+    return -jax.nn.softplus(x) - jax.nn.softplus(-x)
+
+
+def log_tails(
+    x: Float[Array, "*shape"], shocks: Shocks
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """log F(x) and log(1 - F(x)).
+
+    Both keep their relative accuracy near zero, which matters when 10^12 absent links multiply one of them.
+    """
+    if shocks == "logistic":
+        return -jax.nn.softplus(-x), -jax.nn.softplus(x)
+    upper = x > 0
+    small = _log_normal_tail(jnp.where(upper, x, -x))
+    large = jnp.log1p(-jnp.exp(small))
+    return jnp.where(upper, large, small), jnp.where(upper, small, large)
+
+
+def _log_normal_tail(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 - Φ(x)) for x >= 0. It compiles and runs faster than `log_ndtr`, which covers both signs."""
+    edge = 35.0 if x.dtype == jnp.float64 else 12.0  # erfc underflows just beyond
+    beyond = x > edge
+    near, far = jnp.where(beyond, edge, x), jnp.where(beyond, x, edge)
+    u = 1 / far**2
+    mills_series = log_pdf(far, "normal") - jnp.log(far) - u * (1 - u * (2.5 - u * (37 / 3 - u * 353 / 4)))
+    return jnp.where(beyond, mills_series, jnp.log(cdf(-near, "normal")))
