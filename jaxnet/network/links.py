@@ -1,0 +1,103 @@
+"""From rows of an edge list to links, each counted once."""
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError, listing, warn
+from jaxnet.network.network import Links
+from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
+
+REPORTS = ("either", "both", "half")
+
+
+def link_values(column: pd.Series) -> np.ndarray:
+    """A link column as 1, 0 and NaN."""
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    wrong = column.notna().to_numpy() & (values != 0) & (values != 1)
+    if wrong.any():
+        raise DataError(
+            f"The link column {column.name!r} holds {listing(column[wrong].unique())} (first in row "
+            f"{np.argmax(wrong) + 1}). Recode it to 1 for a link, 0 for none and blank for unobserved."
+        )
+    return values
+
+
+def merge_reports(
+    source: Positions,
+    target: Positions,
+    value: np.ndarray | None,
+    ids: pd.Index,
+    *,
+    directed: bool,
+    reports: str,
+) -> tuple[Links, list[str]]:
+    """Links from reports, with notes on self-links and repeats. `value=None` means that every row is a link."""
+    notes = []
+    if (own := source == target).any():
+        named = source[own if value is None else own & (value > 0)]
+        if len(named):
+            notes.append(
+                warn(f"Left out {len(named):,} self-links, of nodes {listing(ids[named].unique())}.")
+            )
+        source, target, value = source[~own], target[~own], None if value is None else value[~own]
+
+    # The last bit of a key tells who reported, so that one sort brings a pair's two reports together.
+    if directed:
+        keys = pair_keys(source, target) << 1
+    else:
+        keys = pair_keys(np.minimum(source, target), np.maximum(source, target)) << 1 | (source > target)
+    if value is None:
+        keys.sort()
+        value = np.ones(len(keys))
+    else:
+        order = np.argsort(keys)
+        keys, value = keys[order], value[order]
+
+    if not (first := first_of_runs(keys)).all():
+        repeats = np.flatnonzero(~first)
+        code = np.nan_to_num(value, nan=-1)
+        if len(clashes := repeats[code[repeats] != code[repeats - 1]]):
+            raise DataError(
+                f"The edges table gives different link values for the same pair: {_examples(keys[clashes], ids)}. "
+                "Keep one row for each."
+            )
+        notes.append(
+            warn(
+                f"Counted once each of {len(repeats):,} repeated rows, such as {_examples(keys[repeats], ids)}."
+            )
+        )
+        keys, value = keys[first], value[first]
+
+    keys >>= 1
+    if not directed:
+        keys, value, note = _reconcile(keys, value, reports)
+        notes += note
+    return Links(*split_keys(keys), value).where(value != 0), notes
+
+
+def _reconcile(keys: Positions, value: np.ndarray, reports: str) -> tuple[Positions, np.ndarray, list[str]]:
+    """One value for each undirected pair. An unlisted report is a no; a blank one defers to the other side."""
+    first = first_of_runs(keys)
+    if first.all() and reports == "either":
+        return keys, value, []
+    second = np.flatnonzero(~first)
+    one = value[first]
+    other = np.where(np.isnan(one), np.nan, 0.0)
+    other[second - np.arange(1, len(second) + 1)] = value[second]
+    most, least = np.fmax(one, other), np.fmin(one, other)
+    merged, fate = {
+        "either": (most, "count as links"),
+        "both": (least, "were left out"),
+        "half": ((most + least) / 2, "count as half a link"),
+    }[reports]
+    discordant = int(np.sum(most > least))
+    note = f"{discordant:,} links that only one side reported {fate} (reports={reports!r})."
+    return keys[first], merged, [note] if discordant else []
+
+
+def _examples(keys: Positions, ids: pd.Index) -> str:
+    low, high = split_keys(keys[:3] >> 1)
+    reverse = keys[:3] & 1
+    return listing(
+        list(zip(ids[np.where(reverse, high, low)], ids[np.where(reverse, low, high)], strict=True))
+    )

@@ -1,0 +1,30 @@
+"""The real data sets, which are not part of the project. See docs/replications.md for their sources."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+import jaxnet as jn
+
+
+def folder():
+    """The data folder. Without it a test skips, or fails under CI."""
+    path = Path(os.environ.get("JAXNET_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not path.is_dir():
+        reason = f"No real data at {path}: set JAXNET_DATA to the folder that docs/replications.md describes."
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return path
+
+
+def tables(name):
+    """Paths of the edges, nodes and dyads of a data set."""
+    return [folder() / name / f"{table}.csv" for table in ("edges", "nodes", "dyads")]
+
+
+def nyakatoke():
+    return jn.read_network(*tables("nyakatoke"), directed=False)
+
+
+def karnataka(directed):
+    return jn.read_network(*tables("karnataka"), directed=directed, group="village", unlisted=0)
