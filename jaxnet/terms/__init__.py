@@ -1,0 +1,1 @@
+"""From a formula to pair covariates, network statistics and cells."""

@@ -1,0 +1,212 @@
+"""Cells: sets of ordered pairs that a model cannot tell apart.
+
+A node's type is its group and its values of some columns. A cell holds the pairs with one type of ego, one
+type of alter and the same pair covariates in both directions. Pairs with the usual value of every pair
+covariate fill the *common* cells, one for each two types, and are counted by subtraction. Only the *special*
+pairs are ever listed, so nothing is n x n unless every node is its own type.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxnet.limits import require_memory
+from jaxnet.network import Network
+from jaxnet.network.network import Links
+from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
+
+PerCell = Int[np.ndarray, " cells"]
+
+
+@dataclass(frozen=True, eq=False)
+class Types:
+    """Each node's group, and its type number within that group."""
+
+    group: Int[np.ndarray, " n"]
+    kind: Int[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, net: Network, columns: Sequence[str] | None) -> "Types":
+        """Types by these columns; with None, every node is a type of its own."""
+        group = net._grouping[0]
+        values = [np.arange(net.n_nodes)] if columns is None else [net._attribute(name) for name in columns]
+        code = combined_codes([group, *values])
+        first = np.full(len(net._group_sizes), net.n_nodes)
+        np.minimum.at(first, group, code)
+        return cls(group, code - first[group])
+
+    @cached_property
+    def counts(self) -> Int[np.ndarray, "groups types"]:
+        """The number of nodes of each type, with zeros where a group has fewer types than others."""
+        groups, types = self.group.max() + 1, self.kind.max() + 1
+        return np.bincount(self.group * types + self.kind, minlength=groups * types).reshape(groups, types)
+
+    @cached_property
+    def flat(self) -> Int[np.ndarray, " n"]:
+        """Each node's position in `counts.ravel()`."""
+        return self.group * self.counts.shape[1] + self.kind
+
+    @cached_property
+    def order(self) -> Int[np.ndarray, " n"]:
+        """The nodes, sorted by group and type."""
+        return np.argsort(self.flat, kind="stable")
+
+    def member(self, flat: np.ndarray, rank: np.ndarray | int) -> np.ndarray:
+        """The node that comes at `rank` among those of the type at position `flat`."""
+        counts = self.counts.ravel()
+        return self.order[(np.cumsum(counts) - counts)[flat] + rank]
+
+    def slot(self, ego: Positions, alter: Positions) -> Positions:
+        """The position of each pair in a flattened table of groups x ego types x alter types."""
+        compact = self.kind.astype(np.min_scalar_type(self.counts.shape[1]))  # stays in the cache
+        return self.flat[ego] * self.counts.shape[1] + compact[alter]
+
+    def totals(self, values: Float[np.ndarray, "n *rest"]) -> Float[np.ndarray, "groups types *rest"]:
+        """Sums over the nodes of each type."""
+        return sum_by(self.flat, values, self.counts.size).reshape(*self.counts.shape, *values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The non-empty cells of a network: the common ones, then the special ones.
+
+    Attributes:
+        ego, alter: The nodes of one pair in each cell, on which to evaluate a formula.
+        slot: Each cell's position in the table of types.
+        pairs: The number of ordered pairs in each cell.
+        mirror: The cell of the reversed pairs.
+        common: The common cell at each position of the table of types, or -1.
+        special_keys, special_cell: The special pairs, sorted, and the cell of each.
+    """
+
+    types: Types
+    ego: PerCell
+    alter: PerCell
+    slot: PerCell
+    pairs: Float[np.ndarray, " cells"]
+    mirror: PerCell
+    common: Int[np.ndarray, " slots"]
+    special_keys: Positions
+    special_cell: Positions
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def locate(self, ego: Positions, alter: Positions) -> Positions:
+        """The cell of each ordered pair of distinct nodes in one group."""
+        cell = self.common[self.types.slot(ego, alter)]
+        if len(self.special_keys):
+            row = find_keys(self.special_keys, pair_keys(ego, alter))
+            cell[row >= 0] = self.special_cell[row[row >= 0]]
+        return cell
+
+    def count(self, links: Links, directed: bool, weighted: bool = True) -> Float[np.ndarray, " cells"]:
+        """The links in each cell. An undirected link counts in the cells of both its ordered pairs."""
+        cell = self.locate(links.source, links.target)
+        total = np.bincount(cell, links.value if weighted else None, len(self)).astype(float)
+        return total if directed else total + total[self.mirror]
+
+    def observed(self, net: Network) -> Float[np.ndarray, " cells"]:
+        """The ordered pairs in each cell whose link is observed."""
+        return self.pairs - self.count(net._unobserved, net.directed, weighted=False)
+
+
+def make_cells(
+    net: Network,
+    node_columns: Sequence[str] | None,
+    pair_columns: Sequence[str] = (),
+    *,
+    bytes_per_cell: float = 200,
+) -> Cells:
+    """The cells by these columns. With `node_columns=None` each pair is a cell: the dense path.
+
+    `bytes_per_cell` is the caller's working memory, for the refusal of data that are too large.
+    """
+    types = Types.of(net, node_columns)
+    counts = types.counts
+    width = counts.shape[1]
+    remedy = "Round continuous attributes to a few values, or split the data into networks with group=."
+    task = f"A table of all pairs of {width:,} {'nodes' if node_columns is None else 'types of node'}"
+    occupied = np.sum(np.count_nonzero(counts, axis=1).astype(float) ** 2)
+    require_memory(24.0 * counts.size * width + bytes_per_cell * occupied, task, remedy)
+
+    keys, pattern = special_pairs(net, () if node_columns is None else pair_columns)
+    source, target = split_keys(keys)
+    special_slot = types.slot(source, target)
+    pairs = (counts[:, :, None] * (counts[:, None, :] - np.eye(width, dtype=np.int64))).ravel()
+    pairs -= np.bincount(special_slot, minlength=len(pairs))
+    slot = np.flatnonzero(pairs)
+    common = np.full(len(pairs), -1)
+    common[slot] = np.arange(len(slot))
+    ego, alter = _common_examples(types, slot, keys)
+    mirror = common[types.slot(alter, ego)]
+
+    reverse = find_keys(keys, pair_keys(target, source))
+    special = combined_codes([special_slot, pattern, pattern[reverse]])
+    example = np.zeros(special.max(initial=-1) + 1, dtype=np.int64)
+    example[special] = np.arange(len(special))
+    return Cells(
+        types,
+        ego=np.concatenate([ego, source[example]]),
+        alter=np.concatenate([alter, target[example]]),
+        slot=np.concatenate([slot, special_slot[example]]),
+        pairs=np.concatenate([pairs[slot], np.bincount(special)]).astype(float),
+        mirror=np.concatenate([mirror, len(slot) + special[reverse[example]]]),
+        common=common,
+        special_keys=keys,
+        special_cell=len(slot) + special,
+    )
+
+
+def special_pairs(net: Network, columns: Sequence[str]) -> tuple[Positions, Positions]:
+    """Sorted keys of the pairs with unusual covariates in either direction, and a code for their values."""
+    if not columns:
+        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    listed = net._pairs.keys
+    pattern = combined_codes([net._listed_then_unlisted(column) for column in columns])
+    all_listed = len(listed) == net.n_pairs * (1 if net.directed else 2)
+    usual = np.bincount(pattern).argmax() if all_listed else pattern[-1]
+    unusual = listed[pattern[: len(listed)] != usual]
+    keys = np.union1d(unusual, pair_keys(*split_keys(unusual)[::-1]))
+    return keys, pattern[find_keys(listed, keys)]
+
+
+def combined_codes(columns: Sequence[np.ndarray | pd.Series]) -> np.ndarray:
+    """Numbers from 0 for the distinct rows of these columns, in sorted order. Missing is a value too."""
+    code = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        part, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
+        code = pd.factorize(code * len(levels) + part, sort=True)[0]
+    return code
+
+
+def sum_by(label: np.ndarray, values: Float[np.ndarray, "rows *rest"], size: int) -> np.ndarray:
+    """Sums of the rows of `values` that share each label from 0 to `size` - 1."""
+    if values.ndim == 1:
+        return np.bincount(label, values, size).astype(float)
+    rows = len(label)
+    indicator = sparse.csc_array((np.ones(rows), label, np.arange(rows + 1)), shape=(size, rows))
+    width = int(np.prod(values.shape[1:]))
+    return (indicator @ values.reshape(rows, width)).reshape(size, *values.shape[1:])
+
+
+def _common_examples(types: Types, slot: PerCell, special_keys: Positions) -> tuple[PerCell, PerCell]:
+    """One pair of each common cell: the first of its block that is neither special nor a node with itself."""
+    width = types.counts.shape[1]
+    ego_type = slot // width
+    alter_type = ego_type // width * width + slot % width
+    ego, alter = types.member(ego_type, 0), types.member(alter_type, 0)
+    pending, tries = np.arange(len(slot)), 0
+    while True:
+        special = find_keys(special_keys, pair_keys(ego[pending], alter[pending])) >= 0
+        pending, tries = pending[special | (ego[pending] == alter[pending])], tries + 1
+        if not len(pending):
+            return ego, alter
+        row, column = np.divmod(tries, types.counts.ravel()[alter_type[pending]])
+        ego[pending] = types.member(ego_type[pending], row)
+        alter[pending] = types.member(alter_type[pending], column)
