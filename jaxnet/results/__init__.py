@@ -1,0 +1,5 @@
+"""Labelled results: estimates, tests and tables."""
+
+from jaxnet.results.fit import Fit
+
+__all__ = ["Fit"]

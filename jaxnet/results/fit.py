@@ -1,0 +1,84 @@
+"""The result of a frequentist fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Float
+
+from jaxnet.errors import IdentificationError, listing
+from jaxnet.results.inference import Hypothesis, WaldTest, inference_table, wald_test
+from jaxnet.results.summary import Summary
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Estimates with their variance. A fit that failed raises instead, so every `Fit` has converged.
+
+    Attributes:
+        coef: Estimates, named by their text in the formula.
+        vcov: Their variance, labelled the same way.
+        title: The model and the estimator.
+        nobs: The number of observations: pairs in a model of links, nodes in a model of actions.
+        loglik: The maximised log likelihood, where there is one.
+        details: Facts about the data and the method, for the summary.
+        notes: What was left out, and every warning.
+    """
+
+    coef: pd.Series
+    vcov: pd.DataFrame
+    title: str
+    nobs: int
+    loglik: float | None = None
+    details: Mapping[str, str | int | float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors."""
+        return pd.Series(np.sqrt(np.diagonal(self.vcov)), index=self.coef.index, name="se")
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
+        return inference_table(self.coef, self.se, level)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence limits, in columns `lower` and `upper`."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def wald(self, hypothesis: Hypothesis) -> WaldTest:
+        """Test linear restrictions jointly.
+
+        Give a name or a list of names to test that they are zero, a mapping from names to values, or
+        equations such as `"same(clan) = same(religion)"`.
+        """
+        return wald_test(self.coef, self.vcov, hypothesis)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of estimates with the facts of the fit and its notes, as text."""
+        facts = {**self.details, "Observations": self.nobs}
+        if self.loglik is not None:
+            facts["Log likelihood"] = self.loglik
+        return Summary.of(self.title, facts, self.tidy(level), self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def label(
+    names: Sequence[str], coef: Float[ArrayLike, " p"], vcov: Float[ArrayLike, "p p"]
+) -> tuple[pd.Series, pd.DataFrame]:
+    """A kernel's arrays as the `coef` and `vcov` of a `Fit`. Refuses a variance that is not one."""
+    index = pd.Index(names, name="term")
+    estimate, variance = np.array(coef, dtype=float), np.array(vcov, dtype=float)
+    broken = ~(np.isfinite(estimate) & np.isfinite(variance).all(axis=0) & (np.diagonal(variance) > 0))
+    if broken.any():
+        raise IdentificationError(
+            f"No positive, finite variance was found for {listing(index[broken])}. The data say too little "
+            "about them: simplify the formula, or choose another kind of standard error."
+        )
+    return pd.Series(estimate, index=index, name="estimate"), pd.DataFrame(variance, index, index)
