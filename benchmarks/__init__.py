@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy studies. Run `python -m benchmarks --help`."""

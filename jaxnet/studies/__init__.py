@@ -1,0 +1,17 @@
+"""A ready Monte Carlo study for each model family, from design to report."""
+
+from jaxnet.lazy import lazy_attributes
+
+_HOMES = {
+    "activities": "peers",
+    "degree_heterogeneity": "dyadic",
+    "link_game": "games",
+    "risk_sharing": "stability",
+    "school": "meetings",
+}
+__getattr__ = lazy_attributes(__name__, _HOMES)
+__all__ = list(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return __all__

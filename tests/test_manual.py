@@ -1,0 +1,54 @@
+"""The manual's examples and the notebooks run.
+
+A page's `python` blocks run in order, in a folder that holds the real data sets. A block marked `py` needs
+something that a test cannot have, such as a cluster, and is left out.
+"""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from tests import data
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("default::jaxnet.errors.JaxnetWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+def test_examples_run(page, tmp_path, monkeypatch):
+    for data_set in data.folder().iterdir():
+        if data_set.is_dir():
+            (tmp_path / data_set.name).symlink_to(data_set.resolve())
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    namespace = {"__name__": "example"}
+    for number, block in enumerate(examples(page), 1):
+        exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere_and_tables_are_filled(page):
+    text = page.read_text(encoding="utf-8")
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert re.findall(r"<!-- benchmark: (\S+) -->\s*<!-- end -->", text) == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs_at_small_size(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code), "Commit the notebook with its outputs."
+    if any("JAXNET_DATA" in cell.source for cell in code):
+        monkeypatch.setenv("JAXNET_DATA", str(data.folder().resolve()))
+    monkeypatch.setenv("JAXNET_QUICK", "1")
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
