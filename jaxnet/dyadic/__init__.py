@@ -1,0 +1,1 @@
+"""Dyadic regression, degree heterogeneity and permutation tests."""
