@@ -1,0 +1,172 @@
+"""Map a function over many items in vmapped batches, on every core or device, within a memory budget.
+
+On a CPU a vmapped loop keeps one core busy, so each core gets a host thread that sends it batches. Several
+devices share each batch instead. All batches have one size, so the function is compiled once.
+"""
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxnet.limits import memory_budget, require_memory
+from jaxnet.numerics.tracing import Program, Settings, Traced, current_settings, trace, using
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Past these a CPU gains nothing: the batch falls out of the cache, and its loops wait for the slowest item.
+_CPU_ITEMS, _CPU_BYTES = 512, 32e6
+_ACCELERATOR_ITEMS = 2**14
+_BATCHES_EACH = 4  # so that the padding of the last batch, and the wait for it, cost little
+_compiling = threading.Lock()
+
+
+def batched_map(function: Callable, items: PyTree, *shared: PyTree, batch_size: int | None = None) -> PyTree:
+    """`function(item, *shared)` for each item along the leading axis of `items`, stacked as NumPy arrays.
+
+    `items` is a tree of arrays or keys, with at least one item. Arrays in `shared`, and in `function` if it
+    is a pytree, are arguments of the compiled code, and all else is static: a second call with the same
+    function, shapes and batch size compiles nothing. The batch size is by default a power of two.
+    """
+    leaves = jax.tree.leaves(items)
+    count = len(leaves[0])
+    item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), items)
+    traced = trace(function, item, *shared)
+    batch = Batch(traced, batch_size or choose_batch_size(traced.program, count), at_once=threads())
+    takers = [_taker(leaf) for leaf in leaves]
+    stacked = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), traced.program.output)
+
+    def fill(start: int) -> None:
+        rows = np.minimum(np.arange(start, start + batch.size), count - 1)
+        result = batch([take(rows) for take in takers])
+        for whole, part in zip(jax.tree.leaves(stacked), jax.tree.leaves(result), strict=True):
+            whole[start : start + batch.size] = part[: count - start]
+
+    starts = range(0, count, batch.size)
+    with ThreadPoolExecutor(threads()) as pool, closing(completed(pool, fill, starts, 2 * threads())) as done:
+        for _ in done:
+            pass
+    return stacked
+
+
+class Batch:
+    """A program compiled for batches of at least `size` items. Any thread may call it."""
+
+    def __init__(self, traced: Traced, size: int, *, at_once: int = 1) -> None:
+        present = devices()
+        self.size = -(-size // len(present)) * len(present)
+        self._settings = current_settings()
+        whole, self._split = _shardings(present)
+        self._shared = jax.device_put(traced.shared, whole)
+        with _compiling:
+            self._compiled, needed = _compile(traced.program, self.size, present, self._settings)
+        if present[0].platform == "cpu":
+            require_memory(
+                needed * at_once * len(present),
+                f"Running {at_once * self.size:,} at a time",
+                "Give a smaller batch_size." if size > 1 else "Make each one smaller.",
+            )
+
+    def __call__(self, items: list) -> PyTree:
+        """The results as NumPy arrays, given the items' leaves with a leading axis of `size`."""
+        with using(self._settings):
+            result = self._compiled(self._shared, jax.device_put(items, self._split))
+            return jax.tree.map(np.asarray, result)
+
+
+def devices() -> tuple[Any, ...]:
+    """Every device of this process, or the one chosen with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def threads() -> int:
+    """How many batches to run at once: one for each core that this process may use, on a lone CPU device."""
+    present = devices()
+    if len(present) > 1 or present[0].platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_batch_size(program: Program, count: int) -> int:
+    """A power of two for each device, which fits in memory and leaves every core or device some work."""
+    present = devices()
+    lanes = len(present) * threads()
+    if present[0].platform == "cpu":
+        room = min(memory_budget() / (2 * lanes), _CPU_BYTES)
+        most = min(_CPU_ITEMS, room / program.item_bytes, count / (lanes * _BATCHES_EACH))
+    else:
+        room = min(memory_budget(), (present[0].memory_stats() or {}).get("bytes_limit", np.inf)) / 2
+        most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / lanes)
+    return len(present) * 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def completed(
+    executor: Executor, function: Callable[[Task], Result], tasks: Iterable[Task], window: int
+) -> Generator[tuple[Task, Result], None, None]:
+    """Each task with its result, as they finish. At most `window` are out at once, which bounds memory."""
+    waiting = iter(tasks)
+    out: dict[Future, Task] = {}
+    try:
+        while True:
+            for task in itertools.islice(waiting, window - len(out)):
+                out[executor.submit(function, task)] = task
+            if not out:
+                return
+            finished = wait(out, return_when=FIRST_COMPLETED).done
+            # Results come before failures, so that the caller can keep them.
+            for future in sorted(finished, key=lambda each: each.cancelled() or each.exception() is not None):
+                yield out.pop(future), future.result()
+    finally:
+        for future in out:
+            future.cancel()
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(program: Program, size: int, present: tuple, settings: Settings) -> tuple[Any, int]:
+    """The executable, and the bytes that it needs on each device."""
+    whole, split = _shardings(present)
+    mapped = jax.vmap(program, in_axes=(None, 0))
+    if len(present) > 1:  # each device runs its own loops, and never waits for another
+        specs = (whole.spec, split.spec)
+        mapped = jax.shard_map(mapped, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
+    types: list = [variable.aval for variable in (*program.jaxpr.constvars, *program.jaxpr.invars)]
+    shared = [
+        jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=whole, weak_type=each.weak_type)
+        for each in types[: program.n_shared]
+    ]
+    items = [
+        jax.ShapeDtypeStruct((size, *each.shape), each.dtype, sharding=split)
+        for each in types[program.n_shared :]
+    ]
+    compiled = jax.jit(mapped).lower(shared, items).compile()
+    memory = compiled.memory_analysis()
+    return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+
+
+def _shardings(present: tuple) -> tuple[Any, Any]:
+    """Where shared arrays go, and where a batch goes."""
+    if len(present) == 1:
+        return (jax.sharding.SingleDeviceSharding(present[0]),) * 2
+    mesh = Mesh(np.array(present), ("batch",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
+
+
+def _taker(leaf: Any) -> Callable[[np.ndarray], Any]:
+    """A function that picks rows on the host, where new shapes compile nothing."""
+    if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return np.asarray(leaf).__getitem__
+    words, kind = np.asarray(jax.random.key_data(leaf)), jax.random.key_impl(leaf)
+    return lambda rows: jax.random.wrap_key_data(jax.device_put(words[rows]), impl=kind)
