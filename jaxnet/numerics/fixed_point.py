@@ -1,6 +1,7 @@
 """Fixed points x = f(x), differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ _State = tuple[Array, Array, Array]
 
 
 class FixedPoint(NamedTuple):
-    """A solution, and whether to trust it. `residual` is the largest |f(x) - x|."""
+    """A solution, and whether to trust it. `residual` is the largest |f(x) - x| over the largest |x|."""
 
     value: Float[Array, "*shape"]
     converged: Bool[Array, ""]
@@ -26,24 +27,35 @@ def fixed_point(
     *,
     iterations: int | Int[Array, ""] = 1000,
     newton_steps: int = 0,
+    nearest: bool = False,
+    tolerance: float | None = None,
 ) -> FixedPoint:
-    """Solve x = update(x), for entries of order one, to nearly full precision.
+    """Solve x = update(x), by default to nearly full precision relative to the largest entry.
 
-    Plain iteration runs first, and finds only stable points. Newton's method, if given steps, goes on from
-    wherever that left off, and also finds unstable ones. Derivatives in whatever `update` closes over come
-    from the implicit function theorem, in any mode and order. Traceable, with no host callback.
+    Plain iteration finds only stable points; Newton's method also finds unstable ones. Iteration runs first,
+    and Newton's method, if given steps, goes on from where it failed. With `nearest`, Newton's method runs
+    first, so as to stay by the start, and iteration starts afresh if it fails.
+
+    Derivatives in whatever `update` closes over come from the implicit function theorem, in any mode and
+    order. Traceable, with no host callback.
     """
     start = jax.lax.stop_gradient(jnp.asarray(start))
+    goal = tolerance or (1e-13 if start.dtype == jnp.float64 else 4e-6)
 
-    def solve(gap: Map, x: Array) -> tuple[Array, Array]:
-        x, residual = _repeat(lambda x: _iterate(gap, x), x, iterations)
-        if newton_steps:
-            x, residual = _repeat(lambda x: _newton(gap, x), x, newton_steps, residual)
+    def solve(gap: Map, first: Array) -> tuple[Array, Array]:
+        x, residual = first, jnp.full((), jnp.inf, first.dtype)
+        if nearest:
+            x, residual = _repeat(partial(_newton, gap, goal), x, residual, newton_steps, goal)
+            x, residual = jnp.where(residual <= goal, x, first), jnp.nan_to_num(residual, nan=jnp.inf)
+        x, residual = _repeat(partial(_iterate, gap), x, residual, iterations, goal)
+        if newton_steps and not nearest:
+            x, residual = _repeat(partial(_newton, gap, goal), x, residual, newton_steps, goal)
         return x, residual
 
+    update = jax.jit(update)  # traced once, however often the solvers call it
     value, residual = jax.lax.custom_root(lambda x: update(x) - x, start, solve, solve_linear, has_aux=True)
     residual = jax.lax.stop_gradient(residual)
-    return FixedPoint(value, residual <= _tolerance(start), residual)
+    return FixedPoint(value, residual <= goal, residual)
 
 
 def solve_linear(operator: Map, right: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -71,44 +83,37 @@ def spectral_radius(update: Map, point: Float[Array, "*shape"], steps: int = 100
     return jnp.exp(jnp.mean(log_growth[steps // 2 :]))
 
 
-def _tolerance(x: Array) -> float:
-    return 1e-13 if x.dtype == jnp.float64 else 2e-6
-
-
 def _repeat(
-    step: Callable[[Array], tuple[Array, Array]],
-    x: Array,
-    most: int | Array,
-    residual: Array | float = jnp.inf,
+    step: Callable[[Array], tuple[Array, Array]], x: Array, residual: Array, most: int | Array, goal: float
 ) -> tuple[Array, Array]:
     """Apply `step`, which returns the next point and the residual of the last, until that is small."""
 
     def unfinished(state: _State) -> Array:
-        return (state[1] > _tolerance(x)) & (state[2] < most)
+        return (state[1] > goal) & (state[2] < most)
 
-    x, residual, _ = jax.lax.while_loop(
-        unfinished,
-        lambda state: (*step(state[0]), state[2] + 1),
-        (x, jnp.asarray(residual, x.dtype), jnp.array(0)),
-    )
-    return x, residual
+    first = (x, residual, jnp.array(0))
+    return jax.lax.while_loop(unfinished, lambda state: (*step(state[0]), state[2] + 1), first)[:2]
+
+
+def _residual(x: Array, change: Array) -> Array:
+    return jnp.max(jnp.abs(change)) / jnp.maximum(jnp.max(jnp.abs(x)), 1e-12)
 
 
 def _iterate(gap: Map, x: Array) -> tuple[Array, Array]:
     change = gap(x)
-    return x + change, jnp.max(jnp.abs(change))
+    return x + change, _residual(x, change)
 
 
-def _newton(gap: Map, x: Array) -> tuple[Array, Array]:
+def _newton(gap: Map, goal: float, x: Array) -> tuple[Array, Array]:
     change, derivative = jax.linearize(gap, x)
-    direction, _ = _gmres(derivative, -change, restarts=2)
+    direction, _ = _gmres(derivative, -change, restarts=1)
 
     def too_long(length: Array) -> Array:
         return ~(jnp.sum(gap(x + length * direction) ** 2) < jnp.sum(change**2)) & (length > 1e-3)
 
     length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), x.dtype))
-    residual = jnp.max(jnp.abs(change))
-    return jnp.where(residual > _tolerance(x), x + length * direction, x), residual
+    residual = _residual(x, change)
+    return jnp.where(residual > goal, x + length * direction, x), residual
 
 
 def _gmres(operator: Map, right: Array, restarts: int = 25) -> tuple[Array, Array]:
