@@ -12,6 +12,8 @@ from scipy import sparse
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
 from jaxnet.limits import require_memory
+from jaxnet.network.columns import find_column
+from jaxnet.network.dropped import Dropped
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 
 
@@ -44,6 +46,12 @@ class PairTable:
     values: pd.DataFrame = field(default_factory=pd.DataFrame)
     unlisted: Mapping[str, Any] = field(default_factory=dict)
 
+    def where(self, keep: np.ndarray) -> "PairTable":
+        """The pairs that `keep` marks."""
+        if keep.all():
+            return self
+        return PairTable(self.keys[keep], self.values[keep].reset_index(drop=True), self.unlisted)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
@@ -55,6 +63,7 @@ class Network:
         directed: Whether a link from i to j differs from one from j to i.
         group: The node column that splits the data into separate networks, if any.
         notes: What reading the data left out or merged.
+        dropped: The full lists of the nodes and links that were left out, in `.nodes` and `.links`.
     """
 
     nodes: pd.DataFrame
@@ -63,6 +72,8 @@ class Network:
     group: str | None = None
     _pairs: PairTable = field(default_factory=PairTable)
     notes: tuple[str, ...] = ()
+    dropped: Dropped = field(default_factory=Dropped)
+    _reports: str = "either"
 
     @classmethod
     def from_adjacency(cls, matrix: Any, nodes: Any = None, *, directed: bool, **options: Any) -> "Network":
@@ -87,6 +98,59 @@ class Network:
         from jaxnet.network.convert import to_networkx
 
         return to_networkx(self)
+
+    def assign(self, /, **columns: Any) -> "Network":
+        """A copy with these node columns added or replaced.
+
+        Each is one value for all nodes, an array in the order of `nodes`, a Series or mapping by id, or a
+        function of the `nodes` frame that returns one of those.
+        """
+        from jaxnet.network.assign import assign
+
+        return assign(self, columns)
+
+    def assign_pairs(self, /, **columns: Any) -> "Network":
+        """A copy with these pair covariates added or replaced.
+
+        Each is one value for all pairs, an n x n matrix (in the order of `nodes`, or a data frame labelled by
+        id), or a function of the existing column. The function sees the listed pairs, and one more row for
+        the `unlisted` value if there is one.
+        """
+        from jaxnet.network.assign import assign_pairs
+
+        return assign_pairs(self, columns)
+
+    def subset(self, nodes: Any) -> "Network":
+        """The network among some nodes, in their present order, with their links and pair covariates.
+
+        Give their ids, a truth value for each node (a Series joins by id), the name of a column of ones and
+        zeros, or a function of the `nodes` frame that returns ids or truth values.
+        """
+        from jaxnet.network.selection import chosen, keep_nodes
+
+        return keep_nodes(self, chosen(self, nodes), "outside the subset")
+
+    def drop_missing(self, *columns: str) -> "Network":
+        """The network without the nodes that lack a value in one of these columns; by default, in any."""
+        from jaxnet.network.selection import drop_missing
+
+        return drop_missing(self, columns)
+
+    def drop_unobserved(self) -> "Network":
+        """A network with every link observed: nodes go one by one, the one with most unobserved links first."""
+        from jaxnet.network.selection import drop_unobserved
+
+        return drop_unobserved(self)
+
+    def mark_surveyed(self, nodes: Any, *, both_ends: bool = False) -> "Network":
+        """A copy in which only these nodes, chosen as in `subset`, were asked about their links.
+
+        A directed link stays observed if its sender was asked, and an undirected one if either end was. It
+        takes both ends with `both_ends=True`, and in a network read with `reports="both"` or `"half"`.
+        """
+        from jaxnet.network.selection import chosen, mark_surveyed
+
+        return mark_surveyed(self, chosen(self, nodes), both_ends)
 
     @property
     def n_nodes(self) -> int:
@@ -171,17 +235,26 @@ class Network:
         shown = listing(list(self._pair_ids(source[:3], target[:3]).itertuples(False, None)))
         return shown if len(source) <= 3 else f"{shown} and others"
 
+    def _node_column(self, name: str) -> str:
+        """The node column that the user means by this name, capitals and spaces aside."""
+        if (column := find_column(name, self.nodes.columns)) is None:
+            raise FormulaError(f"The nodes have no column {name!r}. {suggestion(name, self.nodes.columns)}")
+        return column
+
+    def _pair_column(self, name: str) -> str:
+        """The pair column that the user means by this name, capitals and spaces aside."""
+        columns = self._pairs.values.columns
+        if (column := find_column(name, columns)) is None:
+            raise FormulaError(f"The pairs have no column {name!r}. {suggestion(name, columns)}")
+        return column
+
     def _attribute(self, column: str) -> pd.Series:
         """A node column that has a value for every node."""
-        if column not in self.nodes.columns:
-            raise FormulaError(
-                f"The nodes have no column {column!r}. {suggestion(column, self.nodes.columns)}"
-            )
-        values = self.nodes[column]
+        values = self.nodes[self._node_column(column)]
         if (missing := values.isna()).any():
             raise DataError(
                 f"The attribute {column!r} is missing for nodes {listing(values.index[missing])}. "
-                "Fill it in, or leave those nodes out."
+                f"Fill it in, or leave those nodes out with net.drop_missing({column!r})."
             )
         return values
 
@@ -193,13 +266,16 @@ class Network:
             values = self._listed_then_unlisted(column).iloc[rows].reset_index(drop=True)
             if (missing := values.isna().to_numpy()).any():
                 pairs = self._name_pairs(source[missing], target[missing])
-                remedy = "Give their value with unlisted=." if (rows[missing] < 0).any() else "Fill it in."
+                remedy = f"Fill it in, as with net.assign_pairs({column}=lambda x: x.fillna(...))."
+                if (rows[missing] < 0).any():
+                    remedy = "Give their value with unlisted=."
                 raise DataError(f"The pair covariate {column!r} is missing for {pairs}. {remedy}")
             frame[column] = values
         return frame
 
     def _listed_then_unlisted(self, column: str) -> pd.Series:
         """A pair column with one more row, at position -1, for the pairs that the table leaves out."""
+        column = self._pair_column(column)
         listed, rest = self._pairs.values[column], self._pairs.unlisted.get(column)
         extended = listed.reindex(pd.RangeIndex(len(listed) + 1))
         if rest is None:
@@ -221,7 +297,7 @@ class Network:
             pairs = self._name_pairs(self._unobserved.source, self._unobserved.target)
             raise DataError(
                 f"{model} needs every link observed, and these are not: {pairs}. Leave out the nodes that "
-                "did not answer, or code the links as 0 if you know them to be absent."
+                "did not answer, with net.drop_unobserved(), or code the links as 0 if you know them to be absent."
             )
 
     def _require_variation(self) -> None:

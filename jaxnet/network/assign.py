@@ -1,0 +1,114 @@
+"""Copies of a network with other attributes or pair covariates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError, listing
+from jaxnet.limits import require_memory
+from jaxnet.network.network import Network, PairTable
+from jaxnet.network.pairs import find_keys, pair_keys, split_keys
+from jaxnet.network.selection import within_groups
+
+
+def assign(net: Network, columns: Mapping[str, Any]) -> Network:
+    """See `Network.assign`."""
+    if "id" in columns:
+        raise DataError("assign() cannot change the ids. Rename them in the tables, and read those again.")
+    nodes = net.nodes.copy()
+    for name, value in columns.items():
+        nodes[name] = _per_node(value(nodes) if callable(value) else value, nodes.index, name)
+    changed = replace(net, nodes=nodes)
+    return within_groups(changed) if net.group in columns else changed
+
+
+def _per_node(value: Any, ids: pd.Index, name: str) -> Any:
+    if isinstance(value, Mapping | pd.Series):
+        value = pd.Series(value)
+        if not value.index.is_unique:
+            repeated = value.index[value.index.duplicated()].unique()
+            raise DataError(f"The values of {name!r} repeat the ids {listing(repeated)}. Keep one for each.")
+        if len(absent := ids[~ids.isin(value.index)]):
+            raise DataError(
+                f"The values of {name!r} join by id, and there is none for nodes {listing(absent)}. Index them "
+                "by every node's id, or give an array in the order of net.nodes."
+            )
+        return value.reindex(ids)
+    if np.ndim(value) == 0:
+        return _scalar(value)
+    if np.shape(value) != (len(ids),):
+        raise DataError(
+            f"{name!r} has shape {np.shape(value)}. Give one value for each of {len(ids):,} nodes."
+        )
+    return value if isinstance(value, list | pd.api.extensions.ExtensionArray) else np.array(value)
+
+
+def assign_pairs(net: Network, columns: Mapping[str, Any]) -> Network:
+    """See `Network.assign_pairs`."""
+    for name, value in columns.items():
+        if name in ("source", "target"):
+            raise DataError(f"{name!r} names one end of a pair. Give the pair covariate another name.")
+        pairs = net._pairs
+        if callable(value):
+            name = net._pair_column(name)
+            listed, rest = _transformed(net, name, value)
+        elif np.ndim(value) == 0:
+            listed = rest = _scalar(value)
+        else:
+            matrix = _square(net, name, value)
+            pairs = _listing_all_pairs(net)
+            listed, rest = matrix[split_keys(pairs.keys)], None
+        values = pairs.values.reindex(pd.RangeIndex(len(pairs.keys)))
+        values[name] = listed
+        unlisted = {
+            column: each for column, each in {**pairs.unlisted, name: rest}.items() if each is not None
+        }
+        net = replace(net, _pairs=PairTable(pairs.keys, values, unlisted))
+    return net
+
+
+def _transformed(net: Network, name: str, function: Any) -> tuple[pd.Series, Any]:
+    """The function's values on the listed pairs, and on the unlisted ones if they have a value."""
+    has_rest = net._pairs.unlisted.get(name) is not None
+    column = net._listed_then_unlisted(name) if has_rest else net._pairs.values[name]
+    result = function(column.copy())
+    if np.ndim(result) and np.shape(result) != column.shape:
+        raise DataError(
+            f"The function for {name!r} changed the column's length. Return one value for each row."
+        )
+    result = pd.Series(result if isinstance(result, pd.Series) else np.asarray(result)[()], column.index)
+    return (result.iloc[:-1], _scalar(result.iloc[-1])) if has_rest else (result, None)
+
+
+def _square(net: Network, name: str, value: Any) -> np.ndarray:
+    ids = net.nodes.index
+    if isinstance(value, pd.DataFrame):
+        if len(absent := ids[~(ids.isin(value.index) & ids.isin(value.columns))]):
+            raise DataError(
+                f"The matrix for {name!r} joins by id, and lacks a row or column for nodes {listing(absent)}. "
+                "Label both by id, or give an array in the order of net.nodes."
+            )
+        value = value.loc[ids, ids]
+    if np.shape(value) != (len(ids), len(ids)):
+        raise DataError(
+            f"{name!r} has shape {np.shape(value)}. Give one value for all pairs, a function of the column, "
+            f"or a {len(ids)} x {len(ids)} matrix."
+        )
+    return np.asarray(value)
+
+
+def _listing_all_pairs(net: Network) -> PairTable:
+    columns = net._pairs.values.columns
+    needed = (64.0 + 16 * len(columns)) * np.sum(net._group_sizes.astype(float) ** 2)
+    require_memory(needed, "A covariate for every pair", "List the unusual pairs in dyads=, with unlisted=.")
+    keys = np.sort(pair_keys(*net._all_pairs()))
+    rows = find_keys(net._pairs.keys, keys)
+    values = {column: net._listed_then_unlisted(column).array[rows] for column in columns}
+    return PairTable(keys, pd.DataFrame(values), net._pairs.unlisted)
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value

@@ -1,0 +1,157 @@
+"""Copies of a network with fewer nodes, or fewer observed links, and a record of what was left out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxnet.errors import DataError, listing
+from jaxnet.limits import require_memory
+from jaxnet.network.network import Links, Network
+from jaxnet.network.pairs import Positions, pair_keys, split_keys
+
+Mask = Bool[np.ndarray, " n"]
+
+
+def chosen(net: Network, nodes: Any) -> Mask:
+    """The nodes that the user means. See `Network.subset` for the ways to say it."""
+    ids = net.nodes.index
+    if isinstance(nodes, str):
+        column = net._attribute(nodes)
+        if not column.isin([0, 1, False, True]).all():
+            raise DataError(f"The column {nodes!r} does not mark nodes with 1 and 0. Give a condition on it.")
+        return column.to_numpy(dtype=bool)
+    nodes = nodes(net.nodes) if callable(nodes) else nodes
+    if not np.iterable(nodes):
+        raise DataError(
+            f"{nodes!r} does not choose nodes. Give a list of ids, or a truth value for each node."
+        )
+    values = nodes if isinstance(nodes, pd.Series) else pd.Series(_as_sequence(nodes))
+    if pd.api.types.infer_dtype(values) != "boolean":
+        if len(unknown := values[~values.isin(ids)].unique()):
+            raise DataError(f"The network has no nodes {listing(unknown)}. Give ids from net.nodes.")
+        if len(values) == len(ids) > 2 and values.isin([0, 1]).all():
+            raise DataError("Ones and zeros could be ids or marks. Give marks as truth values, as in x == 1.")
+        return ids.isin(values)
+    if isinstance(nodes, pd.Series):
+        values = values.reindex(ids)
+    elif len(values) != len(ids):
+        raise DataError(f"There are {len(values):,} truth values for {len(ids):,} nodes. Give one for each.")
+    if (missing := values.isna().to_numpy()).any():
+        raise DataError(
+            f"The condition has no value for nodes {listing(ids[missing])}. Give True or False for every id."
+        )
+    return values.to_numpy(dtype=bool)
+
+
+def _as_sequence(items: Any) -> Any:
+    return np.asarray(items) if hasattr(items, "__array__") else list(items)
+
+
+def keep_nodes(net: Network, keep: Mask, reason: str) -> Network:
+    """The network among the marked nodes. `reason` ends the phrase "left out 3 nodes ..."."""
+    if keep.all():
+        return net
+    if not keep.any():
+        raise DataError(f"Leaving out the nodes {reason} would leave none. Keep at least one node.")
+    position = np.cumsum(keep) - 1  # keeps the order, so links and keys stay sorted
+    inside = net._links.where(keep[net._links.source] & keep[net._links.target])
+    links = Links(position[inside.source], position[inside.target], inside.value)
+    ego, alter = split_keys(net._pairs.keys)
+    pairs = net._pairs.where(listed := keep[ego] & keep[alter])
+    pairs = replace(pairs, keys=pair_keys(position[ego[listed]], position[alter[listed]]))
+
+    gone = net.nodes.index[~keep]
+    lost = net.n_links - np.count_nonzero(links.value > 0)
+    note = f"Left out {len(gone):,} nodes {reason}, and their {lost:,} links: {listing(gone)}."
+    return replace(
+        net,
+        nodes=net.nodes[keep],
+        _links=links,
+        _pairs=pairs,
+        notes=(*net.notes, note),
+        dropped=net.dropped.with_nodes(gone, reason),
+    )
+
+
+def drop_missing(net: Network, columns: Sequence[str]) -> Network:
+    """See `Network.drop_missing`."""
+    for column in [net._node_column(name) for name in columns] or net.nodes.columns:
+        net = keep_nodes(net, net.nodes[column].notna().to_numpy(), f"with no value of {column!r}")
+    return net
+
+
+def drop_unobserved(net: Network) -> Network:
+    """See `Network.drop_unobserved`."""
+    gaps = net._unobserved
+    keep = np.ones(net.n_nodes, dtype=bool)
+    if net.directed:  # those who did not answer go first, however many they are
+        others = net._group_sizes[net._grouping[0]] - 1
+        keep = np.bincount(gaps.source, minlength=net.n_nodes) < np.maximum(others, 1)
+        gaps = gaps.where(keep[gaps.source] & keep[gaps.target])
+    partners = net._matrix(Links(gaps.source, gaps.target, np.ones(len(gaps.value))))
+    # A gap weighs a little more on its sender, who is the one that failed to report it.
+    partners = (1.001 * partners + partners.T).tocsc() if net.directed else partners.tocsc()
+    count = partners.sum(axis=1)
+    while count[worst := count.argmax()] > 0.5:
+        keep[worst], count[worst] = False, 0
+        column = slice(*partners.indptr[worst : worst + 2])
+        count[partners.indices[column]] -= partners.data[column]
+    return keep_nodes(net, keep, "with unobserved links")
+
+
+def mark_surveyed(net: Network, surveyed: Mask, both_ends: bool) -> Network:
+    """See `Network.mark_surveyed`."""
+    both_ends = both_ends or net._reports != "either"
+
+    def hidden(source: Positions, target: Positions) -> np.ndarray:
+        if both_ends:
+            return ~(surveyed[source] & surveyed[target])
+        return ~surveyed[source] if net.directed else ~(surveyed[source] | surveyed[target])
+
+    if surveyed.all():
+        return net
+    require_memory(
+        100.0 * net._group_sizes[net._grouping[0][~surveyed]].sum(),
+        "Listing the unobserved pairs",
+        "Keep the surveyed nodes alone, with subset().",
+    )
+    blocks = []
+    for members in net._members:
+        absent, present = members[~surveyed[members]], members[surveyed[members]]
+        blocks += [pair_keys(absent[:, None], members).ravel(), pair_keys(present[:, None], absent).ravel()]
+    source, target = split_keys(keys := np.concatenate(blocks))
+    gaps = keys[hidden(source, target) & (source != target if net.directed else source < target)]
+
+    seen = net._links.where(~hidden(net._links.source, net._links.target))
+    keys = np.concatenate([pair_keys(seen.source, seen.target), gaps])
+    order = np.argsort(keys)
+    links = Links(*split_keys(keys[order]), np.concatenate([seen.value, np.full(len(gaps), np.nan)])[order])
+    note = f"{np.sum(~surveyed):,} nodes were not surveyed, which leaves {len(gaps):,} pairs unobserved."
+    if lost := net.n_links - np.count_nonzero(seen.value > 0):
+        note += f" Left out {lost:,} links that were listed for those pairs."
+    return replace(net, _links=links, notes=(*net.notes, note))
+
+
+def within_groups(net: Network, *, drop: bool = False) -> Network:
+    """Refuse or drop links across groups. A blank across groups is no link, and goes without saying."""
+    if net.group is None:
+        return net
+    links, groups = net._links, net._grouping[0]
+    across = groups[links.source] != groups[links.target]
+    if (wrong := across & (links.value > 0)).any():
+        source, target = links.source[wrong], links.target[wrong]
+        pairs = net._name_pairs(source, target)
+        if not drop:
+            raise DataError(
+                f"Links join nodes in different groups of {net.group!r}: {pairs}. Read the data with "
+                "outsiders='drop' to leave those links out, or as one network, without group=."
+            )
+        note = f"Left out {len(source):,} links across groups of {net.group!r}: {pairs}."
+        dropped = net.dropped.with_links(net._pair_ids(source, target), "across groups")
+        net = replace(net, notes=(*net.notes, note), dropped=dropped)
+    ego, alter = split_keys(net._pairs.keys)
+    return replace(net, _links=links.where(~across), _pairs=net._pairs.where(groups[ego] == groups[alter]))
