@@ -1,5 +1,6 @@
 """The result of a frequentist fit."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -61,6 +62,12 @@ class Fit:
         if self.loglik is not None:
             facts["Log likelihood"] = self.loglik
         return Summary.of(self.title, facts, self.tidy(level), self.notes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, which `jaxnet.load` reads back."""
+        from jaxnet.results.storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return str(self.summary())
