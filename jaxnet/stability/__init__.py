@@ -1,0 +1,8 @@
+"""Pairwise stability and geodesic externalities (Comola 2016; Centeno's transfers and bounds)."""
+
+from jaxnet.stability import kernels
+from jaxnet.stability.bounds import subnetwork_bounds
+from jaxnet.stability.equilibrium import Simulation, Stability, check, simulate
+from jaxnet.stability.gains import geodesic_gain
+
+__all__ = ["Simulation", "Stability", "check", "geodesic_gain", "kernels", "simulate", "subnetwork_bounds"]

@@ -1,0 +1,225 @@
+"""Pairwise-stable networks: check one, or simulate one."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Float
+
+from jaxnet.errors import DataError, FormulaError, check_choice, warn
+from jaxnet.limits import require_memory
+from jaxnet.network import Network
+from jaxnet.network.network import Links
+from jaxnet.numerics.padding import bucket
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed, as_generator, as_key
+from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.stability.dynamics import Path, improve
+from jaxnet.stability.preferences import Preferences, deviations
+from jaxnet.stability.specification import (
+    SPLIT_THE_DATA,
+    Specification,
+    as_matrix,
+    as_network,
+    as_rows,
+    check_count,
+    require_whole_links,
+)
+from jaxnet.terms.coefficients import Coefficients
+
+Start = Literal["direct", "empty", "complete", "observed"]
+STARTS: tuple[Start, ...] = ("direct", "empty", "complete", "observed")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Stability:
+    """Whether a network is pairwise stable.
+
+    Attributes:
+        network: The network in question.
+        deviations: A row for each pair that would change its link: `source`, `target`, `change` ("add" or
+            "sever"), and what the link is worth to each, `source_gain` and `target_gain`.
+    """
+
+    network: Network
+    deviations: pd.DataFrame
+
+    @property
+    def stable(self) -> bool:
+        """Whether no pair would change its link."""
+        return self.deviations.empty
+
+    def __bool__(self) -> bool:
+        return self.stable
+
+    def __repr__(self) -> str:
+        if self.stable:
+            return f"{self.network} is pairwise stable."
+        added = int(np.sum(self.deviations["change"] == "add"))
+        severed = len(self.deviations) - added
+        return f"{self.network} is not pairwise stable: pairs would add {added:,} and sever {severed:,}."
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulation(Stability):
+    """Where an improving path ended.
+
+    Attributes:
+        taste: The n x n shocks, with i's shock for j in row i.
+        steps: The number of links added or severed, over all groups.
+        cycled: Whether the path was seen to return to an earlier network. It may still have ended stable.
+    """
+
+    taste: Float[np.ndarray, "n n"]
+    steps: int
+    cycled: bool
+
+
+@in_float64
+def check(
+    formula: str,
+    net: Network,
+    coef: Coefficients,
+    *,
+    transfers: bool = False,
+    taste: Float[ArrayLike, "n n"] | None = None,
+) -> Stability:
+    """Whether the network is pairwise stable when i gains z_ij'coef + taste_ij from a link with j.
+
+    Without transfers a link needs the consent of both sides (Comola 2016, eq. 2). With them it needs gains
+    that sum to zero or more (Centeno, eq. 12). `taste` follows `net.nodes`, and is zero by default.
+    """
+    spec = Specification.of(formula, net)
+    require_whole_links(net, "A check of stability")
+    shock = np.zeros(2 * net.n_pairs)
+    if taste is not None:
+        matrix = np.asarray(taste, dtype=float)
+        if matrix.shape != (net.n_nodes,) * 2 or not np.isfinite(shock := matrix[spec.pairs]).all():
+            raise DataError(
+                f"taste= needs a finite number for each pair, in a {net.n_nodes:,} x {net.n_nodes:,} matrix "
+                f"that follows net.nodes. Its shape is {matrix.shape}."
+            )
+    table = _deviation_table(spec, spec.coefficients(coef), spec.links() > 0, shock, transfers)
+    return Stability(network=net, deviations=table)
+
+
+@in_float64
+def simulate(
+    formula: str,
+    nodes: pd.DataFrame | Network,
+    coef: Coefficients,
+    *,
+    transfers: bool = False,
+    shocks: Shocks | None = "normal",
+    start: Start = "direct",
+    max_steps: int = 10_000,
+    seed: Seed,
+) -> Simulation:
+    """Draw shocks, then let pairs add and sever links, one at a time in random order, until none wants to.
+
+    A stable network need not exist. If none is reached, the call warns, and the result has `stable=False`
+    and lists the pairs that would still move.
+
+    Args:
+        formula, coef: The gain of i from a link with j, before the shock.
+        nodes: A table of nodes, or a network whose nodes, groups and pair covariates are used.
+        transfers: Whether the two sides can pay each other, so that only the sum of their gains counts.
+        shocks: The distribution of each ordered pair's independent shock, or None for no shocks.
+        start: "direct" has the links that pairs would form in an otherwise empty network (Comola 2016,
+            section 4); "observed" has those of `nodes`. The start matters if several networks are stable.
+        max_steps: The most changes of a link in each group.
+    """
+    check_choice("shocks", shocks, [*SHOCKS, None])
+    check_choice("start", start, STARTS)
+    limit = np.asarray(min(check_count("max_steps", max_steps, 0), 2**31 - 2), np.int32)
+    spec = Specification.of(formula, net := as_network(nodes))
+    require_memory(8.0 * net.n_nodes**2, f"A table of shocks for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
+    vector, shock = spec.coefficients(coef), draw_taste(seed, shocks, (2 * net.n_pairs,))
+    links = np.full(len(shock), start == "complete")
+    if start == "observed":
+        if not isinstance(nodes, Network):
+            raise FormulaError("start='observed' needs links. Give a Network instead of a table of nodes.")
+        require_whole_links(net, "start='observed'")
+        links = spec.links() > 0
+
+    steps, cycled, stuck = 0, False, 0
+    for number, (members, rows) in enumerate(spec.groups()):
+        size, padded = len(members), bucket(len(members))
+        preferences = spec.preferences(vector, members, rows, padded)
+        taste, first = as_matrix(shock[rows], size, padded), as_matrix(links[rows], size, padded)
+        key = jax.random.fold_in(as_key(seed), number)
+        path = jax.device_get(
+            _walk(key, preferences, taste, first, start == "direct", bool(transfers), limit)
+        )
+        links[rows] = as_rows(path.adjacency, size)
+        steps, cycled = steps + int(path.steps), cycled or bool(path.cycled)
+        stuck += bool(path.cycled and not path.stable)
+
+    table = _deviation_table(spec, vector, links, shock, transfers)
+    notes = () if table.empty else (warn(_unstable(len(table), steps, stuck > 0)),)
+    ego, alter = (end[links & (spec.pairs[0] < spec.pairs[1])] for end in spec.pairs)
+    order = np.lexsort((alter, ego))
+    network = dataclasses.replace(net, _links=Links(ego[order], alter[order], np.ones(len(ego))), notes=notes)
+    matrix = np.zeros((net.n_nodes, net.n_nodes))
+    matrix[spec.pairs] = shock
+    return Simulation(network=network, deviations=table, taste=matrix, steps=steps, cycled=cycled)
+
+
+def draw_taste(seed: Seed, shocks: Shocks | None, shape: tuple[int, ...]) -> np.ndarray:
+    """Independent standard shocks."""
+    generator = as_generator(seed)
+    if shocks is None:
+        return np.zeros(shape)
+    return generator.standard_normal(shape) if shocks == "normal" else generator.logistic(size=shape)
+
+
+@eqx.filter_jit
+def _walk(
+    key: jax.Array,
+    preferences: Preferences,
+    taste: jax.Array,
+    start: jax.Array,
+    direct: bool,
+    transfers: bool,
+    max_steps: jax.Array,
+) -> Path:
+    def gain(adjacency: jax.Array) -> jax.Array:
+        return preferences(adjacency) + taste
+
+    first = deviations(start, gain(start), transfers) if direct else start
+    return improve(key, gain, first, transfers=transfers, max_steps=max_steps)
+
+
+def _deviation_table(
+    spec: Specification, coef: np.ndarray, links: np.ndarray, shock: np.ndarray, transfers: bool
+) -> pd.DataFrame:
+    """The pairs that would change their link, worked out afresh from the regressors."""
+    gain = spec.design.regressors(spec.features(links[None])[0]) @ coef + shock
+    restless = np.empty_like(links)
+    for members, rows in spec.groups():
+        size, padded = len(members), bucket(len(members))
+        matrix = as_matrix(gain[rows], size, padded, fill=-np.inf)
+        marked = deviations(as_matrix(links[rows], size, padded), matrix, bool(transfers))
+        restless[rows] = as_rows(np.asarray(marked), size)
+    ego, alter = spec.pairs
+    shown = restless & (ego < alter)
+    return spec.net._pair_ids(ego[shown], alter[shown]).assign(
+        change=np.where(links[shown], "sever", "add"),
+        source_gain=gain[shown],
+        target_gain=gain[spec.mirror[shown]],
+    )
+
+
+def _unstable(pairs: int, steps: int, cycled: bool) -> str:
+    cause = (
+        "The path went round in cycles, so these shocks may admit no stable network: try another start or seed."
+        if cycled
+        else "No cycle was seen: raise max_steps."
+    )
+    return (
+        f"The network is not pairwise stable: after {steps:,} changes, {pairs:,} more would follow. {cause}"
+    )

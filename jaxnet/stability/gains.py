@@ -1,0 +1,41 @@
+"""Geodesic gains on an observed network."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnet.limits import require_memory
+from jaxnet.network import Network
+from jaxnet.numerics.padding import bucket, pad
+from jaxnet.numerics.precision import in_float64
+from jaxnet.stability import geodesic
+from jaxnet.stability.specification import (
+    SPLIT_THE_DATA,
+    check_count,
+    node_values,
+    require_undirected,
+    require_whole_links,
+)
+
+
+@in_float64
+def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n n"]:
+    """What i (row) gains at distance `step` from a link with j (column): Λ of Comola (2016), eq. 5.
+
+    Λ_ij is the sum of the node attribute `column` over the nodes exactly `step` links away from i with the
+    link ij, minus that sum without it. At step 1 it is j's own value. The network may be disconnected.
+    The matrix follows `net.nodes`, with 0 on the diagonal and across groups.
+    """
+    require_undirected(net)
+    require_whole_links(net, "A geodesic gain")
+    values, step = node_values(net, column), check_count("step", step, 1)
+    needed = 8.0 * net.n_nodes**2 + 80.0 * bucket(net._group_sizes.max()) ** 2
+    require_memory(needed, f"A table of geodesic gains for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
+
+    links, gains = net.sparse_adjacency().astype(bool), np.zeros((net.n_nodes, net.n_nodes))
+    for members in net._members:
+        size, padded = len(members), bucket(len(members))
+        if step < size:  # no path is longer
+            block = pad(links[members][:, members].toarray(), padded, padded)
+            gain = geodesic.geodesic_gain(block, pad(values[members], padded), step)
+            gains[np.ix_(members, members)] = np.asarray(gain)[:size, :size]
+    return gains
