@@ -1,0 +1,76 @@
+"""The observed actions, and the groups in which they do not vary."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnet.errors import DataError, IdentificationError, listing, warn
+from jaxnet.peers.groups import group_sums
+from jaxnet.peers.system import System
+
+_SMALL_GROUP = 20
+
+
+def read_actions(system: System) -> Float[np.ndarray, "n r"]:
+    """The outcomes as 0 and 1."""
+    net, columns = system.net, []
+    for name, formula in zip(system.outcomes, system.formulas, strict=True):
+        values = formula.response(net)
+        wrong = ~values.isin([0, 1]).to_numpy() | (not pd.api.types.is_numeric_dtype(values))
+        if wrong.any():
+            raise DataError(
+                f"The outcome {name!r} is not 0 or 1: it holds {listing(values[wrong].unique())}, at nodes "
+                f"{listing(net.nodes.index[wrong])}. Recode it, as with net.assign(...), or fit jaxnet.peers.linear."
+            )
+        if values.min() == values.max():
+            who = "Everybody" if values.min() else "Nobody"
+            raise DataError(f"{who} acts in {name!r}, so there is nothing to explain. Check its coding.")
+        columns.append(values.to_numpy(dtype=float))
+    actions = np.column_stack(columns)
+    if system.by is not None:
+        for message in _unanimous(system, _settled(system.community(net), actions), system.communities):
+            raise IdentificationError(
+                f"{message} of {system.by!r}, so their coefficients do not exist. Merge them with other "
+                "communities, or leave them out with net.subset(...)."
+            )
+    return actions
+
+
+def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> tuple[np.ndarray, list[str]]:
+    """The group effects that are infinite, with 0 for the others, and notes on the groups."""
+    if (group := system.group(system.net)) is None:
+        return np.zeros((0, actions.shape[1])), []
+    settled = _settled(group, actions)
+    for name, column in zip(system.outcomes, settled.T, strict=True):
+        if np.isinf(column).all():
+            raise IdentificationError(
+                f"In every group of {system.net.group!r} either nobody or everybody acts in {name!r}, so the group "
+                "effects explain it all. Fit without them."
+            )
+    notes = [
+        warn(
+            f"{message} of {system.net.group!r}. Their effects are infinite, and they tell nothing about that equation."
+        )
+        for message in _unanimous(system, settled, system.groups)
+    ]
+    if (size := len(group) / len(settled)) < _SMALL_GROUP:
+        notes.append(
+            f"The groups have {size:.1f} members on average. Effects for such small groups bias a probit's "
+            "coefficients away from zero, by a share of the order of one over that size."
+        )
+    return settled, notes
+
+
+def _settled(codes: np.ndarray, actions: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "k r"]:
+    sizes = np.bincount(codes)
+    acting = group_sums(codes, actions, len(sizes))
+    return np.select([acting == 0, acting == sizes[:, None]], [-np.inf, np.inf])
+
+
+def _unanimous(system: System, settled: Float[np.ndarray, "k r"], labels: pd.Index) -> list[str]:
+    return [
+        f"{who} acts in {name!r} among the members of {listing(labels[column == limit], most=20)}"
+        for name, column in zip(system.outcomes, settled.T, strict=True)
+        for who, limit in [("Nobody", -np.inf), ("Everybody", np.inf)]
+        if (column == limit).any()
+    ]

@@ -1,0 +1,59 @@
+"""The mean over a node's peers, W x, on a sparse network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import sparse
+
+from jaxnet.network import Network
+from jaxnet.numerics.padding import bucket, pad
+
+_BUNDLE = 8
+
+
+class PeerMeans(eqx.Module):
+    """A sparse matrix W as a traceable function. Build it with `from_sparse`.
+
+    Each node's links are stored in bundles of eight, so that a product mostly gathers and seldom scatters.
+    """
+
+    peer: Int[Array, "8 bundles"]
+    weight: Float[Array, "8 bundles"]
+    owner: Int[Array, " bundles"]
+
+    @classmethod
+    def from_sparse(cls, matrix: Any) -> "PeerMeans":
+        """From a SciPy matrix, such as `row_normalised(net)`. Like sizes get equal shapes."""
+        matrix = sparse.csr_array(matrix)
+        degree = np.diff(matrix.indptr)
+        bundles = -(-degree // _BUNDLE)
+        size = bucket(int(bundles.sum()))
+        first_slot = _BUNDLE * (np.cumsum(bundles) - bundles)
+        slot = np.repeat(first_slot - matrix.indptr[:-1], degree) + np.arange(matrix.nnz)
+        peer, weight = np.zeros(size * _BUNDLE, np.int32), np.zeros(size * _BUNDLE)
+        peer[slot], weight[slot] = matrix.indices, matrix.data
+        owner = pad(np.repeat(np.arange(len(degree), dtype=np.int32), bundles), size, fill=len(degree) - 1)
+        return cls(*jax.device_put((peer.reshape(size, -1).T, weight.reshape(size, -1).T, owner)))
+
+    def __call__(self, values: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+        """W values. Rows beyond those of the matrix are nodes without links."""
+        flat = jnp.reshape(values, (len(values), -1))
+        parts = (
+            weight[:, None].astype(flat.dtype)
+            * flat.at[peer].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for peer, weight in zip(self.peer, self.weight, strict=True)
+        )
+        totals = jax.ops.segment_sum(sum(parts), self.owner, len(flat), indices_are_sorted=True)
+        return totals.reshape(values.shape)
+
+
+def row_normalised(net: Network) -> sparse.csr_array:
+    """W: row i averages over the nodes that i names, and is zero if there are none. Half a link weighs half."""
+    net._require_observed("A model of peer effects")
+    matrix = net.sparse_adjacency()
+    weights = matrix.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
+    return sparse.csr_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -1,0 +1,204 @@
+"""Outcomes over the networks that a policy would produce (Alvarez, Pinto and Ponczek, appendix H)."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
+from jaxnet.network import Network
+from jaxnet.numerics.random import Seed, as_generator
+from jaxnet.peers.groups import group_sums
+from jaxnet.peers.result import STEP, PeerFit, matrix_root
+from jaxnet.results.inference import tail_probability
+from jaxnet.results.plots import axes, plain
+from jaxnet.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@runtime_checkable
+class Simulation(Protocol):
+    """A source of simulated networks, such as a counterfactual of `jaxnet.meetings`."""
+
+    def networks(self) -> Iterable[Network]:
+        """One network for each draw."""
+
+
+Scenario: TypeAlias = Simulation | Iterable[Network] | Network
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Outcomes:
+    """Expected outcomes under some scenarios.
+
+    Attributes:
+        draws: The `mean` outcome (the paper's A) and any `gap` (its D), indexed by scenario and draw.
+        expected: Each node's expected outcome, averaged over the networks, with a column for each scenario.
+        level: The intervals' coverage.
+        notes: Every warning.
+    """
+
+    draws: pd.DataFrame
+    expected: pd.DataFrame
+    level: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By scenario and measure: the draws' mean (`estimate`), `sd`, and quantiles `lower` and `upper`."""
+        return self._describe({name: self.draws.loc[name] for name in self.expected.columns})
+
+    def change(self, baseline: str) -> pd.DataFrame:
+        """The same table for the other scenarios' differences from `baseline`, draw by draw."""
+        names = list(self.expected.columns)
+        if baseline not in names or len(names) < 2:
+            raise FormulaError(
+                f"A change needs the scenario {baseline!r} and another. {suggestion(baseline, names)}"
+            )
+        before = self.draws.loc[baseline]
+        if any(len(self.draws.loc[name]) != len(before) for name in names):
+            raise DataError(
+                "The scenarios have different numbers of networks, so their draws cannot be paired."
+            )
+        return self._describe({name: self.draws.loc[name] - before for name in names if name != baseline})
+
+    def summary(self) -> Summary:
+        """The table with its notes, as text."""
+        table = self.table
+        table.index = [f"{scenario}: {measure}" for scenario, measure in table.index]
+        return Summary.of(
+            "Expected outcomes over networks", {"Level": f"{100 * self.level:g}%"}, table, self.notes
+        )
+
+    def plot(self, measure: str = "mean", *, baseline: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Each scenario's estimate and interval of one measure, or their changes from `baseline`."""
+        if measure not in self.draws.columns:
+            raise FormulaError(f"There is no measure {measure!r}. {suggestion(measure, self.draws.columns)}")
+        rows = (self.table if baseline is None else self.change(baseline)).xs(measure, level="measure")
+        ax, positions = axes(ax, (6.4, 1.2 + 0.5 * len(rows))), np.arange(len(rows))
+        ax.hlines(positions, rows["lower"], rows["upper"])
+        ax.plot(rows["estimate"], positions, "o")
+        ax.set_yticks(positions, [plain(name) for name in rows.index])
+        ax.set_ylim(len(rows) - 0.5, -0.5)
+        what = "Mean outcome" if measure == "mean" else "Gap within groups"
+        if baseline is not None:
+            ax.axvline(0, color="0.6", linewidth=0.8)
+            what += f", change from {plain(baseline)}"
+        ax.set_xlabel(f"{what}, with {100 * self.level:g}% interval")
+        return ax
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _describe(self, draws: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        tail = tail_probability(self.level)
+        tables = {
+            name: pd.DataFrame(
+                {
+                    "estimate": each.mean(),
+                    "sd": each.std(),
+                    "lower": each.quantile(tail),
+                    "upper": each.quantile(1 - tail),
+                }
+            )
+            for name, each in draws.items()
+        }
+        return pd.concat(tables, names=["scenario", "measure"])
+
+
+def outcomes_under(
+    fit: PeerFit,
+    scenarios: Scenario | Mapping[str, Scenario],
+    *,
+    gap: str | None,
+    group_effects: bool,
+    estimation_error: bool,
+    level: float,
+    seed: Seed,
+) -> Outcomes:
+    """See `LinearFit.outcomes`."""
+    tail_probability(level)
+    if group_effects and fit.group_effects is None:
+        raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
+    draws, expected, one_sided = {}, {}, {}
+    for name, scenario in (scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}).items():
+        generator, rows, total = as_generator(seed), [], None
+        for net in _networks(scenario):
+            centre, drawn = _expected(fit, net, group_effects, generator if estimation_error else None)
+            rows.append({"mean": drawn.mean()})
+            if gap is not None:
+                rows[-1]["gap"], left_out = _gap(net, drawn, gap)
+                one_sided |= dict.fromkeys(left_out)
+            values = pd.Series(centre, index=net.nodes.index)
+            total = values if total is None else total + values.reindex(total.index)
+            if len(values) != len(total) or total.isna().any():
+                raise DataError(
+                    f"The networks of {name!r} have different nodes. Give each set its own scenario."
+                )
+        if total is None:
+            raise DataError(f"{name!r} holds no network. If it is a generator, it may have been used up.")
+        draws[name], expected[name] = pd.DataFrame(rows), total / len(rows)
+    if not draws:
+        raise FormulaError("There is no scenario. Give at least one.")
+    notes = (
+        [warn(f"The gap leaves out the groups {listing(one_sided)}, where {gap!r} has one value.")]
+        if one_sided
+        else []
+    )
+    return Outcomes(
+        draws=pd.concat(draws, names=["scenario", "draw"]),
+        expected=pd.DataFrame(expected),
+        level=level,
+        notes=tuple(notes),
+    )
+
+
+def _networks(scenario: Scenario) -> Iterator[Network]:
+    source = scenario.networks() if isinstance(scenario, Simulation) else scenario
+    for net in source if isinstance(source, Iterable) else [source]:
+        if not isinstance(net, Network):
+            raise FormulaError(
+                f"A scenario holds networks, not a {type(net).__name__}. Give a counterfactual of jaxnet.meetings, "
+                "or a list of networks."
+            )
+        yield net
+
+
+def _expected(
+    fit: PeerFit, net: Network, group_effects: bool, generator: np.random.Generator | None
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """Expected outcomes at the estimate, and after a draw of its error.
+
+    The error enters to first order: a normal draw of γ itself can pass 1, where the outcomes have no mean.
+    """
+    sample = fit._system.sample(net, newton=fit._newton, with_effects=group_effects)
+    centre = fit._solve(sample.game(fit._point), net)[0][: net.n_nodes, 0]
+    if generator is None:
+        return centre, centre
+    error = fit._coef_root @ generator.standard_normal(len(fit._coef_root))
+    own_error = matrix_root(fit._effect_vcov)[:, 0] * generator.standard_normal((len(fit._effect_vcov), 1))
+    moved = fit._solve(sample.game(fit._moved(STEP * error, STEP * own_error)), net)[0][: net.n_nodes, 0]
+    return centre, centre + (moved - centre) / STEP
+
+
+def _gap(net: Network, values: Float[np.ndarray, " n"], column: str) -> tuple[float, pd.Index]:
+    """D, and the groups that it leaves out for lack of one kind of node."""
+    kind, kinds = pd.factorize(net._attribute(column))
+    if len(kinds) != 2:
+        raise DataError(f"A gap needs two kinds of node, and {column!r} holds {listing(kinds)}. Recode it.")
+    (group, labels), marks = net._grouping, np.eye(2)[kind]
+    counts, sums = (group_sums(group, part, len(labels)) for part in (marks, marks * values[:, None]))
+    if not (mixed := counts.all(axis=1)).any():
+        raise DataError(f"No group holds both values of {column!r}, so there is no gap within groups.")
+    means = sums[mixed] / counts[mixed]
+    return float(np.average(np.abs(means[:, 0] - means[:, 1]), weights=net._group_sizes[mixed])), labels[
+        ~mixed
+    ]

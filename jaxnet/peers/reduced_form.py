@@ -1,0 +1,162 @@
+"""The first step: run the kernels on the reduced form, and turn their flags into errors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxnet.errors import ConvergenceError, warn
+from jaxnet.numerics.diagnosis import check_maximum, check_rank
+from jaxnet.numerics.padding import pad
+from jaxnet.numerics.scoring import Maximum
+from jaxnet.peers.equations import Linearisation, full_ml, linearise
+from jaxnet.peers.groups import Clusters, check_regressors, group_sums
+from jaxnet.peers.likelihood import LARGEST_CORRELATION, activity_pairs, fit_correlation
+from jaxnet.peers.npl import PseudoMaximum, npl
+from jaxnet.peers.sample import Parameters, Sample
+from jaxnet.peers.system import System
+
+_UNMOVED = "A peer effect needs attributes that make some nodes' peers likelier to act than others'."
+
+
+class ReducedForm(NamedTuple):
+    """The reduced form's c coefficients and then `correlations`, on the host and without padding."""
+
+    estimate: Float[np.ndarray, " c"]
+    vcov: Float[np.ndarray, "c c"]
+    correlations: list[str]
+    effects: Float[np.ndarray, "groups r"]
+    effect_slope: Float[np.ndarray, "groups r c"]
+    effect_vcov: Float[np.ndarray, "groups r r"]
+    beliefs: Float[np.ndarray, "n r"]
+    loglik: float | None
+    sample: Sample
+    notes: list[str]
+
+
+def fit_reduced_form(
+    system: System,
+    actions: Float[np.ndarray, "n r"],
+    settled: Float[np.ndarray, "groups r"],
+    clusters: Clusters,
+    *,
+    full: bool,
+) -> ReducedForm:
+    """NPL, which also starts `full` maximum likelihood."""
+    (n, r), groups, group = actions.shape, len(settled), system.group(system.net)
+    sample = system.sample(system.net)
+    informative = np.ones((n, r), bool) if group is None else np.isfinite(settled)[group]
+    _check_design(system, np.asarray(sample.columns)[:n], actions, informative)
+    actions, settled = pad(actions, len(sample.counted)), pad(settled, system.padded_groups, fill=-np.inf)
+
+    pseudo = _pseudo_maximum(system, sample, actions, settled, informative, full)
+    index = np.asarray(pseudo.index)
+    correlation, interior, notes = _correlations(system, index, actions, sample, full)
+    parameters = Parameters(pseudo.coef, correlation, pseudo.effects)  # type: ignore[arg-type]
+    linear = _linearised(sample, actions, parameters, index, full=False)
+    if np.isnan(linear.bread).any():  # best responses do not settle on this equilibrium
+        sample = replace(sample, newton=True)
+        linear = _linearised(sample, actions, parameters, index, full=False)
+    if full:
+        best = full_ml(sample, actions, parameters, special.ndtr(index))
+        if not best.converged:
+            raise ConvergenceError(
+                "Full maximum likelihood did not converge: the likelihood is almost flat, or rises until the "
+                "equilibrium vanishes or a correlation reaches one. Use method='npl', or fewer peer effects."
+            )
+        parameters, index = best.parameters, np.asarray(best.index)
+        linear = _linearised(sample, actions, parameters, index, full=True)
+
+    kept = np.concatenate([np.ones(len(system.reduced), bool), interior])
+    errors = linear.effect_errors[:n]
+    return ReducedForm(
+        estimate=np.concatenate([parameters.coef, parameters.correlation])[kept],
+        vcov=clusters.variance(linear.bread[np.ix_(kept, kept)], linear.scores[:n, kept]),
+        correlations=[
+            name for name, inside in zip(system.correlation_names, interior, strict=True) if inside
+        ],
+        effects=np.asarray(parameters.effects)[:groups],
+        effect_slope=linear.effect_slope[:groups, :, kept],
+        effect_vcov=np.zeros((0, r, r))
+        if group is None
+        else group_sums(group, errors[:, None] * errors[..., None], groups),
+        beliefs=special.ndtr(index[:n]),
+        loglik=float(linear.loglik) if r <= 2 and interior.all() else None,
+        sample=sample,
+        notes=notes,
+    )
+
+
+def _linearised(
+    sample: Sample, actions: np.ndarray, parameters: Parameters, index: np.ndarray, *, full: bool
+) -> Linearisation:
+    return jax.device_get(linearise(sample, actions, parameters, index, full=full))
+
+
+def _check_design(system: System, columns: np.ndarray, actions: np.ndarray, informative: np.ndarray) -> None:
+    """Check each equation's regressors, with the peers' actions standing in for their probabilities."""
+    regressors = columns * np.column_stack([system.mean @ actions, np.ones(len(actions))])[:, system.peers_of]
+    group = system.group(system.net)
+    for m, rows in enumerate(informative.T):
+        own = np.flatnonzero(system.equations == m)
+        names = [system.name(system.reduced[k]) for k in own]
+        remedy = "" if system.net.n_links else "The network has no links."
+        check_regressors(regressors[rows][:, own], names, None if group is None else group[rows], remedy)
+
+
+def _pseudo_maximum(
+    system: System,
+    sample: Sample,
+    actions: np.ndarray,
+    settled: np.ndarray,
+    informative: np.ndarray,
+    full: bool,
+) -> PseudoMaximum:
+    for damping, iterations in [(0.0, 200), (0.6, 1000)]:
+        pseudo = jax.device_get(npl(sample, actions, settled, damping, iterations))
+        if np.isfinite(pseudo.information).all():
+            _check_probits(system, pseudo, informative)
+        if pseudo.converged:
+            return pseudo
+    if full:  # any sound start will do
+        return jax.device_get(npl(sample, actions, settled, 0.0, 2))
+    raise ConvergenceError(
+        "NPL did not converge: beliefs and coefficients keep moving each other, as they do when peer effects are "
+        "strong or hardly identified. Try method='ml', or fewer peer effects."
+    )
+
+
+def _check_probits(system: System, pseudo: PseudoMaximum, informative: np.ndarray) -> None:
+    """Refuse collinearity and separation in the last probits. Convergence is the caller's concern."""
+    for m, rows in enumerate(informative.T):
+        own = np.flatnonzero(system.equations == m)
+        names = [system.name(system.reduced[k]) for k in own]
+        design = np.asarray(pseudo.regressors)[: len(rows)][rows][:, own]
+        check_rank(design, names, _UNMOVED)
+        probit = Maximum(pseudo.coef[own], 0.0, pseudo.information[np.ix_(own, own)], True, 0)  # type: ignore[arg-type]
+        check_maximum(probit, design, names)
+
+
+def _correlations(
+    system: System, index: np.ndarray, actions: np.ndarray, sample: Sample, full: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each pair's correlation, whether it is inside its range, and notes. One at the edge is returned as 0."""
+    values, interior, notes = [], [], []
+    for name, pair in zip(system.correlation_names, activity_pairs(len(system.outcomes)), strict=True):
+        best = jax.device_get(fit_correlation(index[:, pair], actions[:, pair], sample.counted))
+        interior.append(bool(best.converged))
+        values.append(best.coef[0] if best.converged else 0.0)
+        if not best.converged:
+            message = (
+                f"{name} runs to its limit of {np.sign(best.coef[0]) * LARGEST_CORRELATION}, as it does when some "
+                "combination of the two actions hardly occurs"
+            )
+            if full:
+                raise ConvergenceError(f"{message}. Use method='npl', which does not need it.")
+            notes.append(
+                warn(f"{message}. It is left out; the other estimates and their errors do not use it.")
+            )
+    return np.array(values, dtype=float), np.array(interior, dtype=bool), notes

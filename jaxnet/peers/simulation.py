@@ -1,0 +1,129 @@
+"""The game of binary activities at given coefficients: its equilibrium, and draws of the actions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
+from jaxnet.network import Network
+from jaxnet.numerics.padding import pad
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed, as_key
+from jaxnet.peers import game as games
+from jaxnet.peers.sample import Parameters
+from jaxnet.peers.system import System
+from jaxnet.terms.coefficients import Coefficients, coefficient_vector
+
+
+class Equilibrium(NamedTuple):
+    """Each node's `probability` of each activity, in the order of the nodes and the formulas.
+
+    It is reached by best responses from one half. `contraction` bounds the feedback among peers.
+    """
+
+    probability: Float[Array, "n r"]
+    converged: Bool[Array, ""]
+    contraction: Float[Array, ""]
+
+    @property
+    def unique(self) -> Bool[Array, ""]:
+        """Whether the sufficient condition for a unique equilibrium holds."""
+        return self.contraction < 1
+
+
+def equilibrium(
+    formulas: str | Sequence[str],
+    net: Network,
+    coef: Coefficients,
+    *,
+    group_effects: pd.DataFrame | pd.Series | None = None,
+    by: str | None = None,
+) -> Equilibrium:
+    """Solve Ψ = N(WΨΛ̃ + Xα̃ + group effects), in the caller's precision and differentiably in `coef`.
+
+    Args:
+        formulas: As in `binary`. The outcomes need not be among the nodes.
+        net: The network.
+        coef: The structural coefficients, named as by `binary`. A mapping may leave out correlations of 0.
+        group_effects: Those of the reduced form, with a row for each group and a column for each activity.
+            They replace the intercepts.
+        by: As in `binary`.
+    """
+    game, _, _ = _game(formulas, net, coef, group_effects, by)
+    solution = games.equilibrium(game)
+    return Equilibrium(solution.value[: net.n_nodes], solution.converged, games.contraction_bound(game))
+
+
+@in_float64
+def simulate(
+    formulas: str | Sequence[str],
+    net: Network,
+    coef: Coefficients,
+    *,
+    group_effects: pd.DataFrame | pd.Series | None = None,
+    by: str | None = None,
+    seed: Seed,
+) -> Network:
+    """The network with a node column of 0 and 1 for each activity, drawn in equilibrium with correlated shocks.
+
+    The arguments are those of `equilibrium`. A column with an outcome's name is replaced.
+    """
+    game, values, system = _game(formulas, net, coef, group_effects, by)
+    if computed := [
+        each.outcome.expr for each in system.formulas if each.outcome.eval_method.value != "lookup"
+    ]:
+        raise FormulaError(f"The outcome {listing(computed)} is not a column's name. Give it one to draw it.")
+    correlation = np.eye(len(system.outcomes))
+    above = np.triu_indices_from(correlation, 1)
+    correlation[above] = correlation[above[::-1]] = np.asarray(values)
+    if np.linalg.eigvalsh(correlation)[0] <= 0:
+        raise FormulaError(
+            f"No shocks have these values of {listing(system.correlation_names)}. Make them smaller."
+        )
+    solution, bound = games.equilibrium(game), float(games.contraction_bound(game))
+    if not solution.converged:
+        raise ConvergenceError(
+            "Best responses do not settle on an equilibrium. Make the peer effects smaller, and check that the "
+            "intentions' coefficients leave I - Φ invertible."
+        )
+    if bound >= 1:
+        warn(
+            f"The equilibrium may not be unique: the contraction bound is {bound:.2f}, and must be below 1. The "
+            "actions are drawn from the one that best responses reach from one half."
+        )
+    actions = np.asarray(games.draw_actions(as_key(seed), game.index(solution.value), correlation))
+    return net.assign(**dict(zip(system.outcomes, actions[: net.n_nodes].T.astype(int), strict=True)))
+
+
+def _game(
+    formulas: str | Sequence[str], net: Network, coef: Any, group_effects: Any, by: str | None
+) -> tuple[games.Game, Float[Array, " pairs"], System]:
+    system = System(formulas, net, group_effects=group_effects is not None, by=by)
+    if isinstance(coef, pd.Series) and not pd.api.types.is_integer_dtype(coef.index):
+        coef = coef.to_dict()
+    if isinstance(coef, Mapping):
+        coef = dict.fromkeys(system.correlation_names, 0.0) | dict(coef)
+    vector = coefficient_vector(coef, [*system.names, *system.correlation_names])
+    structural, correlation = jnp.split(vector, [len(system.names)])
+    effects = jnp.asarray(pad(_effects(system, group_effects), system.padded_groups))
+    parameters = Parameters(system.structure().reduced(structural), correlation, effects)
+    return system.sample(net).game(parameters), correlation, system
+
+
+def _effects(system: System, table: pd.DataFrame | pd.Series | None) -> Float[np.ndarray, "groups r"]:
+    if table is None:
+        return np.zeros((0, len(system.outcomes)))
+    if isinstance(table, pd.Series):
+        table = table.to_frame(system.outcomes[0])
+    if isinstance(table, pd.DataFrame):
+        values = table.reindex(index=system.groups, columns=system.outcomes).to_numpy(dtype=float)
+        if not np.isnan(values).any():
+            return values
+    raise FormulaError(
+        f"group_effects needs a data frame with a row for each of the groups {listing(system.groups)} and a "
+        f"column for each of {listing(system.outcomes)}."
+    )
