@@ -20,12 +20,14 @@ def assign(net: Network, columns: Mapping[str, Any]) -> Network:
         raise DataError("assign() cannot change the ids. Rename them in the tables, and read those again.")
     nodes = net.nodes.copy()
     for name, value in columns.items():
-        nodes[name] = _per_node(value(nodes) if callable(value) else value, nodes.index, name)
+        nodes[name] = per_node(value, nodes, name)
     changed = replace(net, nodes=nodes)
     return within_groups(changed) if net.group in columns else changed
 
 
-def _per_node(value: Any, ids: pd.Index, name: str) -> Any:
+def per_node(value: Any, nodes: pd.DataFrame, name: str) -> Any:
+    """A value as `Network.assign` takes it, ready to be a column of `nodes`."""
+    ids, value = nodes.index, value(nodes) if callable(value) else value
     if isinstance(value, Mapping | pd.Series):
         value = pd.Series(value)
         if not value.index.is_unique:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxnet.errors import DataError, suggestion
+from jaxnet.errors import DataError, listing
 
 
 def folded(name: object) -> str:
@@ -22,11 +22,10 @@ def find_column(name: Any, columns: Iterable[Any]) -> Any:
     return alike[0] if len(alike) == 1 else None
 
 
-def column_of(frame: pd.DataFrame, column: str, role: str, option: str) -> pd.Series:
-    """A column that the user named with `option`, or that has that option's default name."""
-    if (found := find_column(column, frame.columns)) is None:
+def require_distinct(columns: pd.Index, role: str) -> None:
+    """Refuse a table with two columns of one name."""
+    if not columns.is_unique:
+        repeated = columns[columns.duplicated()].unique()
         raise DataError(
-            f"The {role} table has no column {column!r}. {suggestion(column, frame.columns)} "
-            f"Name the right one with {option}=."
+            f"The {role} table has several columns named {listing(repeated)}. Rename or remove one."
         )
-    return frame[found]

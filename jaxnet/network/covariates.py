@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, suggestion, warn
+from jaxnet.network.columns import find_column
 from jaxnet.network.network import Network, PairTable
 from jaxnet.network.pairs import Positions, find_keys, first_of_runs, pair_keys, split_keys
 
@@ -62,8 +63,8 @@ def _unlisted_by_column(unlisted: Any, columns: pd.Index) -> dict[str, Any]:
     if not isinstance(unlisted, Mapping):
         return {} if unlisted is None else dict.fromkeys(columns, unlisted)
     for column in unlisted:
-        if column not in columns:
+        if find_column(column, columns) is None:
             raise DataError(
                 f"unlisted= names {column!r}, which the dyads table lacks. {suggestion(column, columns)}"
             )
-    return dict(unlisted)
+    return {find_column(column, columns): value for column, value in unlisted.items()}

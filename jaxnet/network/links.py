@@ -4,22 +4,46 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, listing, warn
+from jaxnet.network.columns import folded
 from jaxnet.network.network import Links
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
 
 REPORTS = ("either", "both", "half")
+_ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
+_VALUE_COLUMNS = ("link", "links", "linked", "tie", "edge", "weight", "value")
 
 
 def link_values(column: pd.Series) -> np.ndarray:
     """A link column as 1, 0 and NaN."""
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    wrong = column.notna().to_numpy() & (values != 0) & (values != 1)
+    answers = column
+    if not pd.api.types.is_numeric_dtype(column):
+        answers = column.astype(object).map(lambda cell: _ANSWERS.get(str(cell).strip().lower(), cell))
+    values = pd.to_numeric(answers, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    wrong = answers.notna().to_numpy() & (values != 0) & (values != 1)
     if wrong.any():
+        labels = " For the codes behind Stata's labels, give jn.File(path, labels=False)."
         raise DataError(
             f"The link column {column.name!r} holds {listing(column[wrong].unique())} (first in row "
-            f"{np.argmax(wrong) + 1}). Recode it to 1 for a link, 0 for none and blank for unobserved."
+            f"{column.index[np.argmax(wrong)]}). Recode it to 1 for a link, 0 for none and blank for unobserved."
+            + (labels if isinstance(column.dtype, pd.CategoricalDtype) else "")
         )
     return values
+
+
+def doubts_about_values(columns: pd.DataFrame) -> list[str]:
+    """A warning if every row counts as a link, although one of these columns seems to say otherwise."""
+    for name, column in columns.items():
+        if (
+            folded(name) in _VALUE_COLUMNS
+            and (column.isna() | column.isin([0, False, "no", "no link"])).any()
+        ):
+            return [
+                warn(
+                    f"Every row of the edges table counts as a link, although {name!r} holds zeros or blanks. "
+                    f"If it says which pairs are linked, give link={name!r}."
+                )
+            ]
+    return []
 
 
 def merge_reports(

@@ -77,25 +77,40 @@ class Network:
 
     @classmethod
     def from_adjacency(cls, matrix: Any, nodes: Any = None, *, directed: bool, **options: Any) -> "Network":
-        """A network from a square matrix of 0, 1 and NaN (unobserved): dense, SciPy sparse or a data frame.
+        """A network from a square matrix of 0, 1 and NaN (unobserved): dense, sparse, a data frame or a file.
 
-        The rows of `nodes` follow those of the matrix, unless the matrix is a data frame labelled by id.
-        Other options, such as `group` and `dyads`, are those of `read_network`.
+        A matrix labelled by id joins `nodes` by id, and a bare one follows the order of its rows. Other
+        options, such as `group` and `dyads`, are those of `read_network`.
         """
-        from jaxnet.network.convert import from_adjacency
+        from jaxnet.network.adjacency import from_adjacency
 
         return from_adjacency(matrix, nodes, directed=directed, **options)
 
     @classmethod
+    def from_nominations(
+        cls, table: Any, nodes: Any = None, *, friends: str | Sequence[str], directed: bool, **options: Any
+    ) -> "Network":
+        """A network from a table with one row for each person: an `id`, and the ids of those they named.
+
+        `friends` lists the columns of nominations, or is a pattern such as `"friend*"`. The other columns are
+        the attributes, unless `nodes` gives those. Other options are those of `read_network`.
+        """
+        from jaxnet.network.nominations import from_nominations
+
+        return from_nominations(table, nodes, friends, directed=directed, **options)
+
+    @classmethod
     def from_networkx(cls, graph: Any, **options: Any) -> "Network":
         """A network from a NetworkX graph with its node attributes. Options are those of `read_network`."""
-        from jaxnet.network.convert import from_networkx
+        from jaxnet.network.graphs import graph_tables
+        from jaxnet.network.read import read_network
 
-        return from_networkx(graph, **options)
+        edges, nodes = graph_tables(graph, options.get("directed", False))
+        return read_network(edges, **{"nodes": nodes, "directed": graph.is_directed(), **options})
 
     def to_networkx(self) -> Any:
         """A NetworkX `Graph` or `DiGraph` of the observed links, with the node attributes."""
-        from jaxnet.network.convert import to_networkx
+        from jaxnet.network.graphs import to_networkx
 
         return to_networkx(self)
 
@@ -151,6 +166,18 @@ class Network:
         from jaxnet.network.selection import chosen, mark_surveyed
 
         return mark_surveyed(self, chosen(self, nodes), both_ends)
+
+    def plot(
+        self, ax: Any = None, *, color: Any = None, size: Any = None, labels: bool = False, seed: int = 0
+    ) -> Any:
+        """Draw the network, with each group apart from the others, and return the Matplotlib axes.
+
+        `color` and `size` are each a node column, or values as `assign` takes them. `labels` writes the ids
+        on the nodes, and `seed` picks another layout.
+        """
+        from jaxnet.network.drawing import draw
+
+        return draw(self, ax, color=color, size=size, labels=labels, seed=seed)
 
     @property
     def n_nodes(self) -> int:

@@ -1,17 +1,25 @@
 """Build a `Network` from tables of edges, nodes and dyads."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, check_choice, listing
+from jaxnet.network.columns import find_column
 from jaxnet.network.covariates import pair_table
-from jaxnet.network.ids import clean_ids, positions
-from jaxnet.network.links import REPORTS, link_values, merge_reports
+from jaxnet.network.dropped import Dropped
+from jaxnet.network.files.file import as_file
+from jaxnet.network.graphs import read_graphml
+from jaxnet.network.ids import clean_ids, locate, spelled_out
+from jaxnet.network.links import REPORTS, doubts_about_values, link_values, merge_reports
 from jaxnet.network.network import Network
-from jaxnet.network.tables import Table, column_of, read_table
+from jaxnet.network.nodes import node_frame, nodes_named_by
+from jaxnet.network.pairs import Positions
+from jaxnet.network.selection import keep_nodes, within_groups
+from jaxnet.network.spelling import check_categories
+from jaxnet.network.tables import Rows, Table, read_table
 
 
 def read_network(
@@ -24,15 +32,19 @@ def read_network(
     link: str | None = None,
     unlisted: Any = None,
     reports: str = "either",
+    outsiders: str = "error",
     id: str = "id",
     source: str = "source",
     target: str = "target",
 ) -> Network:
-    """Read a network. Each table is a path or a data frame, and tables join by id.
+    """Read a network. Tables join by id.
+
+    Each table is a data frame of pandas or Polars, or the path of a text, Excel, Stata or Parquet file. A
+    `File` is a path with options. `edges` may also be a GraphML file, which brings its nodes along.
 
     Args:
         edges: One row for each link, in columns `source` and `target`.
-        nodes: One row for each node: its `id` and attributes. By default, the nodes that `edges` names.
+        nodes: One row for each node: its `id` and attributes. By default, the nodes that the others name.
         dyads: Pair covariates, beside `source` and `target`. In an undirected network either direction serves.
         directed: Whether a link from i to j differs from one from j to i.
         group: The node column that splits the data into separate networks.
@@ -40,80 +52,127 @@ def read_network(
         unlisted: The value of pair covariates for pairs that `dyads` leaves out, or a mapping by column.
         reports: What an undirected link that only one side reports counts for: a link (`"either"`), none
             (`"both"`) or `"half"`.
+        outsiders: `"error"` refuses ids that `nodes` lacks, nodes with no group, and links across groups.
+            `"drop"` leaves them out, and lists them in the network's `dropped`.
         id, source, target: Other names for those columns.
 
     Self-links and repeated rows are left out with a warning, and listed in the network's `notes`.
     """
     check_choice("directed", directed, (True, False))
     check_choice("reports", reports, ("either",) if directed else REPORTS)
-    edge_frame = read_table(edges, "edges", [source, target])
-    ends = _ends(edge_frame, "edges", source, target)
-    node_frame = _nodes_named_by(ends) if nodes is None else _read_nodes(nodes, id)
+    check_choice("outsiders", outsiders, ("error", "drop"))
+    if (file := as_file(edges)) is not None and file.suffix == ".graphml":
+        edges, own_nodes = read_graphml(file, directed, id, source, target)
+        nodes = own_nodes if nodes is None else nodes
+    edge_list = _PairList.of(edges, "edges", source, target)
+    dyad_list = None if dyads is None else _PairList.of(dyads, "dyads", source, target)
+
+    if nodes is None:
+        frame, notes = nodes_named_by([*edge_list.ends, *(dyad_list.ends if dyad_list else [])])
+    else:
+        frame, notes = node_frame(read_table(nodes, "nodes", [id]), id)
+    if not len(frame):
+        raise DataError("The network has no nodes. Check the tables: they have a header and no rows.")
     if group is not None:
-        column_of(node_frame, group, "nodes", "group")
+        group = Rows(frame, "nodes").column(group, "group").name
 
-    ids = node_frame.index
-    value = None if link is None else link_values(column_of(edge_frame, link, "edges", "link"))
-    senders, receivers = (positions(ids, end, "edges") for end in ends)
-    links, notes = merge_reports(senders, receivers, value, ids, directed=directed, reports=reports)
-    net = _within_groups(Network(node_frame, links, bool(directed), group, notes=tuple(notes)))
-    if dyads is None:
-        return net
-
-    dyad_frame = read_table(dyads, "dyads", [source, target])
-    egos, alters = (positions(ids, end, "dyads") for end in _ends(dyad_frame, "dyads", source, target))
-    pairs, notes = pair_table(net, egos, alters, dyad_frame.drop(columns=[source, target]), unlisted)
-    return replace(net, _pairs=pairs, notes=(*net.notes, *notes))
+    drop = outsiders == "drop"
+    net = _linked(frame, edge_list, link, directed=bool(directed), reports=reports, drop=drop)
+    net = replace(net, notes=(*notes, *net.notes))
+    if group is not None:
+        net = _grouped(net, group, drop)
+    return net if dyad_list is None else _with_covariates(net, dyad_list, unlisted, drop)
 
 
 def as_network(nodes: Network | Table, *, directed: bool, group: str | None = None) -> Network:
     """The network itself, or one without links on a table of nodes, numbered from 0 if it has no `id`."""
     if isinstance(nodes, Network):
         return nodes
-    frame = read_table(nodes, "nodes", ["id"])
-    if "id" not in frame.columns:
-        frame = frame.assign(id=np.arange(len(frame)))
-    return read_network(pd.DataFrame({"source": [], "target": []}), frame, directed=directed, group=group)
+    rows = read_table(nodes, "nodes", ["id"])
+    if find_column("id", rows.frame.columns) is None:
+        rows = replace(rows, frame=rows.frame.assign(id=np.arange(len(rows.frame))))
+    return read_network([], rows, directed=directed, group=group)
 
 
-def _ends(frame: pd.DataFrame, role: str, source: str, target: str) -> list[pd.Index]:
-    columns = [column_of(frame, source, role, "source"), column_of(frame, target, role, "target")]
-    return [clean_ids(column, role) for column in columns]
+def locate_pairs(net: Network, pairs: Table) -> tuple[Positions, Positions]:
+    """The positions in `net` of the `source` and the `target` in each row of a table."""
+    listed = _PairList.of(pairs, "pairs", "source", "target")
+    source, target, _ = listed.join(net.nodes.index, drop=True)
+    if len(unknown := listed.outsiders(source, target)):
+        raise DataError(f"The pairs table names unknown nodes: {listing(unknown)}. Give ids from net.nodes.")
+    return source, target
 
 
-def _nodes_named_by(ends: list[pd.Index]) -> pd.DataFrame:
-    if ends[0].dtype != ends[1].dtype:
-        ends = [end.astype(str) for end in ends]
-    ids = ends[0].unique().union(ends[1].unique()).sort_values()
-    return pd.DataFrame({"id": ids}, index=ids)
+@dataclass(frozen=True, eq=False)
+class _PairList:
+    """A table with one row for each pair: the ids of its two `ends`, and all its other columns."""
+
+    ends: list[pd.Index]
+    rows: Rows
+
+    @classmethod
+    def of(cls, table: Table, role: str, source: str, target: str) -> "_PairList":
+        rows = read_table(table, role, [source, target])
+        columns = [rows.column(source, "source"), rows.column(target, "target")]
+        others = replace(rows, frame=rows.frame.drop(columns=[column.name for column in columns]))
+        return cls([clean_ids(column, rows.role) for column in columns], others)
+
+    def join(self, ids: pd.Index, drop: bool) -> tuple[Positions, Positions, list[str]]:
+        """The positions of both ends, which are -1 for outsiders if those are to be dropped, and notes."""
+        (source, first), (target, second) = (locate(ids, end, self.rows.role) for end in self.ends)
+        if not drop and min(source.min(initial=0), target.min(initial=0)) < 0:
+            row = self.rows.frame.index[np.argmax((source < 0) | (target < 0))]
+            raise DataError(
+                f"The {self.rows.role} table names unknown nodes: {listing(self.outsiders(source, target))} (first "
+                f"in row {row}). Add them to the nodes table, or leave them out with outsiders='drop'."
+            )
+        return source, target, [*self.rows.notes, *first, *second]
+
+    def outsiders(self, source: Positions, target: Positions) -> pd.Index:
+        """The ids that were not found, each once."""
+        return spelled_out(self.ends[0][source < 0]).append(spelled_out(self.ends[1][target < 0])).unique()
 
 
-def _read_nodes(nodes: Table, id: str) -> pd.DataFrame:
-    frame = read_table(nodes, "nodes", [id])
-    if id not in frame.columns and frame.index.name == id:
-        frame = frame.reset_index()
-    ids = clean_ids(column_of(frame, id, "nodes", "id"), "nodes")
-    if not ids.is_unique:
-        raise DataError(
-            f"The nodes table repeats the ids {listing(ids[ids.duplicated()].unique())}. Keep one row each."
+def _linked(
+    nodes: pd.DataFrame, edges: _PairList, link: str | None, *, directed: bool, reports: str, drop: bool
+) -> Network:
+    value = None if link is None else link_values(edges.rows.column(link, "link"))
+    source, target, notes = edges.join(nodes.index, drop)
+    if link is None:
+        notes += doubts_about_values(edges.rows.frame)
+    dropped = Dropped()
+    if drop and (outside := (source < 0) | (target < 0)).any():
+        lost = outside if value is None else outside & (value > 0)
+        ends = pd.DataFrame(
+            dict(zip(["source", "target"], (spelled_out(end[lost]) for end in edges.ends), strict=True))
         )
-    if id != "id" and "id" in frame.columns:
-        raise DataError(f"The nodes table has a column 'id' beside its ids in {id!r}. Rename that column.")
-    frame = frame.drop(columns=id).set_axis(ids)
-    frame.insert(0, "id", ids)
-    return frame
-
-
-def _within_groups(net: Network) -> Network:
-    """Refuse links across groups. A blank across groups is no link, and goes without saying."""
-    if net.group is None:
-        return net
-    links, groups = net._links, net._grouping[0]
-    across = groups[links.source] != groups[links.target]
-    if (wrong := across & (links.value > 0)).any():
-        pairs = net._name_pairs(links.source[wrong], links.target[wrong])
-        raise DataError(
-            f"Links join nodes in different groups of {net.group!r}: {pairs}. "
-            "Remove those links, or read the data as one network, without group=."
+        unknown, reason = edges.outsiders(source, target), "not in the nodes table"
+        dropped = dropped.with_nodes(unknown, reason).with_links(ends, "names an outsider")
+        notes.append(
+            f"Left out {len(unknown):,} ids {reason}, and their {len(ends):,} links: {listing(unknown)}."
         )
-    return replace(net, _links=links.where(~across))
+        source, target, value = source[~outside], target[~outside], None if value is None else value[~outside]
+    links, merged = merge_reports(source, target, value, nodes.index, directed=directed, reports=reports)
+    return Network(nodes, links, directed, notes=(*notes, *merged), dropped=dropped, _reports=reports)
+
+
+def _grouped(net: Network, group: str, drop: bool) -> Network:
+    placed = net.nodes[group].notna().to_numpy()
+    if not drop and not placed.all():
+        raise DataError(
+            f"The group {group!r} is missing for nodes {listing(net.nodes.index[~placed])}. "
+            "Fill it in, or leave those nodes out with outsiders='drop'."
+        )
+    return within_groups(
+        replace(keep_nodes(net, placed, f"with no value of {group!r}"), group=group), drop=drop
+    )
+
+
+def _with_covariates(net: Network, dyads: _PairList, unlisted: Any, drop: bool) -> Network:
+    source, target, notes = dyads.join(net.nodes.index, drop)
+    if not (inside := (source >= 0) & (target >= 0)).all():
+        unknown = dyads.outsiders(source, target)
+        notes.append(f"Left out {np.sum(~inside):,} dyads of ids that are not nodes: {listing(unknown)}.")
+    values, doubts = check_categories(dyads.rows.where(inside).frame)
+    pairs, merged = pair_table(net, source[inside], target[inside], values, unlisted)
+    return replace(net, _pairs=pairs, notes=(*net.notes, *notes, *doubts, *merged))

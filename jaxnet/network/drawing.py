@@ -1,0 +1,107 @@
+"""A picture of a network. Matplotlib is imported only when one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError
+from jaxnet.network.assign import per_node
+from jaxnet.network.layout import Places, layout
+from jaxnet.network.network import Network
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ARROWS = 1000  # beyond this, arrowheads hide the links
+_MISSING = "0.85"
+
+
+def plain(text: object) -> str:
+    """A label that Matplotlib shows as it is written, where a pair of dollar signs would start mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool, seed: int) -> "Axes":
+    """See `Network.plot`."""
+    from matplotlib import pyplot
+
+    shades, weights = _values(net, color, "color"), _values(net, size, "size")
+    area = np.full(net.n_nodes, np.clip(6000 / net.n_nodes, 4, 300 if labels else 120))
+    if weights is not None:
+        if not pd.api.types.is_numeric_dtype(weights) or not (weights >= 0).all():
+            raise DataError("size= needs a number, zero or more, for every node. Choose another column.")
+        area *= 0.25 + 2.75 * weights.to_numpy(dtype=float) / (weights.max() or 1)
+    places, captions = layout(net, seed)
+
+    if ax is None:
+        ax = pyplot.subplots(figsize=(7, 6), layout="constrained")[1]
+    _draw_links(ax, net, places)
+    _draw_nodes(ax, places, area, shades)
+    if labels:
+        for place, id in zip(places, net.nodes.index, strict=True):
+            ax.text(*place, plain(id), ha="center", va="center", fontsize=7, zorder=3)
+    if net.group is not None:
+        for place, name in zip(captions, net._grouping[1], strict=True):
+            ax.text(*place, plain(f"{net.group} {name}"), ha="center", va="bottom", fontsize=8)
+        ax.update_datalim(captions)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    ax.autoscale_view()
+    return ax
+
+
+def _values(net: Network, value: Any, option: str) -> pd.Series | None:
+    if value is None or isinstance(value, str):
+        return None if value is None else net.nodes[net._node_column(value)]
+    return pd.Series(per_node(value, net.nodes, option), net.nodes.index, name=getattr(value, "name", None))
+
+
+def _draw_links(ax: "Axes", net: Network, places: Places) -> None:
+    from matplotlib.collections import LineCollection
+
+    links = net._present
+    start, end = places[links.source], places[links.target]
+    width = np.clip(15 / np.sqrt(net.n_links + 1), 0.25, 1)
+    style = {"color": "0.55", "alpha": 0.7, "zorder": 1}
+    ax.add_collection(
+        LineCollection(list(np.stack([start, end], axis=1)), linewidths=width * links.value, **style)
+    )
+    if net.directed and 0 < net.n_links <= _MOST_ARROWS:
+        heading = (end - start) / np.maximum(np.hypot(*(end - start).T), 1e-9)[:, None]
+        head = {"headwidth": 5, "headlength": 7, "headaxislength": 7, "width": 0.002 * width}
+        at = start + 0.65 * (end - start)  # short of the node, which would cover it
+        ax.quiver(*at.T, *heading.T, angles="xy", pivot="mid", scale=1 / (0.014 * width), **head, **style)
+
+
+def _draw_nodes(ax: "Axes", places: Places, area: np.ndarray, shades: pd.Series | None) -> None:
+    from matplotlib import colormaps
+
+    def dots(which: Any, **style: Any) -> Any:
+        return ax.scatter(
+            *places[which].T, s=area[which], edgecolors="white", linewidths=0.3, zorder=2, **style
+        )
+
+    if shades is None:
+        dots(slice(None), color="C0")
+        return
+    title, handles = "" if shades.name is None else plain(shades.name), {}
+    codes, levels = pd.factorize(shades, sort=True)
+    if pd.api.types.is_numeric_dtype(shades) and (len(levels) > 10 or (levels.astype(float) % 1).any()):
+        scale = dots(codes >= 0, c=shades[codes >= 0].to_numpy(dtype=float))
+        ax.figure.colorbar(scale, ax=ax, label=title, shrink=0.6)
+    elif len(levels) > 20:
+        dots(codes >= 0, c=codes[codes >= 0], cmap="turbo")  # too many for a legend
+    else:
+        palette = colormaps["tab10" if len(levels) <= 10 else "tab20"]
+        for code, level in enumerate(levels):
+            name = int(level) if isinstance(level, float) else level
+            handles[dots(codes == code, color=palette(code))] = plain(name)
+    if (codes < 0).any():
+        handles[dots(codes < 0, color=_MISSING)] = "missing"
+    if handles:
+        legend = ax.legend(
+            handles, handles.values(), title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        for handle in legend.legend_handles:
+            handle.set_sizes([40])

@@ -1,0 +1,65 @@
+"""A file, with what cannot be told from its content."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+
+from jaxnet.errors import DataError, check_choice
+
+
+@dataclass(frozen=True)
+class File:
+    """A path with options for reading it. It serves wherever a path does; most files need none of them.
+
+    Attributes:
+        sheet: The name of a workbook's sheet. By default, the one that has the columns sought.
+        encoding: The encoding of a text file, such as `"cp1251"`, if it is not Unicode.
+        separator: The character between cells; `" "` stands for any run of spaces.
+        decimal: The decimal mark, `"."` or `","`.
+        missing: The codes for a missing value, such as `[-99]`. They replace the usual words, so with
+            `missing=[]` a category may be called `NA`. They never apply to ids.
+        columns: Names for the columns of a text file or sheet that has no header.
+        labels: Whether a Stata file gives its value labels, or the codes behind them.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    missing: Sequence[str | float] | None = None
+    columns: Sequence[str] | None = None
+    labels: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, (".", ",", None))
+        if self.separator is not None and len(self.separator) != 1:
+            raise DataError(f"separator={self.separator!r} is not one character. Give one, such as ';'.")
+        if isinstance(self.missing, str | int | float):
+            object.__setattr__(self, "missing", [self.missing])
+
+    def __str__(self) -> str:
+        return repr(os.fspath(self.path))
+
+    @property
+    def location(self) -> Path:
+        """The path, with `~` expanded."""
+        return Path(self.path).expanduser()
+
+    @property
+    def suffix(self) -> str:
+        """The path's ending in lower case, such as `.csv`."""
+        return self.location.suffix.lower()
+
+    def remedy(self, option: str) -> str:
+        """The call that sets an option for this file, for a message."""
+        return f"jn.File({self}, {option})"
+
+
+def as_file(table: object) -> File | None:
+    """The file that a path or a `File` stands for, or None if the table is in memory."""
+    if isinstance(table, str | os.PathLike):
+        return File(table)
+    return table if isinstance(table, File) else None
