@@ -1,47 +1,174 @@
 """Run the replications of a design."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import functools
+import sys
+from collections.abc import Generator, Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
 
-from jaxnet.numerics.batching import batched_map
+from jaxnet.errors import ConvergenceError, FormulaError
+from jaxnet.montecarlo.checkpoint import Checkpoint
+from jaxnet.montecarlo.design import Block, Design, Replicate
+from jaxnet.montecarlo.executors import MOST_TASKS, as_executor, on_executor
+from jaxnet.montecarlo.ledger import Ledger
+from jaxnet.numerics.batching import choose_batch_size, in_threads
 from jaxnet.numerics.random import Seed, as_key
+from jaxnet.numerics.tracing import current_settings
+from jaxnet.results.archive import PathLike
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Run:
-    """What the replications returned, stacked along a leading axis."""
+    """What the replications returned.
+
+    Attributes:
+        draws: Each output of the replicate, with one row for each replication.
+        replications: The number of rows.
+        seed: The key from which every replication's key comes.
+        errors: What each replication that failed by raising said. Its draws are NaN, 0 or False.
+    """
 
     draws: dict[str, np.ndarray]
     replications: int
-    errors: Mapping[int, str] = field(default_factory=dict)
+    seed: PRNGKeyArray
+    errors: Mapping[int, str]
+
+    def key(self, replication: int) -> PRNGKeyArray:
+        """The key of one replication, to call the replicate with it and look closer."""
+        return jax.random.fold_in(self.seed, np.uint32(replication))
+
+    def __repr__(self) -> str:
+        raised = f", of which {len(self.errors):,} raised" if self.errors else ""
+        shapes = ", ".join(f"{name} {values.shape}" for name, values in self.draws.items())
+        return f"Run({self.replications:,} replications{raised}: {shapes})"
 
 
 def run(
-    replicate: Callable,
+    replicate: Replicate,
     replications: int,
     *,
     seed: Seed,
     batch_size: int | None = None,
     executor: Any = None,
-    checkpoint: Any = None,
+    checkpoint: PathLike | None = None,
     vectorize: bool = True,
     progress: bool | None = None,
 ) -> Run:
-    """Call `replicate(key)` once for each replication. Replication k gets `fold_in(seed, k)`."""
-    if executor is not None or checkpoint is not None:
-        raise NotImplementedError("Executors and checkpoints are not available yet.")
-    key, numbers = as_key(seed), np.arange(replications, dtype=np.uint32)
+    """Call `replicate(key)` once for each replication, in the caller's precision, and stack the results.
+
+    Replication k gets the key `fold_in(seed, k)`, whatever the batch size and wherever it runs.
+
+    Args:
+        replicate: Takes a key and returns a dict of arrays. Arrays that it holds are arguments of the
+            compiled code, so a `jax.tree_util.Partial` or Equinox module with new data compiles nothing.
+        replications: How many.
+        seed: An integer or a JAX key.
+        batch_size: How many to vmap at once. By default, a number that suits the memory and the devices.
+        executor: A `concurrent.futures` executor or a Dask `Client`. By default, this process's cores or
+            devices.
+        checkpoint: A file that keeps the finished replications. If it exists the run resumes from it, and
+            may ask for more. One from another seed or design is refused and left as it is.
+        vectorize: False calls a replicate that JAX cannot trace with one key at a time. If it raises
+            `ConvergenceError`, `IdentificationError`, `DataError` or `LinAlgError`, that replication has
+            failed and the run goes on.
+        progress: Whether to show a bar. By default, in a terminal or notebook once the run has lasted a while.
+    """
+    replications = _count("replications", replications)
+    if not callable(replicate):
+        raise FormulaError(f"The replicate is {type(replicate).__name__}. Give a function that takes a key.")
+    design = Design(replicate, _root_key(seed), current_settings(), bool(vectorize))
+    pool, workers = (None, 1) if executor is None else as_executor(executor)
+    size = 1 if batch_size is None else min(_count("batch_size", batch_size), replications)
     if vectorize:
-        draws = batched_map(_replication, numbers, replicate, key, batch_size=batch_size)
+        design.check_randomness()
+        if batch_size is None:
+            size = choose_batch_size(design.traced.program, replications, workers=workers)
+
+    file = None if checkpoint is None else Checkpoint(checkpoint, design)
+    ledger = file.open(replications) if file else Ledger(replications)
+    if file and ledger.draws and not vectorize:
+        # No digest sees a file that the replicate reads, or a change in a library. Its draws do.
+        witness = next(int(number) for number in np.flatnonzero(ledger.done) if number not in ledger.errors)
+        [(_, [again])] = _computed(design, [range(witness, witness + 1)], size, pool)
+        file.confirm(ledger, again)
+    if not ledger.done[:replications].all():
+        _complete(ledger, replications, design, size, pool, file, progress)
+
+    errors = {number: text for number, text in sorted(ledger.errors.items()) if number < replications}
+    if len(errors) == replications:
+        raise ConvergenceError(f"All {replications:,} replications failed. The first raised {errors[0]}")
+    draws = {name: values[:replications] for name, values in ledger.draws.items()}
+    return Run(draws=draws, replications=replications, seed=design.key, errors=errors)
+
+
+def _complete(
+    ledger: Ledger,
+    replications: int,
+    design: Design,
+    size: int,
+    pool: Executor | None,
+    file: Checkpoint | None,
+    progress: bool | None,
+) -> None:
+    """Compute what the ledger lacks. However that ends, the checkpoint has all that was finished."""
+    if pool is None:
+        length = design.batch(size).size if design.vectorize else 1
     else:
-        results = [_replication(number, replicate, key) for number in numbers]
-        draws = {name: np.stack([result[name] for result in results]) for name in results[0]}
-    return Run(draws=draws, replications=replications)
+        length = size * -(-replications // (size * MOST_TASKS))
+    results = _computed(design, ledger.missing(replications, length), size, pool)
+    with closing(results), _bar(replications, int(ledger.done[:replications].sum()), progress) as bar:
+        try:
+            for numbers, blocks in results:
+                for block in blocks:
+                    ledger.add(block)
+                if ledger.errors:
+                    bar.set_postfix(failed=len(ledger.errors), refresh=False)
+                bar.update(len(numbers))
+                if file:
+                    file.save_if_due(ledger)
+        finally:
+            if file:
+                file.save(ledger)
 
 
-def _replication(number: Any, replicate: Callable, key: jax.Array) -> Any:
-    return replicate(jax.random.fold_in(key, number))
+def _computed(
+    design: Design, tasks: Iterable[range], size: int, pool: Executor | None
+) -> Generator[tuple[range, list[Block]], None, None]:
+    compute = functools.partial(design.compute, batch_size=size)
+    if pool is not None:
+        return on_executor(pool, design, tasks, size)
+    if design.vectorize:
+        return in_threads(compute, tasks, design.batch(size).at_once)
+    return ((task, compute(task)) for task in tasks)  # arbitrary code may not be safe in threads
+
+
+def _bar(total: int, done: int, progress: bool | None) -> tqdm:
+    options = {"total": total, "initial": done, "unit": " replications", "smoothing": 0.05}
+    if progress is not None:
+        return tqdm(disable=not progress, **options)
+    # To tqdm, None means "only in a terminal".
+    return tqdm(disable=False if "ipykernel" in sys.modules else None, delay=2, leave=False, **options)
+
+
+def _count(option: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 < value <= 2**32:
+        raise FormulaError(f"{option}={value!r} is not a count. Give an integer from 1 to 2**32.")
+    return int(value)
+
+
+def _root_key(seed: Seed) -> PRNGKeyArray:
+    key = as_key(seed)
+    if key.shape:
+        raise FormulaError(f"The seed is an array of {key.size} keys. Give one: the run derives the others.")
+    if (kind := str(jax.random.key_impl(key))) != "threefry2x32":
+        raise FormulaError(
+            f"Draws from a {kind!r} key would depend on the batch. Give an integer or a 'threefry2x32' key."
+        )
+    return key

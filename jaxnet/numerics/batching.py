@@ -10,7 +10,6 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import closing
 from typing import Any, TypeVar
 
 import jax
@@ -42,7 +41,7 @@ def batched_map(function: Callable, items: PyTree, *shared: PyTree, batch_size: 
     count = len(leaves[0])
     item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), items)
     traced = trace(function, item, *shared)
-    batch = Batch(traced, batch_size or choose_batch_size(traced.program, count), at_once=threads())
+    batch = Batch(traced, batch_size or choose_batch_size(traced.program, count))
     takers = [_taker(leaf) for leaf in leaves]
     stacked = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), traced.program.output)
 
@@ -53,16 +52,15 @@ def batched_map(function: Callable, items: PyTree, *shared: PyTree, batch_size: 
             whole[start : start + batch.size] = part[: count - start]
 
     starts = range(0, count, batch.size)
-    with ThreadPoolExecutor(threads()) as pool, closing(completed(pool, fill, starts, 2 * threads())) as done:
-        for _ in done:
-            pass
+    for _ in in_threads(fill, starts, batch.at_once):
+        pass
     return stacked
 
 
 class Batch:
-    """A program compiled for batches of at least `size` items. Any thread may call it."""
+    """A program compiled for batches of at least `size` items. Up to `at_once` threads may call it."""
 
-    def __init__(self, traced: Traced, size: int, *, at_once: int = 1) -> None:
+    def __init__(self, traced: Traced, size: int) -> None:
         present = devices()
         self.size = -(-size // len(present)) * len(present)
         self._settings = current_settings()
@@ -70,12 +68,11 @@ class Batch:
         self._shared = jax.device_put(traced.shared, whole)
         with _compiling:
             self._compiled, needed = _compile(traced.program, self.size, present, self._settings)
+        self.at_once = threads()
         if present[0].platform == "cpu":
-            require_memory(
-                needed * at_once * len(present),
-                f"Running {at_once * self.size:,} at a time",
-                "Give a smaller batch_size." if size > 1 else "Make each one smaller.",
-            )
+            remedy = "Give a smaller batch_size." if self.size > len(present) else "Make the problem smaller."
+            require_memory(needed * len(present), f"A batch of {self.size:,}", remedy)
+            self.at_once = min(self.at_once, int(memory_budget() // max(needed, 1)))
 
     def __call__(self, items: list) -> PyTree:
         """The results as NumPy arrays, given the items' leaves with a leading axis of `size`."""
@@ -100,17 +97,25 @@ def threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def choose_batch_size(program: Program, count: int) -> int:
-    """A power of two for each device, which fits in memory and leaves every core or device some work."""
+def choose_batch_size(program: Program, count: int, *, workers: int = 1) -> int:
+    """A power of two for each device, which fits in memory and leaves each core, device or worker some work."""
     present = devices()
     lanes = len(present) * threads()
     if present[0].platform == "cpu":
         room = min(memory_budget() / (2 * lanes), _CPU_BYTES)
-        most = min(_CPU_ITEMS, room / program.item_bytes, count / (lanes * _BATCHES_EACH))
+        most = min(_CPU_ITEMS, room / program.item_bytes, count / (max(lanes, workers) * _BATCHES_EACH))
     else:
         room = min(memory_budget(), (present[0].memory_stats() or {}).get("bytes_limit", np.inf)) / 2
-        most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / lanes)
+        most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / max(lanes, workers))
     return len(present) * 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def in_threads(
+    function: Callable[[Task], Result], tasks: Iterable[Task], count: int
+) -> Generator[tuple[Task, Result], None, None]:
+    """Each task with its result, as `count` threads finish them."""
+    with ThreadPoolExecutor(count, thread_name_prefix="jaxnet") as pool:
+        yield from completed(pool, function, tasks, window=4 * count)
 
 
 def completed(

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,6 +48,7 @@ class Program:
     n_constants: int
     n_shared: int
     output: Any  # the result's tree of shapes and dtypes
+    origin: Hashable  # equal for traces of one function with the same static values, shapes and settings
 
     def __call__(self, shared: list, item: list) -> PyTree:
         closed = core.ClosedJaxpr(self.jaxpr, shared[: self.n_constants])
@@ -77,13 +78,20 @@ def trace(function: Callable, item: PyTree, *shared: PyTree, cache: bool = True)
     item_leaves, item_structure = jax.tree.flatten(item)
     types = tuple(jax.typeof(array) for array in arrays)
     signature = (structure, static, types, item_structure, tuple(item_leaves), current_settings())
-    program, constants = (_trace if cache and _is_hashable(signature) else _trace.__wrapped__)(*signature)
+    origin = signature if _is_hashable(signature) else object()
+    program, constants = (_trace if cache and origin is signature else _trace.__wrapped__)(origin, *signature)
     return Traced(program, [*constants, *arrays])
 
 
 @functools.lru_cache(maxsize=64)
 def _trace(
-    structure: Any, static: tuple, types: tuple, item_structure: Any, item_leaves: tuple, settings: Settings
+    origin: Hashable,
+    structure: Any,
+    static: tuple,
+    types: tuple,
+    item_structure: Any,
+    item_leaves: tuple,
+    settings: Settings,
 ) -> tuple[Program, list]:
     def flat(arrays: tuple, item: tuple) -> PyTree:
         remaining = iter(arrays)
@@ -95,7 +103,7 @@ def _trace(
     shapes = tuple(jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types)
     closed, output = jax.make_jaxpr(flat, return_shape=True)(shapes, item_leaves)
     constants = list(closed.consts)
-    return Program(closed.jaxpr, len(constants), len(constants) + len(types), output), constants
+    return Program(closed.jaxpr, len(constants), len(constants) + len(types), output, origin), constants
 
 
 def _is_array(leaf: object) -> bool:

@@ -1,0 +1,136 @@
+"""A replicate with its seed and the caller's precision: all that decides the draws, wherever they are made."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError, warn
+from jaxnet.montecarlo.fingerprint import program_digest, value_digest
+from jaxnet.numerics.batching import Batch
+from jaxnet.numerics.tracing import Program, Settings, Traced, trace, using
+
+Replicate = Callable[[PRNGKeyArray], Mapping[str, Any]]
+
+# What an unlucky sample can cause. Anything else is a mistake in the replicate, and stops the run.
+_FAILURES = (ConvergenceError, DataError, IdentificationError, np.linalg.LinAlgError)
+
+
+class Block(NamedTuple):
+    """The draws of the replications `numbers`, or the error that they raised."""
+
+    numbers: range
+    draws: dict[str, np.ndarray]
+    error: str | None = None
+
+
+class Design:
+    """Computes any replications of one replicate, in any thread."""
+
+    def __init__(self, replicate: Replicate, key: PRNGKeyArray, settings: Settings, vectorize: bool) -> None:
+        self.replicate, self.key, self.settings, self.vectorize = replicate, key, settings, vectorize
+        self._batches: dict[int, Batch] = {}
+        self._preparing = threading.Lock()
+
+    def __reduce__(self) -> tuple:
+        return Design, (self.replicate, self.key, self.settings, self.vectorize)
+
+    @functools.cached_property
+    def traced(self) -> Traced:
+        """The program of one replication. A user's code is traced afresh: a global may have changed."""
+        number = jax.ShapeDtypeStruct((), np.uint32)
+        code = getattr(self.replicate, "func", self.replicate)
+        ours = str(getattr(code, "__module__", "")).startswith("jaxnet.")
+        try:
+            program, shared = trace(_replication, number, self.replicate, self.key, cache=ours)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise FormulaError(
+                f"JAX cannot trace the replicate ({type(error).__name__}). If it uses NumPy, pandas or a "
+                "`fit`, or branches on random values, give vectorize=False."
+            ) from error
+        if not ours:
+            program = _earlier(program.origin, program_digest(program)).setdefault("program", program)
+        return Traced(program, shared)
+
+    def check_randomness(self) -> None:
+        """Warn of a traced replicate that ignores its key, as one that draws from NumPy does."""
+        jaxpr = self.traced.program.jaxpr
+        key = next(eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "random_fold_in")
+        if not any(atom is key for eqn in jaxpr.eqns for atom in eqn.invars):
+            warn(
+                "The replicate does not use its key, so every replication is the same. Draw with jax.random, "
+                "or seed NumPy from the key and give vectorize=False."
+            )
+
+    def digest(self) -> str:
+        """Equal for replicates that compute the same thing from the same values, in any process."""
+        if not self.vectorize:
+            return value_digest(self.replicate)
+        program, shared = self.traced
+        return value_digest((program_digest(program), shared[:-1]))  # the last is the seed
+
+    def batch(self, size: int) -> Batch:
+        """The compiled replicate. The first thread to ask compiles it, and the others wait."""
+        with self._preparing, using(self.settings):
+            if size not in self._batches:
+                self._batches[size] = Batch(self.traced, size)
+            return self._batches[size]
+
+    def compute(self, numbers: range, *, batch_size: int) -> list[Block]:
+        """These replications, one batch after another."""
+        if not self.vectorize:
+            with using(self.settings):
+                return [self._call(number) for number in numbers]
+        batch, blocks = self.batch(batch_size), []
+        for start in numbers[:: batch.size]:
+            part = range(start, min(start + batch.size, numbers.stop))
+            # A short batch repeats its last replication, so as to keep the compiled shape.
+            draws = batch([np.minimum(np.arange(start, start + batch.size), part[-1]).astype(np.uint32)])
+            blocks.append(Block(part, {name: values[: len(part)] for name, values in draws.items()}))
+        return blocks
+
+    def _call(self, number: int) -> Block:
+        numbers = range(number, number + 1)
+        try:
+            result = self.replicate(jax.random.fold_in(self.key, np.uint32(number)))
+        except _FAILURES as error:
+            return Block(numbers, {}, f"{type(error).__name__}: {error}")
+        except Exception as error:
+            error.add_note(f"This happened in replication {number}.")
+            raise
+        return Block(numbers, {name: value[None] for name, value in _as_draws(result, np.array).items()})
+
+
+def _replication(number: jax.Array, replicate: Replicate, key: PRNGKeyArray) -> dict[str, jax.Array]:
+    return _as_draws(replicate(jax.random.fold_in(key, number)), jnp.asarray)
+
+
+def _as_draws(result: object, as_array: Callable) -> dict:
+    if not (isinstance(result, Mapping) and result and all(isinstance(name, str) for name in result)):
+        raise FormulaError(
+            f"The replicate returned {type(result).__name__}, and must return a dict of arrays with text "
+            "keys, such as {'coef': coef, 'se': se}."
+        )
+    draws = {}
+    for name in sorted(result):
+        try:
+            draws[name] = as_array(result[name])
+            numeric = np.dtype(draws[name].dtype).kind in "biufc"
+        except (TypeError, ValueError):
+            numeric = False
+        if not numeric:
+            raise FormulaError(
+                f"The replicate's {name!r} is not a number or an array of numbers. Convert it or leave it out."
+            )
+    return draws
+
+
+@functools.lru_cache(maxsize=64)
+def _earlier(origin: Hashable, digest: str) -> dict[str, Program]:
+    """A place for the first trace of this program, whose compiled code serves the later ones."""
+    return {}

@@ -1,0 +1,73 @@
+"""The draws so far, in arrays that are allocated once and filled in any order."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxnet.errors import FormulaError
+from jaxnet.limits import require_memory
+from jaxnet.montecarlo.design import Block
+
+
+class Ledger:
+    """Rows of `draws` count only where `done`. One that raised has NaN, 0 or False, and is in `errors`."""
+
+    def __init__(self, replications: int) -> None:
+        self.done = np.zeros(replications, dtype=bool)
+        self.draws: dict[str, np.ndarray] = {}
+        self.errors: dict[int, str] = {}
+
+    def add(self, block: Block) -> None:
+        """Record a block. It is marked done last, so an interruption leaves the ledger true."""
+        rows = slice(block.numbers.start, block.numbers.stop)
+        if block.error is None:
+            self.write(rows, block.draws)
+        else:
+            self.errors |= dict.fromkeys(block.numbers, block.error)
+        self.done[rows] = True
+
+    def write(self, rows: slice | np.ndarray, draws: Mapping[str, np.ndarray]) -> None:
+        """Put draws in these rows."""
+        if not self.draws:
+            self.draws = self._allocate(draws)
+        if _shapes(draws) != _shapes(self.draws):
+            raise FormulaError(
+                f"One replication returned the shapes {_shapes(self.draws)}, and another {_shapes(draws)}. "
+                "Return the same names and shapes each time, with NaN for what is missing."
+            )
+        for name, values in draws.items():
+            if not np.can_cast(values.dtype, self.draws[name].dtype):  # such as 0 in one and 0.5 in the next
+                self._widen(name, np.result_type(values, self.draws[name]))
+            self.draws[name][rows] = values
+
+    def missing(self, replications: int, length: int) -> Iterator[range]:
+        """What remains of the first `replications`, in ranges that cross no multiple of `length`."""
+        for start in range(0, replications, length):
+            left = np.flatnonzero(~self.done[start : min(start + length, replications)]) + start
+            for stretch in np.split(left, np.flatnonzero(np.diff(left) > 1) + 1) if len(left) else ():
+                yield range(stretch[0], stretch[-1] + 1)
+
+    def _allocate(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        count = len(self.done)
+        require_memory(
+            count * sum(values[:1].nbytes for values in draws.values()),
+            f"Keeping the draws of {count:,} replications",
+            "Have the replicate return summaries, not data.",
+        )
+        return {
+            name: np.full((count, *values.shape[1:]), _blank(values.dtype), values.dtype)
+            for name, values in draws.items()
+        }
+
+    def _widen(self, name: str, dtype: np.dtype) -> None:
+        wider = self.draws[name].astype(dtype)
+        wider[~self.done] = wider[list(self.errors)] = _blank(dtype)
+        self.draws[name] = wider
+
+
+def _shapes(draws: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape[1:] for name, values in draws.items()}
+
+
+def _blank(dtype: np.dtype) -> float:
+    return np.nan if dtype.kind in "fc" else 0
