@@ -16,13 +16,14 @@ from jaxnet.network.ids import clean_ids, locate, spelled_out
 from jaxnet.network.network import Network
 from jaxnet.network.nodes import node_frame
 from jaxnet.network.read import read_network
+from jaxnet.network.spelling import without_case_or_spaces
 from jaxnet.network.tables import Rows, as_frame, is_polars, read_table
 
 
 def from_adjacency(matrix: Any, nodes: Any, *, directed: bool, id: str = "id", **options: Any) -> Network:
     """See `Network.from_adjacency`."""
-    matrix, labels, notes = _labelled(matrix)
-    entries = _entries(matrix, directed)
+    cells, labels, notes = _labelled(matrix)
+    entries = _entries(cells, directed)
     size = entries.shape[0]
 
     table = (
@@ -41,7 +42,12 @@ def from_adjacency(matrix: Any, nodes: Any, *, directed: bool, id: str = "id", *
         )
     frame, doubts = node_frame(table, id)
     if labels is None:
-        labels = frame.index
+        labels, counted = frame.index, pd.RangeIndex(size)
+        if isinstance(matrix, pd.DataFrame) and labels.isin(counted).all() and not labels.equals(counted):
+            raise DataError(
+                "The matrix's rows are numbered from 0, and so are the nodes, in another order. Sort the nodes by "
+                "id, or give matrix.to_numpy() if its rows follow theirs."
+            )
     elif len(absent := np.setdiff1d(np.arange(len(frame)), locate(frame.index, labels, "adjacency")[0])):
         raise DataError(
             f"The matrix, labelled {listing(labels, most=3)}, has no row for the nodes {listing(frame.index[absent])}. "
@@ -90,6 +96,10 @@ def _labelled(matrix: Any) -> tuple[Any, pd.Index | None, list[str]]:
             raise DataError(
                 f"The matrix repeats the labels {listing(axis[axis.duplicated()])}. Keep one each."
             )
+    if rows.inferred_type == columns.inferred_type == "string":
+        plain_rows, plain_columns = without_case_or_spaces(rows), without_case_or_spaces(columns)
+        if plain_rows.is_unique and set(plain_rows) == set(plain_columns):  # a header in capitals, say
+            return matrix.iloc[:, plain_columns.get_indexer(plain_rows)], rows, notes
     place, mended = locate(columns, rows, "adjacency")
     if place.min(initial=0) >= 0:
         return matrix.iloc[:, place], rows, notes + mended

@@ -27,7 +27,7 @@ def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool
     from matplotlib import pyplot
 
     shades, weights = _values(net, color, "color"), _values(net, size, "size")
-    area = np.full(net.n_nodes, np.clip(6000 / net.n_nodes, 4, 300 if labels else 120))
+    area = np.full(net.n_nodes, np.clip(6000 / net.n_nodes, 4, 120))
     if weights is not None:
         if not pd.api.types.is_numeric_dtype(weights) or not (weights >= 0).all():
             raise DataError("size= needs a number, zero or more, for every node. Choose another column.")
@@ -39,8 +39,10 @@ def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool
     _draw_links(ax, net, places)
     _draw_nodes(ax, places, area, shades)
     if labels:
-        for place, id in zip(places, net.nodes.index, strict=True):
-            ax.text(*place, plain(id), ha="center", va="center", fontsize=7, zorder=3)
+        for place, id, radius in zip(places, net.nodes.index, np.sqrt(area) / 2, strict=True):
+            ax.annotate(
+                plain(id), place, (0, radius + 1), textcoords="offset points", ha="center", fontsize=7
+            )
     if net.group is not None:
         for place, name in zip(captions, net._grouping[1], strict=True):
             ax.text(*place, plain(f"{net.group} {name}"), ha="center", va="bottom", fontsize=8)

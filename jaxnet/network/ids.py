@@ -115,7 +115,9 @@ def doubts_about(ids: pd.Index) -> list[str]:
             )
         )
     words = ~ids.str.contains("[0-9]")
-    strays = ids.str.fullmatch(r"(?i)(grand |sub-?)?(total|sum)s?:?|(sources?|notes?):.*")
+    strays = ids.str.fullmatch(r"(?i)(grand |sub-?)?(total|sum)s?:?|(sources?|notes?):.*") | ids.str.contains(
+        "\n"
+    )
     if words.sum() <= 2 < np.sum(~words) and ids[~words].str.isdigit().all():
         strays = words
     if strays.any():

@@ -173,7 +173,7 @@ class Network:
         """Draw the network, with each group apart from the others, and return the Matplotlib axes.
 
         `color` and `size` are each a node column, or values as `assign` takes them. `labels` writes the ids
-        on the nodes, and `seed` picks another layout.
+        above the nodes, and `seed` picks another layout.
         """
         from jaxnet.network.drawing import draw
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError, listing
+from jaxnet.errors import DataError, listing, warn
 from jaxnet.network.ids import clean_ids, distinct_ids, doubts_about, spelled_out
 from jaxnet.network.spelling import check_categories
 from jaxnet.network.tables import Rows
@@ -28,8 +28,21 @@ def node_frame(rows: Rows, id: str) -> tuple[pd.DataFrame, list[str]]:
             )
         frame = frame.drop(columns="id")
     frame, notes = check_categories(frame)
+    doubts = doubts_about(ids) or _doubts_about_footer(frame)
     frame.insert(0, "id", ids)
-    return frame, [*rows.notes, *doubts_about(ids), *notes]
+    return frame, [*rows.notes, *doubts, *notes]
+
+
+def _doubts_about_footer(attributes: pd.DataFrame) -> list[str]:
+    """A remark below the table reads as a node with no attributes, and an id longer than any other."""
+    ids = attributes.index
+    if ids.inferred_type != "string" or not attributes.size or attributes.iloc[-1].notna().any():
+        return []
+    if len(ids[-1]) <= ids[:-1].str.len().max() and any(letter.isalnum() for letter in ids[-1]):
+        return []
+    return [
+        warn(f"Took {ids[-1]!r}, alone in the last row, for the id of a node. Remove it if it is not one.")
+    ]
 
 
 def nodes_named_by(columns: list[pd.Index]) -> tuple[pd.DataFrame, list[str]]:

@@ -50,7 +50,7 @@ def from_nominations(
     ends = {options.get("source", "source"): people.loc[named.index], options.get("target", "target"): named}
     edges = pd.DataFrame({name: end.array for name, end in ends.items()}, index=named.index)
     net = read_network(Rows(edges, "nominations"), everyone, **options)
-    return replace(net, notes=(*notes, *net.notes))
+    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])))
 
 
 def _as_written(cell: object) -> str:

@@ -6,8 +6,8 @@ from jaxnet.errors import listing, warn
 
 
 def without_case_or_spaces(texts: pd.Index) -> pd.Index:
-    """The same for `Catholic` and ` catholic`."""
-    return texts.str.lower().str.replace("[\\s\u00a0]", "", regex=True)
+    """The same for `Catholic` and ` catholic.`, and for full-width letters."""
+    return texts.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
 
 
 def without_decoration(ids: pd.Index) -> pd.Index:
@@ -42,7 +42,7 @@ def check_categories(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         if texts.inferred_type != "string":
             continue
         keys = without_case_or_spaces(texts)
-        if (blank := keys == "").any():
+        if (blank := texts.str.strip() == "").any():
             frame[name] = column.mask(column.isin(texts[blank]))
         if alike := look_alikes(texts[~blank], keys[~blank]):
             notes.append(

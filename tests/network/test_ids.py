@@ -76,6 +76,11 @@ def test_a_total_row_is_pointed_out(tmp_path):
         from_text(tmp_path, "a,b\n", "a\nb\nTotal\n")
 
 
+def test_a_remark_below_the_table_is_pointed_out(tmp_path):
+    with pytest.warns(jn.JaxnetWarning, match="Took 'Collected in May'"):
+        jn.read_network([], write(tmp_path, "id,age\nAnn,3\nBo,4\n\nCollected in May\n"), directed=True)
+
+
 def test_outsiders_are_refused_or_listed():
     nodes = NODES.assign(village=[1, 1, 1, 2, None])
     edges = pd.concat([EDGES, pd.DataFrame({"source": [7, 5], "target": ["teacher", 7]})])

@@ -57,6 +57,16 @@ def test_labels_that_count_upwards_still_join_by_id(first, tmp_path):
         np.testing.assert_array_equal(net.adjacency(), CLEAN.adjacency()[::-1, ::-1])
 
 
+def test_row_numbers_that_may_be_ids_are_refused():
+    with pytest.raises(jn.DataError, match="in another order"):
+        jn.Network.from_adjacency(pd.DataFrame(np.zeros((3, 3))), {"id": [2, 0, 1]}, directed=True)
+
+
+def test_a_header_in_capitals_still_names_the_rows(tmp_path):
+    net = jn.Network.from_adjacency(write(tmp_path, "ID,BO,ANN\nAnn,1,0\nBo,0,0\n"), directed=True)
+    assert net.edges.to_numpy().tolist() == [["Ann", "Bo", 1]]
+
+
 def test_a_blank_row_did_not_answer_and_the_others_answer_for_it(tmp_path):
     path = write(tmp_path, "0,1,0\n,,\n0,0,0\n")
     np.testing.assert_array_equal(

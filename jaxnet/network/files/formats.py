@@ -1,6 +1,7 @@
 """One reader for each format: workbooks and text through a grid, and typed formats as they are."""
 
 import contextlib
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 
 import pandas as pd
@@ -76,7 +77,7 @@ def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
         if isinstance(cell, int | float) and abs(cell) >= 1e15:
             cell = f"{cell:.15E}"  # spreadsheets keep 15 digits, and an id in this form is refused
         elif not isinstance(cell, float):
-            return str(cell)
+            return unicodedata.normalize("NFC", str(cell))
         return str(cell).replace(".", file.decimal or ".")
 
     with file.location.open("rb") as stream, pd.ExcelFile(stream) as book:
@@ -89,7 +90,8 @@ def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
     grids = {name: Grid.of(cells.map(text).astype(str), file) for name, cells in sheets.items() if cells.size}
     if not grids:
         raise DataError(f"{file} is empty. Check the path, or save the file again.")
-    fitting = [name for name, grid in grids.items() if grid.header(keys) is not None] or list(grids)
+    fitting = [name for name, grid in grids.items() if grid.header(keys) is not None]
+    fitting = fitting or [name for name, grid in grids.items() if min(grid.cells.shape) > 1] or list(grids)
     if (name := fitting[0] if len(fitting) == 1 else find_column(role, fitting)) is None:
         raise DataError(
             f"The {role} table could be any of the sheets {listing(fitting, most=20)}. "

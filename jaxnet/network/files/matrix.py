@@ -39,10 +39,13 @@ def read_matrix(file: File) -> tuple[pd.DataFrame, list[str]]:
     body = codes[top:, left:]
     across = labels(codes[0, left:]) if top else None
     down = labels(codes[top:, 0]) if left else None
-    if len(body) != body.shape[1] or (top and across is None) or (left and down is None):
+    misplaced = not body.size or (
+        len(body) > 2 and not (is_entry[body[0]].any() and is_entry[body[:, 0]].any())
+    )
+    if misplaced or len(body) != body.shape[1] or (top and across is None) or (left and down is None):
         raise DataError(
             f"The adjacency matrix in {file} has {height} rows and {width} columns. It must be square, apart from "
-            "a first row and a first column of ids."
+            "a first row and a first column of ids. Remove any totals or remarks."
         )
 
     off_diagonal = ~np.eye(len(body), dtype=bool)
