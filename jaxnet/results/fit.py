@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,11 @@ from jaxtyping import ArrayLike, Float
 
 from jaxnet.errors import IdentificationError, listing
 from jaxnet.results.inference import Hypothesis, WaldTest, inference_table, wald_test
+from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,6 +67,12 @@ class Fit:
         if self.loglik is not None:
             facts["Log likelihood"] = self.loglik
         return Summary.of(self.title, facts, self.tidy(level), self.notes)
+
+    def plot(
+        self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None, level: float = 0.95
+    ) -> "Axes":
+        """Draw the estimates of `terms`, by default all but the intercept, with their confidence intervals."""
+        return plot_coefficients({self.title: self.tidy(level)}, ax, terms, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, which `jaxnet.load` reads back."""

@@ -1,6 +1,6 @@
 """Large-sample inference from estimates and their variance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +46,17 @@ def inference_table(estimate: pd.Series, se: pd.Series | np.ndarray, level: floa
         "upper": estimate + margin,
     }
     return pd.DataFrame(columns, index=estimate.index)
+
+
+def chosen_terms(terms: str | Iterable[str], known: Sequence[str]) -> list[str]:
+    """The coefficients that the user asked for, each once, all of them known."""
+    chosen = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    if not chosen:
+        raise FormulaError("The list of terms is empty. Name at least one coefficient.")
+    for term in chosen:
+        if term not in known:
+            raise FormulaError(f"There is no coefficient {term!r}. {suggestion(term, known)}")
+    return chosen
 
 
 def delta_method(jacobian: Float[np.ndarray, "m p"], vcov: Float[np.ndarray, "p p"]) -> np.ndarray:

@@ -1,9 +1,20 @@
-"""What every plot shares. Matplotlib is imported only when something is drawn."""
+"""The coefficient plot, and what every plot shares. Matplotlib is imported only when something is drawn."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.network.drawing import plain
+from jaxnet.results.inference import chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+__all__ = ["axes", "plain", "plot_coefficients"]
+
+_MARKERS = "osD^vP"  # so that fits stay apart in black and white
 
 
 def axes(ax: "Axes | None" = None, size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -16,6 +27,26 @@ def axes(ax: "Axes | None" = None, size: tuple[float, float] = (6.4, 4.0)) -> "A
     return ax
 
 
-def plain(text: object) -> str:
-    """A label that Matplotlib shows as it is written, where a pair of dollar signs would start mathematics."""
-    return str(text).replace("$", r"\$")
+def plot_coefficients(
+    tables: Mapping[str, pd.DataFrame], ax: "Axes | None", terms: Sequence[str] | None, level: float
+) -> "Axes":
+    """One row for each term, with a point and an interval from each of these named `tidy` tables."""
+    known = list(dict.fromkeys(term for table in tables.values() for term in table.index))
+    slopes = [term for term in known if not term.endswith("Intercept")]
+    terms = (slopes or known) if terms is None else chosen_terms(terms, known)
+    ax = axes(ax, (6.4, 1.1 + len(terms) * (0.2 + 0.13 * len(tables))))
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    points = []
+    for number, table in enumerate(tables.values()):
+        shown, color = table.reindex(terms), f"C{number}"
+        height = np.arange(len(terms)) + (number - (len(tables) - 1) / 2) * min(0.22, 0.7 / len(tables))
+        ax.hlines(height, shown["lower"], shown["upper"], color=color)
+        points += ax.plot(
+            shown["estimate"], height, _MARKERS[number % len(_MARKERS)], color=color, markersize=5
+        )
+    ax.set_yticks(range(len(terms)), map(plain, terms))
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.set_xlabel(f"Estimate and {100 * level:g}% interval")
+    if len(tables) > 1:
+        ax.legend(points, map(plain, tables), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

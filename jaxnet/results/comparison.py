@@ -1,0 +1,206 @@
+"""Several fits side by side, as a table for a paper."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxnet.errors import DataError, FormulaError, listing
+from jaxnet.results import markup
+from jaxnet.results.fit import Fit
+from jaxnet.results.inference import chosen_terms
+from jaxnet.results.plots import plot_coefficients
+from jaxnet.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Result = Fit | Posterior
+Destination = str | os.PathLike[str] | None
+
+_STARS = (0.1, 0.05, 0.01)
+
+
+def compare(
+    fits: Mapping[str, Result] | Iterable[Result] | Result,
+    *,
+    terms: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int = 3,
+    stars: bool = False,
+    notes: bool = True,
+) -> "Comparison":
+    """Set fits and posteriors side by side, with standard errors below the estimates.
+
+    Args:
+        fits: A list, whose columns are numbered, or a mapping from the columns' names.
+        terms: The coefficients to show, in this order. By default all, as they first appear.
+        labels: Other names for some coefficients.
+        digits: The decimals shown.
+        stars: Whether to mark p-values below 0.1, 0.05 and 0.01. A posterior has none.
+        notes: Whether to repeat the fits' own notes, such as warnings, below the table.
+    """
+    fits = [fits] if isinstance(fits, Result) else fits
+    pairs = fits.items() if isinstance(fits, Mapping) else ((f"({k})", fit) for k, fit in enumerate(fits, 1))
+    named = {str(name): fit for name, fit in pairs}
+    if not named:
+        raise FormulaError(
+            "There is nothing to compare. Give a list of fits, or a mapping from names to fits."
+        )
+    for name, fit in named.items():
+        if not isinstance(fit, Result):
+            raise FormulaError(f"Column {name} is a {type(fit).__name__}. Give the results of fit().")
+    if not isinstance(digits, int) or digits < 0:
+        raise FormulaError(f"digits={digits!r} is not a number of decimals. Give a whole number, such as 3.")
+
+    known = list(dict.fromkeys(term for fit in named.values() for term in fit.coef.index))
+    if labels:
+        chosen_terms(labels, known)
+    chosen = known if terms is None else chosen_terms(terms, known)
+    shown = pd.Index([str((labels or {}).get(term, term)) for term in chosen])
+    if not shown.is_unique:
+        raise FormulaError(
+            f"Several terms are labelled {listing(shown[shown.duplicated()])}. Give each its own."
+        )
+    return Comparison(named, dict(zip(chosen, shown, strict=True)), digits, stars, notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. Each `to_` method returns the text, and writes it in UTF-8 if given a path."""
+
+    fits: Mapping[str, Result]
+    _labels: Mapping[str, str]
+    _digits: int
+    _stars: bool
+    _notes: bool
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The fits' own `tidy` tables, stacked, with one row for each fit and term."""
+        return pd.concat(self._tables(level), names=["fit", "term"])
+
+    def to_text(self, path: Destination = None) -> str:
+        """Aligned columns."""
+        return _deliver(markup.as_text(self._text_table()), path)
+
+    def to_markdown(self, path: Destination = None) -> str:
+        """A pipe table."""
+        return _deliver(markup.as_markdown(self._text_table()), path)
+
+    def to_html(self, path: Destination = None) -> str:
+        """A `table` element, which a word processor can open too."""
+        return _deliver(markup.as_html(self._text_table()), path)
+
+    def to_latex(self, path: Destination = None) -> str:
+        """A `tabular`, which needs the booktabs package."""
+        return _deliver(markup.as_latex(self._text_table()), path)
+
+    def to_csv(self, path: Destination = None) -> str:
+        """Unrounded numbers, with no stars or brackets: a spreadsheet would read (0.2) as -0.2."""
+        tables = self._tables().values()
+        rows: list[list[Any]] = [["term", "statistic", *self.fits]]
+        for term in self._labels.values():
+            rows += [
+                [term, what, *(table[what].get(term) for table in tables)] for what in ("estimate", "se")
+            ]
+        rows += [[name, "", *values] for name, values in self._facts().items()]
+        if self._notes:
+            rows += [
+                ["Note", "", *(note if name in names else "" for name in self.fits)]
+                for note, names in self._own_notes().items()
+            ]
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(map(markup.spreadsheet_safe, row) for row in rows)
+        return _deliver(text.getvalue().removesuffix("\n"), path)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Draw the estimates with their intervals, one colour for each fit. Intercepts are left out."""
+        slopes = [label for term, label in self._labels.items() if not term.endswith("Intercept")]
+        return plot_coefficients(self._tables(level), ax, slopes or None, level)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _tables(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        tables = {name: fit.tidy(level) for name, fit in self.fits.items()}
+        return {
+            name: table.loc[[term for term in self._labels if term in table.index]].rename(index=self._labels)
+            for name, table in tables.items()
+        }
+
+    def _facts(self) -> dict[str, list[Any]]:
+        facts = {
+            "Observations": [int(fit.nobs) for fit in self.fits.values()],
+            "Log likelihood": [getattr(fit, "loglik", None) for fit in self.fits.values()],
+        }
+        return {name: values for name, values in facts.items() if any(value is not None for value in values)}
+
+    def _own_notes(self) -> dict[str, list[str]]:
+        """What each fit is, and its notes, with the columns that share each."""
+        columns: dict[str, list[str]] = {}
+        titles = [(name, f"{fit.title.removesuffix('.')}.") for name, fit in self.fits.items()]
+        for name, note in titles + [(name, note) for name, fit in self.fits.items() for note in fit.notes]:
+            if name not in columns.setdefault(note, []):
+                columns[note].append(name)
+        return columns
+
+    def _text_table(self) -> markup.TextTable:
+        tables, estimates = self._tables().values(), []
+        for term in self._labels.values():
+            cells = [self._cells(table.loc[term]) if term in table.index else ("", "") for table in tables]
+            estimates += [[term, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
+        facts = [[name, *map(_format_fact, values)] for name, values in self._facts().items()]
+
+        legend = "Standard errors in parentheses."
+        if posteriors := [name for name, fit in self.fits.items() if isinstance(fit, Posterior)]:
+            spread = "Posterior means, with standard deviations in parentheses"
+            legend = (
+                f"{spread}."
+                if len(posteriors) == len(self.fits)
+                else f"{legend} {spread}: {', '.join(posteriors)}."
+            )
+        if self._stars and len(posteriors) < len(self.fits):
+            legend += (
+                " " + ", ".join(f"{'*' * count} p < {limit}" for count, limit in enumerate(_STARS, 1)) + "."
+            )
+        own = self._own_notes() if self._notes else {}
+        notes = [
+            f"{'All' if len(names) == len(self.fits) > 1 else 'In ' + ', '.join(names)}: {note}"
+            for note, names in own.items()
+        ]
+        return markup.TextTable(["", *self.fits], estimates, facts, [legend, *notes])
+
+    def _cells(self, row: pd.Series) -> tuple[str, str]:
+        """An estimate and its standard error, in scientific notation where decimals would hide the error."""
+        estimate, se, unit = row["estimate"], row["se"], 10.0**-self._digits
+        hidden = 0 < se < unit / 2
+
+        def written(value: float) -> str:
+            scientific = abs(value) >= 1e7 or (hidden and abs(value) < 10 * unit)
+            return f"{value:.2e}" if scientific else f"{value:z.{self._digits}f}"
+
+        stars = sum(row.get("p_value", 1.0) < limit for limit in _STARS) if self._stars else 0
+        return written(estimate) + "*" * stars, f"({written(se)})"
+
+
+def _format_fact(value: float | None) -> str:
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+
+
+def _deliver(text: str, path: Destination) -> str:
+    if path is not None:
+        try:
+            Path(path).expanduser().write_text(text + "\n", encoding="utf-8")
+        except OSError as error:
+            raise DataError(
+                f"Cannot write {os.fspath(path)!r}: {error.strerror}. Choose another path."
+            ) from None
+    return text
