@@ -4,7 +4,7 @@ A regressor is tested by relabelling its nodes, rows and columns alike, which ke
 pairs and breaks its tie to the links (Comola 2016, appendix A.2). The model supplies the refits.
 """
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ Permute = Literal["residual", "regressor"]
 PERMUTE: tuple[Permute, ...] = ("residual", "regressor")
 Alternative = Literal["two-sided", "greater", "less"]
 ALTERNATIVES: tuple[Alternative, ...] = ("two-sided", "greater", "less")
+Nodes = TypeVar("Nodes", Array, np.ndarray)
 
 
 def permute_nodes(key: PRNGKeyArray, group: Int[ArrayLike, " n"]) -> Int[Array, " n"]:
@@ -53,9 +54,10 @@ class PairRows(NamedTuple):
         rank[nodes] = np.arange(net.n_nodes) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         return cls(start, rank)
 
-    def find(self, ego: Int[Array, " pairs"], alter: Int[Array, " pairs"]) -> Int[Array, " pairs"]:
+    def find(self, ego: Nodes, alter: Nodes) -> Nodes:
         """The row of each pair. `values[rows.find(order[ego], order[alter])]` relabels a regressor."""
-        start, rank = jnp.asarray(self.start), jnp.asarray(self.rank)
+        xp = np if isinstance(ego, np.ndarray) else jnp
+        start, rank = xp.asarray(self.start), xp.asarray(self.rank)
         return start[ego] + rank[alter] - (rank[alter] > rank[ego])
 
 

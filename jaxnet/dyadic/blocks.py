@@ -1,0 +1,143 @@
+"""Lay a network out as square matrices, for the models that need every pair."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxnet.dyadic.specification import Specification, require_symmetry
+from jaxnet.limits import require_memory
+from jaxnet.network import Network
+from jaxnet.network.network import Links
+from jaxnet.network.pairs import Positions, split_keys
+from jaxnet.numerics.padding import bucket
+from jaxnet.terms.formula import Design
+
+_PAIRS_AT_ONCE = 2**21  # that a formula is evaluated on
+_LEVELS = 1000  # of a pair column, past which it cannot be meant as categories
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Groups packed into blocks as wide as the largest. `node` is the node in each seat, or -1."""
+
+    net: Network
+    node: Int[np.ndarray, "blocks side"]
+
+    @classmethod
+    def of(cls, net: Network) -> "Blocks":
+        """Seat the groups, largest first. Both dimensions are padded, so data of like size share code."""
+        sizes = net._group_sizes
+        side = 8 * math.ceil(math.sqrt(bucket(int(sizes.max()) ** 2)) / 8)
+        seats, taken = np.empty(net.n_nodes, dtype=np.int64), 0
+        for group in np.argsort(-sizes, kind="stable"):
+            if taken % side + sizes[group] > side:
+                taken += -taken % side
+            seats[net._members[group]] = taken + np.arange(sizes[group])
+            taken += sizes[group]
+        node = np.full((bucket(-(-taken // side), least=1), side), -1)
+        node.flat[seats] = np.arange(net.n_nodes)
+        return cls(net, node)
+
+    @cached_property
+    def seat(self) -> Int[np.ndarray, " n"]:
+        """Each node's position in `node.ravel()`."""
+        return np.argsort(self.node.ravel())[-self.net.n_nodes :]
+
+    @cached_property
+    def group(self) -> Int[np.ndarray, "blocks side"]:
+        """The group in each seat, or -1."""
+        return np.where(self.node >= 0, self.net._grouping[0][self.node], -1)
+
+    def require_memory(self, matrices: float, task: str) -> None:
+        """Refuse a task that holds this many matrices of doubles at once."""
+        require_memory(
+            8.0 * matrices * self.node.size * self.node.shape[1],
+            f"{task} on {self.net.n_nodes:,} nodes",
+            "Use fewer terms, or split the data into separate networks with group=.",
+        )
+
+    def links(self) -> Float[np.ndarray, "blocks side side"]:
+        """The links, with 0 where unobserved. Single precision holds 0, 0.5 and 1 exactly."""
+        links = np.zeros((*self.node.shape, self.node.shape[1]), np.float32)
+        present = self._ordered(self.net._present)
+        links.flat[self.locate(present.source, present.target)] = present.value
+        return links
+
+    def observed(self) -> Bool[np.ndarray, "blocks side side"]:
+        """The pairs within groups whose link is observed."""
+        observed = self._possible(np.arange(self.node.size)).reshape(*self.node.shape, -1)
+        missing = self._ordered(self.net._unobserved)
+        observed.flat[self.locate(missing.source, missing.target)] = False
+        return observed
+
+    def locate(self, ego: Positions, alter: Positions) -> Positions:
+        """The position of each pair in a flattened matrix."""
+        side = self.node.shape[1]
+        return self.seat[ego] * side + self.seat[alter] % side
+
+    def regressors(
+        self, specification: Specification, *, intercept: bool, covariates_only: bool = False
+    ) -> tuple[tuple[str, ...], tuple[int, ...], Float[np.ndarray, "p blocks side side"]]:
+        """The regressors' names, the number of the feature in each (see `Design`), and their values.
+
+        With `covariates_only`, the values leave out the factor that depends on common friends.
+        """
+        self.require_memory(8, "A model of every pair")
+        formula, side, first = specification.formula, self.node.shape[1], None
+        for rows, possible, ego, alter in self._tiles():
+            if first is None:
+                first = design = self._first_design(specification, ego, alter)
+                keep = [k for k, name in enumerate(first.names) if intercept or name != "Intercept"]
+                self.require_memory(max(2 * len(keep) + 2, len(keep) + 7), f"A model with {len(keep)} terms")
+                values = np.zeros((len(keep), self.node.size, side))
+            else:
+                design = formula.design(self.net, ego, alter, like=first)
+            matrix = design.matrix if covariates_only else specification.regressors(design, ego, alter)
+            for regressor, column in zip(values, keep, strict=True):
+                regressor[rows][possible] = matrix[:, column]
+        assert first is not None
+        names, values = tuple(first.names[k] for k in keep), values.reshape(len(keep), *self.node.shape, side)
+        if not self.net.directed:
+            probe = np.random.default_rng(0).normal(size=side)  # two products cost less than a transpose
+            by_row, by_column = values @ probe, probe @ values
+            size = np.maximum(values.max(axis=(1, 2, 3)), -values.min(axis=(1, 2, 3)))
+            require_symmetry(names, np.abs(by_row - by_column).max(axis=(1, 2)) > 1e-9 * side * size)
+        return names, tuple(first.feature[k] for k in keep), values
+
+    def _tiles(self) -> Iterator[tuple[slice, Bool[np.ndarray, "rows side"], Positions, Positions]]:
+        """Runs of rows, each with its possible pairs as a mask and as a list."""
+        side = self.node.shape[1]
+        step = max(_PAIRS_AT_ONCE // side, 1)
+        for start in range(0, self.node.size, step):
+            rows = np.arange(start, min(start + step, self.node.size))
+            if (possible := self._possible(rows)).any():
+                ego = np.repeat(self.node.flat[rows], possible.sum(axis=1))
+                yield slice(start, start + step), possible, ego, self.node[rows // side][possible]
+
+    def _first_design(self, specification: Specification, ego: Positions, alter: Positions) -> Design:
+        """The design of the first tile, which codes the categories of all: so it must meet each of them."""
+        net, formula = self.net, specification.formula
+        if self.node.size * self.node.shape[1] <= _PAIRS_AT_ONCE:
+            return formula.design(net, ego, alter)
+        groups = [members for members in net._members if len(members) > 1]
+        examples = [(ego, alter), *((members, np.roll(members, 1)) for members in groups)]
+        for column in formula.pair_columns:
+            listed = net._listed_then_unlisted(column).iloc[: len(net._pairs.keys)]
+            examples.append(split_keys(net._pairs.keys[~listed.duplicated().to_numpy()][:_LEVELS]))
+        design = formula.design(net, *np.concatenate(examples, axis=1))
+        return Design(design.names, design.matrix[: len(ego)], design.feature, design.coding)
+
+    def _possible(self, rows: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, "rows side"]:
+        block, place = np.divmod(rows, self.node.shape[1])
+        group = self.group.astype(np.min_scalar_type(-self.group.max() - 1))
+        own = group[block, place][:, None]
+        possible = (group[block] == own) & (own >= 0)
+        possible[np.arange(len(rows)), place] = False
+        return possible
+
+    def _ordered(self, links: Links) -> Links:
+        return links if self.net.directed else links.both_ways()

@@ -1,0 +1,28 @@
+"""Coefficients together with what turns them into marginal effects."""
+
+from typing import Any, NamedTuple
+
+
+class Estimates(NamedTuple):
+    """The p coefficients and, last, the sum of F' over pairs, with their `bias` and joint variance `vcov`.
+
+    The arrays may be NumPy's or JAX's.
+    """
+
+    value: Any
+    bias: Any
+    vcov: Any
+
+    def corrected(self) -> "Estimates":
+        """With the bias taken out."""
+        return Estimates(self.value - self.bias, 0 * self.bias, self.vcov)
+
+    def marginal_effects(self, pairs: Any) -> tuple[Any, Any]:
+        """The derivatives β F', averaged over this many pairs, and their standard errors by the delta method."""
+        coef, total = self.value[:-1], self.value[-1]
+        variance = (
+            total**2 * self.vcov.diagonal()[:-1]
+            + 2 * total * coef * self.vcov[-1, :-1]
+            + coef**2 * self.vcov[-1, -1]
+        )
+        return coef * total / pairs, variance**0.5 / pairs

@@ -1,0 +1,218 @@
+"""The calls that users make: validate, solve, choose the standard errors, and label."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.dyadic.bootstrap import bootstrap
+from jaxnet.dyadic.estimates import Estimates
+from jaxnet.dyadic.expansion import Clusters
+from jaxnet.dyadic.heterogeneity import JointMaximum
+from jaxnet.dyadic.links import LINKS, Link
+from jaxnet.dyadic.regression import Regression
+from jaxnet.dyadic.results import DyadicFit, FixedEffectsFit, TetradFit, require_count
+from jaxnet.dyadic.sample import Sample
+from jaxnet.dyadic.specification import Specification, require_whole_links
+from jaxnet.dyadic.tetrads import fit_tetrads, list_links
+from jaxnet.errors import ConvergenceError, FormulaError, check_choice, warn
+from jaxnet.network import Network
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed, as_key
+from jaxnet.results.fit import label
+
+Variance = Clusters | Literal["bootstrap"]
+
+_VARIANCES = {
+    "dyadic": "dyadic-robust",
+    "group": "clustered by group",
+    "pair": "clustered by pair",
+    "independent": "independent links",
+    "bootstrap": "Gibbs bootstrap",
+}
+_FEW_GROUPS = 20
+
+
+@in_float64
+def fit(
+    formula: str,
+    net: Network,
+    *,
+    link: Link = "probit",
+    fixed_effects: bool = False,
+    bias_correction: bool = True,
+    vcov: Variance | None = None,
+    draws: int = 200,
+    seed: Seed = 0,
+) -> DyadicFit | FixedEffectsFit:
+    """Regress links on pair covariates: P(G_ij = 1) = F(x_ij'β), plus a_i + b_j with fixed effects.
+
+    Args:
+        formula: Terms of the pair, which must be symmetric if links are undirected, and `common_friends()`.
+        net: The network. Unobserved links stay out of the likelihood.
+        link: `"probit"`, `"logit"` or `"linear"`.
+        fixed_effects: An effect for each node, or for each sender and receiver if links are directed.
+        bias_correction: With fixed effects, remove the bias of order 1/n that estimating them causes.
+        vcov: Which links may be correlated: those that share a node (`"dyadic"`, the default without fixed
+            effects), those in a `"group"`, the two of a `"pair"` (the default with them), or none
+            (`"independent"`, the default for an undirected probit or logit with them). A formula with
+            `common_friends()` defaults to `"bootstrap"`.
+        draws, seed: The size and the seed of that bootstrap.
+    """
+    check_choice("link", link, LINKS)
+    check_choice("fixed_effects", fixed_effects, (False, True))
+    check_choice("bias_correction", bias_correction, (False, True))
+    require_count("draws", draws, least=10)
+    key, specification = as_key(seed), Specification.read(formula, net)
+    kind = _choose_variance(vcov, specification, link, fixed_effects)
+    solved = (JointMaximum if fixed_effects else Regression).solve(specification, link)
+    notes = _data_notes(net)
+
+    if kind == "bootstrap":
+        value = solved.estimates("independent").value
+        try:
+            estimates, more = bootstrap(
+                specification, link, fixed_effects, solved.parameters, value, draws, key
+            )
+        except ConvergenceError as error:
+            if vcov == "bootstrap":
+                raise
+            kind, more = "dyadic", [warn(f"{error} The errors shown only describe the association.")]
+        notes += more
+    elif specification.has_common_friends:
+        notes.append(
+            warn(f"common_friends() makes links depend on each other, so {kind!r} errors are not valid.")
+        )
+    if kind != "bootstrap":
+        estimates, kind = _sandwich(solved, kind, net, notes)
+
+    # The analytic correction assumes regressors that do not depend on the links.
+    correctable = link != "linear" and (kind == "bootstrap" or not specification.has_common_friends)
+    corrected = bool(fixed_effects and bias_correction and correctable)
+    shown = estimates.corrected() if corrected else estimates
+    coef, variance = label(solved.names, shown.value[:-1], shown.vcov[:-1, :-1])
+    ordered_pairs = (net.n_pairs - len(net._unobserved.value)) * (1 if net.directed else 2)
+    slopes = pd.DataFrame(
+        np.column_stack(shown.marginal_effects(ordered_pairs)), coef.index, ["estimate", "se"]
+    )
+    details = _data_details(net) | {"Standard errors": _VARIANCES[kind]}
+    fields: dict[str, Any] = {
+        **{"coef": coef, "vcov": variance, "nobs": solved.nobs, "loglik": solved.loglik},
+        **{
+            "formula": formula,
+            "network": net,
+            "link": link,
+            "slopes": slopes.drop("Intercept", errors="ignore"),
+        },
+    }
+    title = f"Dyadic {'linear regression' if link == 'linear' else link}"
+    if isinstance(solved, Regression):
+        return DyadicFit(title=title, details=details, notes=tuple(notes), **fields)
+    dropped = solved.sample.dropped()
+    correction = "none" if not corrected else "bootstrap" if kind == "bootstrap" else "analytic"
+    return FixedEffectsFit(
+        title=f"{title} with {'sender and receiver' if net.directed else 'node'} effects",
+        details=details | {"Bias correction": correction},
+        notes=(*notes, *solved.sample.notes(dropped)),
+        uncorrected=pd.Series(estimates.value[:-1], coef.index, name="estimate"),
+        effects=solved.effects(dropped),
+        dropped=dropped,
+        bias_correction=corrected,
+        **fields,
+    )
+
+
+@in_float64
+def tetrad_logit(formula: str, net: Network) -> TetradFit:
+    """The logit with node effects, by conditioning on the degrees within sets of four nodes (Graham 2017).
+
+    It needs no bias correction and suits sparse networks. Its time grows with the square of the links.
+    """
+    specification = Specification.read(formula, net)
+    if specification.has_common_friends:
+        raise FormulaError(
+            "common_friends() cannot enter the tetrad logit: rewiring a tetrad changes it. Use "
+            "jaxnet.dyadic.fit with fixed_effects=True."
+        )
+    require_whole_links(net, "The tetrad logit")
+    sample = Sample.of(specification, "logit")
+    if not sample.names:
+        raise FormulaError("The tetrad logit conditions the intercept away, which leaves no term. Add one.")
+    sample.blocks.require_memory(4 * len(sample.names) + 2, "The tetrad logit")
+    sample.check_identified()
+    links = (np.asarray(sample.pairs.links) > 0) & np.asarray(sample.pairs.used)
+    found = fit_tetrads(sample.pairs, list_links(links, net.directed))
+    sample.check_maximum(found.maximum)
+    coef, variance = label(sample.names, found.maximum.coef, found.vcov)
+    dropped = sample.dropped()
+    return TetradFit(
+        coef=coef,
+        vcov=variance,
+        title="Tetrad logit",
+        nobs=sample.nobs,
+        details=_data_details(net) | {"Informative rewirings": round(float(found.patterns))},
+        notes=(*_data_notes(net), *sample.notes(dropped)),
+        dropped=dropped,
+    )
+
+
+def _choose_variance(
+    vcov: Variance | None, specification: Specification, link: Link, effects: bool
+) -> Variance:
+    net, can_bootstrap = specification.net, specification.has_common_friends and link != "linear"
+    if vcov is None:
+        if can_bootstrap:
+            return "bootstrap"
+        return "dyadic" if not effects else "pair" if net.directed or link == "linear" else "independent"
+    check_choice("vcov", vcov, _VARIANCES)
+    if vcov == "bootstrap" and not can_bootstrap:
+        raise FormulaError(
+            "The bootstrap is for a probit or logit with common_friends(). Choose another vcov."
+        )
+    if vcov == "group" and np.count_nonzero(net._group_sizes > 1) < 2:
+        raise FormulaError(
+            'vcov="group" needs several networks. Name their column with group= when you read the data, or '
+            'use vcov="dyadic".'
+        )
+    return vcov
+
+
+def _sandwich(
+    solved: Regression | JointMaximum, clusters: Clusters, net: Network, notes: list[str]
+) -> tuple[Estimates, Clusters]:
+    """The estimates with their variance, and the kind of variance that it turned out to be."""
+    estimates = solved.estimates(clusters)
+    if clusters == "group":
+        groups = np.count_nonzero(net._group_sizes > 1)
+        estimates = estimates._replace(vcov=estimates.vcov * groups / (groups - 1))
+        if groups < _FEW_GROUPS:
+            notes.append(
+                warn(f'Errors clustered on only {groups} groups tend to be too small. Try vcov="dyadic".')
+            )
+    if clusters == "dyadic" and not _is_positive(estimates.vcov[:-1, :-1]):
+        notes.append(
+            warn(
+                "The dyadic-robust variance is not positive definite, as happens with few nodes or with little "
+                "dependence between pairs. The errors are clustered by pair instead."
+            )
+        )
+        return solved.estimates("pair"), "pair"
+    return estimates, clusters
+
+
+def _is_positive(variance: np.ndarray) -> bool:
+    diagonal = variance.diagonal()
+    return bool(
+        np.all(diagonal > 0)
+        and np.all(np.linalg.eigvalsh(variance / np.outer(diagonal, diagonal) ** 0.5) > 0)
+    )
+
+
+def _data_details(net: Network) -> dict[str, str | int | float]:
+    groups = {} if net.group is None else {"Groups": len(net._group_sizes)}
+    return {"Nodes": net.n_nodes, "Links": net.n_links, **groups}
+
+
+def _data_notes(net: Network) -> list[str]:
+    unobserved = len(net._unobserved.value)
+    return [*net.notes, *([f"Left out {unobserved:,} pairs whose link is unobserved."] if unobserved else [])]

@@ -1,0 +1,87 @@
+"""Dyadic regression with node effects, solved on matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnet.dyadic.effects import fit_effects
+from jaxnet.dyadic.estimates import Estimates
+from jaxnet.dyadic.expansion import Clusters, bias_and_variance
+from jaxnet.dyadic.links import Link
+from jaxnet.dyadic.sample import ALL_LINKS, NO_LINKS, Sample, roles
+from jaxnet.dyadic.specification import Specification
+from jaxnet.terms.cells import sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class JointMaximum:
+    """The maximum of the likelihood over coefficients and effects. A linear model's is minus half its squares."""
+
+    sample: Sample
+    link: Link
+    parameters: Float[np.ndarray, " parameters"]
+    objective: float
+
+    @classmethod
+    def solve(cls, specification: Specification, link: Link) -> "JointMaximum":
+        """Fit the model, or raise an error that names the terms at fault."""
+        sample = Sample.of(specification, link)
+        sample.check_identified()
+        maximum = fit_effects(sample.pairs, link)
+        sample.check_maximum(maximum)
+        share = 1 if specification.net.directed else 0.5
+        return cls(sample, link, np.asarray(maximum.coef), share * float(maximum.loglik))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
+        return self.sample.names
+
+    @property
+    def nobs(self) -> int:
+        """The pairs in the likelihood."""
+        return self.sample.nobs
+
+    @property
+    def loglik(self) -> float | None:
+        """The log likelihood of a probit or logit."""
+        return None if self.link == "linear" else self.objective
+
+    def estimates(self, clusters: Clusters) -> Estimates:
+        """The estimates with their bias, and the variance that allows these scores to be correlated."""
+        blocks = self.sample.blocks
+        group = np.maximum(blocks.group, 0) if clusters == "group" else None
+        found = bias_and_variance(
+            self.sample.pairs, self.parameters, self.link, blocks.net.directed, clusters, group
+        )
+        value, bias, vcov = map(np.asarray, found)
+        if self.link == "linear" and clusters == "independent":
+            vcov = vcov * -2 * self.objective / max(self.nobs - len(self.names) - self._free_effects(), 1)
+        return Estimates(value, bias, vcov)
+
+    def effects(self, dropped: pd.DataFrame) -> pd.DataFrame:
+        """The effects by node. Receivers' average 0 in each group; those of `dropped` are infinite or NaN."""
+        blocks, kept = self.sample.blocks, self.sample.kept()
+        net, group = blocks.net, blocks.net._grouping[0]
+        effects = self.parameters[len(self.names) :].reshape(2, -1)[:, blocks.seat]
+        if net.directed:
+            sums = sum_by(group, np.column_stack([effects[1] * kept[1], kept[1]]), len(net._group_sizes))
+            effects = effects + np.outer([1, -1], (sums[:, 0] / np.maximum(sums[:, 1], 1))[group])
+        else:
+            effects = effects.mean(axis=0, keepdims=True)
+        frame = pd.DataFrame(effects.T, index=net.nodes.index, columns=roles(net))
+        for role, rows in dropped.groupby("role"):
+            frame.loc[rows["id"], role] = (
+                rows["reason"].map({NO_LINKS: -np.inf, ALL_LINKS: np.inf}).to_numpy(float)
+            )
+        return frame
+
+    def _free_effects(self) -> int:
+        """The rank of the dummies: in a directed group, a constant can pass from senders to receivers."""
+        net, kept = self.sample.blocks.net, self.sample.kept()
+        counts = np.bincount(net._grouping[0], kept.sum(axis=0), len(net._group_sizes))
+        pairs = net._group_sizes * (net._group_sizes - 1)
+        rank = np.minimum(counts - 1, pairs) if net.directed else np.minimum(counts, pairs) / 2
+        return int(np.maximum(rank, 0).sum())

@@ -1,0 +1,210 @@
+"""What the dyadic models return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnet.dyadic.blocks import Blocks
+from jaxnet.dyadic.links import Link, response
+from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
+from jaxnet.dyadic.qap import permuted_statistics
+from jaxnet.dyadic.reciprocity import fit_reciprocity
+from jaxnet.dyadic.regression import cell_response
+from jaxnet.dyadic.sample import Sample
+from jaxnet.dyadic.specification import Specification, require_whole_links
+from jaxnet.dyadic.transitivity import excess_transitivity
+from jaxnet.errors import FormulaError, IdentificationError, check_choice, suggestion
+from jaxnet.limits import require_memory
+from jaxnet.network import Network
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed, as_key
+from jaxnet.results.fit import Fit
+from jaxnet.results.inference import inference_table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LinkFit(Fit):
+    """What fits with and without node effects share. `slopes` holds the marginal effects and their errors."""
+
+    formula: str
+    network: Network
+    link: Link
+    slopes: pd.DataFrame
+
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The derivative of the link probability in each regressor, averaged over the observed pairs.
+
+        The standard errors take the nodes, their covariates and their true effects as given.
+        """
+        return inference_table(self.slopes["estimate"], self.slopes["se"], level)
+
+    def _specification(self) -> Specification:
+        return Specification.read(self.formula, self.network)
+
+    def _blank_matrix(self) -> Float[np.ndarray, "n n"]:
+        n, needed = self.network.n_nodes, 8.0 * self.network.n_nodes**2 + 100.0 * self.network.n_pairs
+        require_memory(needed, f"A table of all pairs of {n:,} nodes", "Predict on a subset of the network.")
+        return np.zeros((n, n))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class DyadicFit(LinkFit):
+    """A dyadic regression without node effects."""
+
+    @in_float64
+    def predict(self) -> Float[np.ndarray, "n n"]:
+        """Link probabilities in the order of the nodes, with 0 on the diagonal and across groups."""
+        matrix = self._blank_matrix()
+        cells, _, design = self._specification().on_cells()
+        pairs = self.network._all_pairs()
+        matrix[pairs] = cell_response(design @ self.coef.to_numpy(), self.link).mean[cells.locate(*pairs)]
+        return matrix
+
+    @in_float64
+    def qap(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        permutations: int = 999,
+        permute: Permute = "residual",
+        alternative: Alternative = "two-sided",
+        seed: Seed,
+    ) -> pd.DataFrame:
+        """Test each of `terms` (by default all but the intercept) by refits with its nodes relabelled.
+
+        Nodes move within their groups. `permute="residual"` relabels the term net of the others, and
+        `"regressor"` the term itself. The statistic is the signed root of the likelihood ratio. Returns
+        `estimate`, `p_value` and `permutations` for each term.
+        """
+        check_choice("permute", permute, PERMUTE)
+        check_choice("alternative", alternative, ALTERNATIVES)
+        require_count("permutations", permutations, least=1)
+        if self._specification().has_common_friends:
+            raise FormulaError(
+                "QAP holds the other regressors fixed, but common_friends() is made of the links themselves. "
+                "Use the bootstrap errors."
+            )
+        known = [name for name in self.coef.index if name != "Intercept"]
+        names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        for name in names or [None]:
+            if name not in known:
+                raise FormulaError(f"There is no term {name!r} to permute. {suggestion(name, known)}")
+        columns = self.coef.index.get_indexer(names).tolist()
+        statistics = permuted_statistics(
+            self._specification(),
+            self.link,
+            self.coef.to_numpy(),
+            columns,
+            permutations,
+            permute,
+            as_key(seed),
+        )
+        return permutation_table(self.coef[names], statistics[0], statistics[1:], alternative)[0]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FixedEffectsFit(LinkFit):
+    """A dyadic regression with node effects.
+
+    Attributes:
+        uncorrected: The coefficients at the joint maximum, to which `effects`, `loglik` and `predict` belong.
+        effects: Each node's effect as a `node`, or as a `sender` and a `receiver`.
+        dropped: The nodes whose effects are not finite: their `id`, their `role` and the `reason`.
+        bias_correction: Whether the coefficients, marginal effects and reciprocity are corrected.
+    """
+
+    uncorrected: pd.Series
+    effects: pd.DataFrame
+    dropped: pd.DataFrame
+    bias_correction: bool
+
+    @in_float64
+    def predict(self) -> Float[np.ndarray, "n n"]:
+        """Link probabilities in the order of the nodes, with 0 on the diagonal and across groups.
+
+        A pair that the effects predict perfectly gets its observed value, or NaN if that is unknown.
+        """
+        matrix = self._blank_matrix()
+        sample = Sample.of(self._specification(), self.link)
+        mean = response(sample.pairs.predictor(self._parameters(sample, finite=False)), self.link).mean
+        certain = sample.blocks.observed() & ~np.asarray(sample.pairs.used)
+        pairs = self.network._all_pairs()
+        matrix[pairs] = np.where(certain, sample.pairs.links, mean).flat[sample.blocks.locate(*pairs)]
+        return matrix
+
+    @in_float64
+    def reciprocity(self, level: float = 0.95) -> pd.Series:
+        """The correlation ρ of a pair's two shocks in the directed probit, with its test against 0.
+
+        Returns `estimate`, `se`, `z`, `p_value`, `lower`, `upper`, and the `uncorrected` estimate.
+        """
+        if not self.network.directed or self.link != "probit":
+            raise FormulaError(
+                'Reciprocity is a correlation of normal shocks. Fit a directed network with link="probit".'
+            )
+        sample = self._independent_sample("reciprocity()")
+        found = fit_reciprocity(sample.pairs, self._parameters(sample))
+        if not found.converged:
+            raise IdentificationError(
+                "The estimate of the reciprocity 'rho' does not exist inside (-1, 1): nearly every link is "
+                "returned, or none is. If nearly all are, read the network as undirected."
+            )
+        rho, bias, se = map(float, found[:3])
+        return _test_row("rho", rho - self.bias_correction * bias, se, level, uncorrected=rho)
+
+    @in_float64
+    def transitivity(self, level: float = 0.95) -> pd.Series:
+        """Test for more transitive triples (triangles, if undirected) than this model explains.
+
+        Returns the excess as `estimate`, with `se`, `z`, a two-sided `p_value`, `lower` and `upper`, and the
+        `observed` and `expected` counts. The last is always corrected for the bias of the fitted effects.
+        """
+        if self.link == "linear":
+            raise FormulaError(
+                'The transitivity test needs probabilities. Fit with link="probit" or "logit".'
+            )
+        require_whole_links(self.network, "The transitivity test")
+        sample = self._independent_sample("transitivity()")
+        found = excess_transitivity(
+            sample.pairs, sample.blocks.observed(), self._parameters(sample), self.link, self.network.directed
+        )
+        observed, fitted, bias, se = map(float, found)
+        if not se > 0:
+            raise IdentificationError(
+                "The model leaves the number of triples no room to vary: there is no test."
+            )
+        expected = fitted + bias
+        return _test_row("excess", observed - expected, se, level, observed=observed, expected=expected)
+
+    def _independent_sample(self, task: str) -> Sample:
+        if (specification := self._specification()).has_common_friends:
+            raise FormulaError(f"{task} assumes that pairs are independent. Fit without common_friends().")
+        Blocks.of(self.network).require_memory(len(self.coef) + 24, task)
+        return Sample.of(specification, self.link)
+
+    def _parameters(self, sample: Sample, finite: bool = True) -> Float[np.ndarray, " parameters"]:
+        """The kernels' vector of parameters at the joint maximum."""
+        effects = np.zeros((2, sample.blocks.node.size))
+        effects[:, sample.blocks.seat] = self.effects.to_numpy().T
+        effects = np.where(np.isfinite(effects), effects, 0) if finite else effects
+        return np.concatenate([self.uncorrected.to_numpy(), effects.ravel()])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TetradFit(Fit):
+    """A tetrad logit. `dropped` lists the nodes whose links the degrees fix: `id`, `role` and `reason`."""
+
+    dropped: pd.DataFrame
+
+
+def require_count(option: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number that is large enough."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise FormulaError(f"{option}={value!r} will not do. Give a whole number of at least {least}.")
+
+
+def _test_row(name: str, estimate: float, se: float, level: float, **extra: float) -> pd.Series:
+    return inference_table(pd.Series({name: estimate}), np.array([se]), level).assign(**extra).iloc[0]
