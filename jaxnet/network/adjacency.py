@@ -125,6 +125,11 @@ def _entries(matrix: Any, directed: bool) -> sparse.coo_array:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise DataError(f"The adjacency matrix has shape {matrix.shape}. It must be square.")
     entries = sparse.csr_array(matrix).astype(float).tocoo()  # by way of CSR, which adds up repeated cells
+    if len(wrong := entries.data[(np.nan_to_num(entries.data) != 0) & (entries.data != 1)]):
+        raise DataError(
+            f"The adjacency matrix holds {listing(np.unique(wrong))}. Recode it to 1 for a link, 0 for none and "
+            "NaN for unobserved; matrix > 0 makes a link of any weight."
+        )
     keep = (entries.row != entries.col) | (np.nan_to_num(entries.data) != 0)
     row, column, value = entries.row[keep], entries.col[keep], entries.data[keep]
     if not directed:

@@ -45,7 +45,7 @@ def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool
             )
     if net.group is not None:
         for place, name in zip(captions, net._grouping[1], strict=True):
-            ax.text(*place, plain(f"{net.group} {name}"), ha="center", va="bottom", fontsize=8)
+            ax.annotate(plain(f"{net.group} {name}"), place, ha="center", va="bottom", fontsize=8)
         ax.update_datalim(captions)
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -65,13 +65,13 @@ def _draw_links(ax: "Axes", net: Network, places: Places) -> None:
     links = net._present
     start, end = places[links.source], places[links.target]
     width = np.clip(15 / np.sqrt(net.n_links + 1), 0.25, 1)
-    style = {"color": "0.55", "alpha": 0.7, "zorder": 1}
+    style: dict[str, Any] = {"color": "0.55", "alpha": 0.7, "zorder": 1}
     ax.add_collection(
         LineCollection(list(np.stack([start, end], axis=1)), linewidths=width * links.value, **style)
     )
     if net.directed and 0 < net.n_links <= _MOST_ARROWS:
         heading = (end - start) / np.maximum(np.hypot(*(end - start).T), 1e-9)[:, None]
-        head = {"headwidth": 5, "headlength": 7, "headaxislength": 7, "width": 0.002 * width}
+        head: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 7, "width": 0.002 * width}
         at = start + 0.65 * (end - start)  # short of the node, which would cover it
         ax.quiver(*at.T, *heading.T, angles="xy", pivot="mid", scale=1 / (0.014 * width), **head, **style)
 
@@ -80,9 +80,8 @@ def _draw_nodes(ax: "Axes", places: Places, area: np.ndarray, shades: pd.Series 
     from matplotlib import colormaps
 
     def dots(which: Any, **style: Any) -> Any:
-        return ax.scatter(
-            *places[which].T, s=area[which], edgecolors="white", linewidths=0.3, zorder=2, **style
-        )
+        x, y = places[which].T
+        return ax.scatter(x, y, s=area[which], edgecolors="white", linewidths=0.3, zorder=2, **style)
 
     if shades is None:
         dots(slice(None), color="C0")
@@ -105,5 +104,5 @@ def _draw_nodes(ax: "Axes", places: Places, area: np.ndarray, shades: pd.Series 
         legend = ax.legend(
             handles, handles.values(), title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
         )
-        for handle in legend.legend_handles:
-            handle.set_sizes([40])
+        for handle in filter(None, legend.legend_handles):
+            handle.update({"sizes": [40]})

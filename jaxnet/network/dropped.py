@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 
@@ -24,6 +25,11 @@ class Dropped:
     def with_links(self, ends: pd.DataFrame, reason: str) -> "Dropped":
         """This record, with more links."""
         return replace(self, links=_append(self.links, ends.assign(reason=reason)))
+
+
+def counted(number: int | np.integer, noun: str) -> str:
+    """`1 node`, or `1,200 nodes`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _append(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:

@@ -66,7 +66,7 @@ def _exact_below(dtype: np.dtype | type) -> float:
 def _as_text(item: str | float | np.number) -> str:
     if not isinstance(item, float | np.floating):
         return str(item)
-    if abs(item) >= _exact_below(type(item)):
+    if abs(float(item)) >= _exact_below(type(item)):
         return f"{item:.15e}"
     return str(int(item)) if item % 1 == 0 else str(item)
 

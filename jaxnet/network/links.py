@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxnet.errors import DataError, listing, warn
 from jaxnet.network.columns import folded
+from jaxnet.network.dropped import counted
 from jaxnet.network.network import Links
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
 
@@ -31,19 +32,19 @@ def link_values(column: pd.Series) -> np.ndarray:
 
 
 def doubts_about_values(columns: pd.DataFrame) -> list[str]:
-    """A warning if every row counts as a link, although one of these columns seems to say otherwise."""
+    """Where every row counts as a link, notes on the columns that seem to say otherwise."""
+    notes = []
     for name, column in columns.items():
-        if (
-            folded(name) in _VALUE_COLUMNS
-            and (column.isna() | column.isin([0, False, "no", "no link"])).any()
-        ):
-            return [
-                warn(
-                    f"Every row of the edges table counts as a link, although {name!r} holds zeros or blanks. "
-                    f"If it says which pairs are linked, give link={name!r}."
-                )
-            ]
-    return []
+        if folded(name) not in _VALUE_COLUMNS:
+            continue
+        fact = f"Every row of the edges table counts as one link, although {name!r} holds"
+        if (column.isna() | column.isin([0, False, "no", "no link"])).any():
+            notes.append(
+                warn(f"{fact} zeros or blanks. If it says which pairs are linked, give link={name!r}.")
+            )
+        elif pd.api.types.is_numeric_dtype(column) and (column != 1).any():
+            notes.append(f"{fact} other values.")
+    return notes
 
 
 def merge_reports(
@@ -61,7 +62,7 @@ def merge_reports(
         named = source[own if value is None else own & (value > 0)]
         if len(named):
             notes.append(
-                warn(f"Left out {len(named):,} self-links, of nodes {listing(ids[named].unique())}.")
+                warn(f"Left out {counted(len(named), 'self-link')}, of nodes {listing(ids[named].unique())}.")
             )
         source, target, value = source[~own], target[~own], None if value is None else value[~own]
 
@@ -87,7 +88,7 @@ def merge_reports(
             )
         notes.append(
             warn(
-                f"Counted once each of {len(repeats):,} repeated rows, such as {_examples(keys[repeats], ids)}."
+                f"Left out {counted(len(repeats), 'repeated row')}, such as {_examples(keys[repeats], ids)}."
             )
         )
         keys, value = keys[first], value[first]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxnet.errors import DataError, check_choice, listing
 from jaxnet.network.columns import find_column
 from jaxnet.network.covariates import pair_table
-from jaxnet.network.dropped import Dropped
+from jaxnet.network.dropped import Dropped, counted
 from jaxnet.network.files.file import as_file
 from jaxnet.network.graphs import read_graphml
 from jaxnet.network.ids import clean_ids, locate, spelled_out
@@ -149,7 +149,8 @@ def _linked(
         unknown, reason = edges.outsiders(source, target), "not in the nodes table"
         dropped = dropped.with_nodes(unknown, reason).with_links(ends, "names an outsider")
         notes.append(
-            f"Left out {len(unknown):,} ids {reason}, and their {len(ends):,} links: {listing(unknown)}."
+            f"Left out {counted(len(unknown), 'id')} {reason}, and their {counted(len(ends), 'link')}: "
+            f"{listing(unknown)}."
         )
         source, target, value = source[~outside], target[~outside], None if value is None else value[~outside]
     links, merged = merge_reports(source, target, value, nodes.index, directed=directed, reports=reports)
@@ -172,7 +173,9 @@ def _with_covariates(net: Network, dyads: _PairList, unlisted: Any, drop: bool) 
     source, target, notes = dyads.join(net.nodes.index, drop)
     if not (inside := (source >= 0) & (target >= 0)).all():
         unknown = dyads.outsiders(source, target)
-        notes.append(f"Left out {np.sum(~inside):,} dyads of ids that are not nodes: {listing(unknown)}.")
+        notes.append(
+            f"Left out {counted(np.count_nonzero(~inside), 'dyad')} of ids that are not nodes: {listing(unknown)}."
+        )
     values, doubts = check_categories(dyads.rows.where(inside).frame)
     pairs, merged = pair_table(net, source[inside], target[inside], values, unlisted)
     return replace(net, _pairs=pairs, notes=(*net.notes, *notes, *doubts, *merged))

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from jaxnet.errors import DataError, listing
 from jaxnet.limits import require_memory
+from jaxnet.network.dropped import counted
 from jaxnet.network.network import Links, Network
 from jaxnet.network.pairs import Positions, pair_keys, split_keys
 
@@ -66,7 +67,9 @@ def keep_nodes(net: Network, keep: Mask, reason: str) -> Network:
 
     gone = net.nodes.index[~keep]
     lost = net.n_links - np.count_nonzero(links.value > 0)
-    note = f"Left out {len(gone):,} nodes {reason}, and their {lost:,} links: {listing(gone)}."
+    note = (
+        f"Left out {counted(len(gone), 'node')} {reason}, and their {counted(lost, 'link')}: {listing(gone)}."
+    )
     return replace(
         net,
         nodes=net.nodes[keep],
@@ -132,7 +135,7 @@ def mark_surveyed(net: Network, surveyed: Mask, both_ends: bool) -> Network:
     links = Links(*split_keys(keys[order]), np.concatenate([seen.value, np.full(len(gaps), np.nan)])[order])
     note = f"{np.sum(~surveyed):,} nodes were not surveyed, which leaves {len(gaps):,} pairs unobserved."
     if lost := net.n_links - np.count_nonzero(seen.value > 0):
-        note += f" Left out {lost:,} links that were listed for those pairs."
+        note += f" Left out {counted(lost, 'link')} listed for those pairs."
     return replace(net, _links=links, notes=(*net.notes, note))
 
 
@@ -150,7 +153,7 @@ def within_groups(net: Network, *, drop: bool = False) -> Network:
                 f"Links join nodes in different groups of {net.group!r}: {pairs}. Read the data with "
                 "outsiders='drop' to leave those links out, or as one network, without group=."
             )
-        note = f"Left out {len(source):,} links across groups of {net.group!r}: {pairs}."
+        note = f"Left out {counted(len(source), 'link')} across groups of {net.group!r}: {pairs}."
         dropped = net.dropped.with_links(net._pair_ids(source, target), "across groups")
         net = replace(net, notes=(*net.notes, note), dropped=dropped)
     ego, alter = split_keys(net._pairs.keys)

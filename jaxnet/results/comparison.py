@@ -137,7 +137,7 @@ class Comparison:
         }
 
     def _facts(self) -> dict[str, list[Any]]:
-        facts = {
+        facts: dict[str, list[Any]] = {
             "Observations": [int(fit.nobs) for fit in self.fits.values()],
             "Log likelihood": [getattr(fit, "loglik", None) for fit in self.fits.values()],
         }

@@ -26,7 +26,7 @@ def test_self_links_and_repeats_are_reported_and_not_counted():
     with pytest.warns(jn.JaxnetWarning) as caught:
         net = jn.read_network(edges("ab", "ab", "cc", "ba"), NODES, directed=True)
     assert [str(warning.message) for warning in caught] == list(net.notes)
-    assert "self-links, of nodes 'c'" in net.notes[0]
+    assert "1 self-link, of nodes 'c'" in net.notes[0]
     assert "('a', 'b')" in net.notes[1]
     np.testing.assert_array_equal(net.adjacency(), [[0, 1, 0], [1, 0, 0], [0, 0, 0]])
 

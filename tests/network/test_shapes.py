@@ -57,6 +57,11 @@ def test_labels_that_count_upwards_still_join_by_id(first, tmp_path):
         np.testing.assert_array_equal(net.adjacency(), CLEAN.adjacency()[::-1, ::-1])
 
 
+def test_weights_are_refused():
+    with pytest.raises(jn.DataError, match=r"holds 2\.0.*matrix > 0"):
+        jn.Network.from_adjacency(2 * MATRIX, directed=True)
+
+
 def test_row_numbers_that_may_be_ids_are_refused():
     with pytest.raises(jn.DataError, match="in another order"):
         jn.Network.from_adjacency(pd.DataFrame(np.zeros((3, 3))), {"id": [2, 0, 1]}, directed=True)

@@ -42,11 +42,12 @@ def reading(file: File, role: str) -> Iterator[None]:
 
 def read_file(file: File, role: str, keys: Sequence[str], ids: IdColumns) -> tuple[pd.DataFrame, list[str]]:
     """The table that has the columns `keys`, indexed by row number. `ids` picks the columns that hold ids."""
+    notes: list[str] = []
     with reading(file, role):
         if file.suffix in TYPED:
             return _typed_table(file, ids)
         if _is_workbook(file):
-            grid, notes = _sheet(file, role, keys), []
+            grid = _sheet(file, role, keys)
         else:
             text, notes = read_text(file)
             if file.columns is None and (frame := plain_integers(text, keys)) is not None:

@@ -53,7 +53,7 @@ class Grid:
         comments &= ~filled[:, 1:].any(axis=1) | (self.separator == " ") | (np.cumsum(used & ~comments) == 0)
         used &= ~comments
         notes = []
-        if (inner := comments & (np.cumsum(used) > 0)).any():
+        if (inner := comments & ((np.cumsum(used) > 0) | (self.file.columns is None))).any():
             notes.append(
                 warn(f"Left out the comments in rows {listing(self.cells.index[inner])} of {self.file}.")
             )
