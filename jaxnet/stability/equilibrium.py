@@ -14,6 +14,7 @@ from jaxnet.errors import DataError, FormulaError, check_choice, warn
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.network import Links
+from jaxnet.network.pairs import pair_keys, split_keys
 from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
@@ -135,37 +136,48 @@ def simulate(
     """
     check_choice("shocks", shocks, [*SHOCKS, None])
     check_choice("start", start, STARTS)
-    limit = np.asarray(min(check_count("max_steps", max_steps, 0), 2**31 - 2), np.int32)
-    spec = Specification.of(formula, net := as_network(nodes))
-    require_memory(8.0 * net.n_nodes**2, f"A table of shocks for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
-    vector, shock = spec.coefficients(coef), draw_taste(seed, shocks, (2 * net.n_pairs,))
-    links = np.full(len(shock), start == "complete")
     if start == "observed":
         if not isinstance(nodes, Network):
             raise FormulaError("start='observed' needs links. Give a Network instead of a table of nodes.")
-        require_whole_links(net, "start='observed'")
-        links = spec.links() > 0
+        require_whole_links(nodes, "start='observed'")
+    spec, limit = Specification.of(formula, as_network(nodes)), check_count("max_steps", max_steps, 0)
+    result = settle(spec, spec.coefficients(coef), bool(transfers), shocks, start, limit, seed)
+    for note in result.network.notes:
+        warn(note)
+    return result
 
-    steps, cycled, stuck = 0, False, 0
+
+def settle(
+    spec: Specification,
+    coef: np.ndarray,
+    transfers: bool,
+    shocks: Shocks | None,
+    start: Start,
+    max_steps: int,
+    seed: Seed,
+) -> Simulation:
+    """Walk an improving path in each group. A failure to settle is in the network's notes, with no warning."""
+    net, (ego, alter) = spec.net, spec.pairs
+    require_memory(8.0 * net.n_nodes**2, f"A table of shocks for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
+    shock, limit = draw_taste(seed, shocks, ego.shape), np.asarray(min(max_steps, 2**31 - 2), np.int32)
+    links = spec.links() > 0 if start == "observed" else np.full(len(shock), start == "complete")
+    steps, cycled, trapped = 0, False, False
     for number, (members, rows) in enumerate(spec.groups()):
         size, padded = len(members), bucket(len(members))
-        preferences = spec.preferences(vector, members, rows, padded)
+        preferences = spec.preferences(coef, members, rows, padded)
         taste, first = as_matrix(shock[rows], size, padded), as_matrix(links[rows], size, padded)
         key = jax.random.fold_in(as_key(seed), number)
-        path = jax.device_get(
-            _walk(key, preferences, taste, first, start == "direct", bool(transfers), limit)
-        )
+        path = jax.device_get(_walk(key, preferences, taste, first, start == "direct", transfers, limit))
         links[rows] = as_rows(path.adjacency, size)
         steps, cycled = steps + int(path.steps), cycled or bool(path.cycled)
-        stuck += bool(path.cycled and not path.stable)
+        trapped = trapped or bool(path.cycled and not path.stable)
 
-    table = _deviation_table(spec, vector, links, shock, transfers)
-    notes = () if table.empty else (warn(_unstable(len(table), steps, stuck > 0)),)
-    ego, alter = (end[links & (spec.pairs[0] < spec.pairs[1])] for end in spec.pairs)
-    order = np.lexsort((alter, ego))
-    network = dataclasses.replace(net, _links=Links(ego[order], alter[order], np.ones(len(ego))), notes=notes)
+    table = _deviation_table(spec, coef, links, shock, transfers)
+    source, target = split_keys(np.sort(pair_keys(ego, alter)[links & (ego < alter)]))
+    notes = () if table.empty else (_unstable(len(table), steps, trapped),)
+    network = dataclasses.replace(net, _links=Links(source, target, np.ones(len(source))), notes=notes)
     matrix = np.zeros((net.n_nodes, net.n_nodes))
-    matrix[spec.pairs] = shock
+    matrix[ego, alter] = shock
     return Simulation(network=network, deviations=table, taste=matrix, steps=steps, cycled=cycled)
 
 

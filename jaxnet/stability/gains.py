@@ -28,14 +28,15 @@ def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n 
     require_undirected(net)
     require_whole_links(net, "A geodesic gain")
     values, step = node_values(net, column), check_count("step", step, 1)
-    needed = 8.0 * net.n_nodes**2 + 80.0 * bucket(net._group_sizes.max()) ** 2
+    needed = 9.0 * net.n_nodes**2 + 80.0 * bucket(net._group_sizes.max()) ** 2
     require_memory(needed, f"A table of geodesic gains for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
 
-    links, gains = net.sparse_adjacency().astype(bool), np.zeros((net.n_nodes, net.n_nodes))
+    gains, links = np.zeros((net.n_nodes,) * 2), np.zeros((net.n_nodes,) * 2, dtype=bool)
+    links[net._links.source, net._links.target] = links[net._links.target, net._links.source] = True
     for members in net._members:
         size, padded = len(members), bucket(len(members))
         if step < size:  # no path is longer
-            block = pad(links[members][:, members].toarray(), padded, padded)
+            block = pad(links[np.ix_(members, members)], padded, padded)
             gain = geodesic.geodesic_gain(block, pad(values[members], padded), step)
             gains[np.ix_(members, members)] = np.asarray(gain)[:size, :size]
     return gains

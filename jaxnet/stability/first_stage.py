@@ -1,0 +1,63 @@
+"""Beliefs from an instrumented probit, and networks drawn from them: steps 1 and 2 of procedure P2."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxnet.errors import IdentificationError
+from jaxnet.numerics.random import Seed, as_generator
+from jaxnet.stability.specification import STATISTICS, Specification
+from jaxnet.terms.cells import combined_codes
+from jaxnet.terms.formula import parse_formula
+
+_CIRCULAR = "it is a function of the observed network, which the first stage is there to replace. Remove it."
+
+
+def excluded_instruments(first_stage: str, spec: Specification) -> list[str]:
+    """The first-stage regressors that the second stage's covariates, of either side, do not span."""
+    refusals = dict.fromkeys(STATISTICS, _CIRCULAR)
+    formula = parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
+    first = formula.design(spec.net, *spec.pairs)
+    own = spec.design.matrix[:, np.array(spec.design.feature) < 0]
+    included = _unit_columns(np.column_stack([np.ones(len(own)), own, own[spec.mirror]]))
+    candidates = _unit_columns(first.matrix)
+    left = candidates - included @ np.linalg.lstsq(included, candidates, rcond=1e-10)[0]
+    excluded = [
+        name for name, size in zip(first.names, np.linalg.norm(left, axis=0), strict=True) if size > 1e-7
+    ]
+    if not excluded:
+        raise IdentificationError(
+            f"The first stage {first_stage!r} has no excluded instrument: the covariates of the formula already "
+            "span all of its terms. Add to first_stage= a pair covariate that predicts links and that the "
+            "formula leaves out, such as the distance between homes."
+        )
+    return excluded
+
+
+def draw_networks(
+    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: Specification, draws: int
+) -> Bool[np.ndarray, "draws pairs"]:
+    """Networks with independent links. They do not depend on the nodes' ids or on the order of the tables."""
+    ego, alter = _ranks(spec, probability)[np.stack(spec.pairs)]
+    rows = np.flatnonzero(ego < alter)
+    rows = rows[np.lexsort((alter[rows], ego[rows]))]
+    generator, links = as_generator(seed), np.empty((draws, len(probability)), dtype=bool)
+    for network in links:
+        network[rows] = network[spec.mirror[rows]] = generator.random(len(rows)) < probability[rows]
+    return links
+
+
+def _ranks(spec: Specification, probability: np.ndarray) -> Int[np.ndarray, " n"]:
+    """An order of the nodes by their data alone: short walks in the network, expected degree, attributes."""
+    net, links = spec.net, spec.net.sparse_adjacency()
+    degree = links.sum(axis=1)
+    expected = np.bincount(spec.pairs[0], probability, net.n_nodes).round(5)
+    attributes = [net._attribute(column) for column in spec.formula.node_columns]
+    code = combined_codes(
+        [net._grouping[0], degree, links @ degree, links @ (links @ degree), expected, *attributes]
+    )
+    return np.argsort(np.argsort(code, kind="stable"))
+
+
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+    size = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(size > 0, size, 1)
