@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxnet.limits import memory_budget, require_memory
+from jaxnet.numerics.lapack import in_small_stacks
 from jaxnet.numerics.tracing import Program, Settings, Traced, current_settings, trace, using
 
 Task = TypeVar("Task")
@@ -143,7 +144,9 @@ def completed(
 def _compile(program: Program, size: int, present: tuple, settings: Settings) -> tuple[Any, int]:
     """The executable, and the bytes that it needs on each device."""
     whole, split = _shardings(present)
-    mapped = jax.vmap(program, in_axes=(None, 0))
+    mapped: Callable = jax.vmap(program, in_axes=(None, 0))
+    if present[0].platform == "cpu":
+        mapped = in_small_stacks(mapped)
     if len(present) > 1:  # each device runs its own loops, and never waits for another
         specs = (whole.spec, split.spec)
         mapped = jax.shard_map(mapped, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)

@@ -24,6 +24,17 @@ def shifted(shift, key):
     return {"value": u + shift, "halvings": halvings, "low": jnp.all(u < 0.9)}
 
 
+def solved(key):
+    """Independent solves, large enough for jaxlib to hand a stack of them to its thread pool."""
+    x = jax.random.uniform(key, (60, 60))
+    a = x + 60 * jnp.eye(60)
+    return {
+        "solve": jnp.linalg.solve(a, x)[0],
+        "cholesky": jnp.linalg.cholesky(a)[-1],
+        "inverse": jnp.linalg.inv(a + x)[0],
+    }
+
+
 def unlucky(key):
     """NumPy code that fails in about a quarter of the replications."""
     sample = as_generator(key).normal(size=8)

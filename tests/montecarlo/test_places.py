@@ -50,16 +50,15 @@ def client():
 
 def python(script, *arguments, **environment):
     command = [sys.executable, "-c", script, *map(str, arguments)]
-    return subprocess.run(
-        command, cwd=ROOT, env=os.environ | {"JAX_ENABLE_X64": "1"} | environment
-    ).returncode
+    environment = os.environ | {"JAX_ENABLE_X64": "1"} | environment
+    return subprocess.run(command, cwd=ROOT, env=environment, timeout=600).returncode
 
 
 def test_sharding_over_four_devices_changes_nothing(undisturbed, tmp_path):
     script = """
 import sys, jax, numpy as np, jaxnet as jn
 from jaxnet.numerics import batching
-from tests.montecarlo.designs import shifted
+from tests.montecarlo.designs import shifted, solved
 replicate = jax.tree_util.Partial(shifted, np.float64(0))
 pieces, put = set(), jax.device_put
 def spy(values, where=None):
@@ -77,6 +76,11 @@ with jax.default_device(jax.devices()[2]):
     assert (4, False) not in pieces
 np.testing.assert_array_equal(alone["value"], draws["value"][:9])
 np.savez(sys.argv[1], **draws)
+sharded = jn.montecarlo.run(solved, 128, seed=0, batch_size=32).draws
+with jax.default_device(jax.devices()[0]):  # one thread for each core, which would deadlock on whole stacks
+    alone = jn.montecarlo.run(solved, 128, seed=0, batch_size=16).draws
+for name in alone:
+    np.testing.assert_allclose(sharded[name], alone[name], rtol=1e-12)
 """
     assert python(script, tmp_path / "draws.npz", JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu") == 0
     with np.load(tmp_path / "draws.npz") as sharded:
