@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxnet.errors import ConvergenceError, DataError, listing, suggestion
 from jaxnet.montecarlo.runner import Run
+from jaxnet.results.archive import PathLike
 from jaxnet.results.inference import tail_probability
 from jaxnet.results.summary import Summary
 
@@ -64,6 +65,12 @@ class Report:
         from jaxnet.montecarlo.histograms import histograms
 
         return histograms(self.standardised, self.failures, bins)
+
+    def save(self, path: PathLike) -> None:
+        """Write the report to a file that `jn.load` opens."""
+        from jaxnet.results.storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -44,6 +44,12 @@ class Run:
         """The key of one replication, to call the replicate with it and look closer."""
         return jax.random.fold_in(self.seed, np.uint32(replication))
 
+    def save(self, path: PathLike) -> None:
+        """Write the run to a file that `jn.load` opens."""
+        from jaxnet.results.storage import save
+
+        save(self, path)
+
     def __repr__(self) -> str:
         raised = f", of which {len(self.errors):,} raised" if self.errors else ""
         shapes = ", ".join(f"{name} {values.shape}" for name, values in self.draws.items())
