@@ -9,7 +9,7 @@ from jaxnet.errors import (
     JaxnetWarning,
 )
 from jaxnet.lazy import lazy_attributes
-from jaxnet.network import Network, read_network
+from jaxnet.network import File, Network, read_network
 from jaxnet.results import Fit
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __getattr__ = lazy_attributes(__name__, _LAZY)
 __all__ = [
     "ConvergenceError",
     "DataError",
+    "File",
     "Fit",
     "FormulaError",
     "IdentificationError",

@@ -1,11 +1,14 @@
-"""Turn a failed or degenerate fit into an error that names the terms. Runs on the host."""
+"""Turn a failed or degenerate fit into an error that names the terms."""
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, IdentificationError, listing
+from jaxnet.numerics.precision import matmul
+from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Maximum
 
 # The least eigenvalue of a matrix with unit diagonal that rounding cannot explain.
@@ -62,6 +65,15 @@ def check_maximum(maximum: Maximum, design: Float[np.ndarray, "rows p"], names: 
             f"The likelihood did not converge in {int(maximum.steps)} steps. It is probably almost flat: "
             "remove terms that nearly repeat others, or simplify the formula."
         )
+
+
+def is_identified(information: Float[Array, "p p"], design: Float[Array, "rows p"]) -> Bool[Array, ""]:
+    """The same test as a flag, for kernels. Rows that do not enter the likelihood must be zero."""
+    inverse = solve_information(information, jnp.eye(len(information), dtype=information.dtype))
+    index_variance = jnp.sum(matmul(design, inverse) * design, axis=1)
+    inflation = jnp.where(jnp.diagonal(information) > 0, jnp.diagonal(inverse * information), jnp.inf)
+    limits = (_ENDLESS_VARIANCE, 1 / _SINGULAR) if inverse.dtype == jnp.float64 else (1e3, 1e5)
+    return (jnp.max(index_variance) < limits[0]) & (jnp.max(inflation) < limits[1])
 
 
 def _flat_direction(information: np.ndarray, design: np.ndarray, reach: np.ndarray) -> np.ndarray | None:

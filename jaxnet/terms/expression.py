@@ -52,6 +52,21 @@ class Feature:
         """The numbers of the statistics that the feature reads."""
         return tuple(sorted({int(number) for number in re.findall(r"\b_(\d+)", self.expression)}))
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it only adds, multiplies and takes whole powers of statistics."""
+        for node in ast.walk(ast.parse(self.expression, mode="eval")):
+            match node:
+                case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int())):
+                    pass
+                case ast.BinOp(op=ast.Div(), right=ast.Constant()):
+                    pass
+                case ast.BinOp(op=ast.Pow() | ast.Div()):
+                    return False
+                case ast.Call() if function_name(node) != "square":
+                    return False
+        return True
+
     def evaluate(self, statistics: Sequence[Any] | dict[int, Any], xp: ModuleType) -> Any:
         """Its value, given the statistics' values and their array library (`numpy` or `jax.numpy`)."""
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
 from jaxnet.network import Network
+from jaxnet.network.columns import find_column
 from jaxnet.network.pairs import Positions
 from jaxnet.terms.expression import Feature, StatisticCall, as_feature, function_name
 from jaxnet.terms.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
@@ -192,13 +193,14 @@ class _Reader:
 
     def _add_column(self, column: str, of_nodes: bool) -> None:
         nodes, pairs = self.net.nodes.columns, self.net._pairs.values.columns
-        if column in (nodes if of_nodes else pairs):
+        in_nodes, in_pairs = (find_column(column, names) is not None for names in (nodes, pairs))
+        if in_nodes if of_nodes else in_pairs:
             (self.node_columns if of_nodes else self.pair_columns).append(column)
-        elif column in pairs:
+        elif in_pairs:
             raise FormulaError(
                 f"{column!r} is a pair column. Write it bare, outside ego(), same() and the like."
             )
-        elif column in nodes:
+        elif in_nodes:
             raise FormulaError(
                 f"{column!r} is a node column. Say whose value counts: ego({column}), alter({column}), "
                 f"same({column}) or absdiff({column})."

@@ -1,0 +1,1 @@
+"""The network statistics of the link games: expected under beliefs, and realised in a sparse network."""
