@@ -19,6 +19,7 @@ from jaxnet.numerics.shocks import Shocks, cdf, log_pdf, log_tails
 
 Rule = Literal["directed", "bilateral", "unilateral"]
 RULES: tuple[Rule, ...] = ("directed", "bilateral", "unilateral")
+_TILE = 2**13  # divides every large size that `padding.bucket` returns
 
 PerCell = Float[Array, " cells"]
 Mirror = Int[Array, " cells"]
@@ -87,8 +88,19 @@ def link_likelihood(
 ) -> Evaluation:
     """The likelihood at `index`, whose gradient in the coefficients is `gradient`."""
     odds, share = link_odds(index, mirror, rule, shocks), share_of_link(rule)
-    slope = both_sides(odds.slope[:, None] * gradient, mirror, rule)
-    return binomial(odds.log_p, odds.log_q, slope, share * counts.links, share * counts.observed)
+
+    def of_cells(cells: slice | Int[Array, " tile"]) -> Evaluation:
+        slope = odds.slope[cells, None] * gradient[cells]
+        if rule != "directed":
+            slope += odds.slope[mirror[cells], None] * gradient[mirror[cells]]
+        links, observed = share * counts.links[cells], share * counts.observed[cells]
+        return binomial(odds.log_p[cells], odds.log_q[cells], slope, links, observed)
+
+    if len(index) < 16 * _TILE or len(index) % _TILE:
+        return of_cells(slice(None))
+    # On the dense path, tiles keep the cells x p products in the cache instead of in memory.
+    tiles = jax.lax.map(of_cells, jnp.arange(len(index)).reshape(-1, _TILE))
+    return jax.tree.map(lambda part: jnp.sum(part, axis=0), tiles)
 
 
 @functools.partial(jax.jit, static_argnames=("rule", "shocks"))

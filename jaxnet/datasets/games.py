@@ -1,0 +1,56 @@
+"""Designs for the link games."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxnet import games
+from jaxnet.datasets.dataset import Dataset
+from jaxnet.errors import FormulaError, check_choice
+from jaxnet.games.likelihood import RULES, Rule
+from jaxnet.numerics.random import Seed, as_generator
+
+Design = Literal["spillover", "comola-dekel"]
+
+_COVARIATES = ["Intercept", "ego(x1)", "ego(x2)", "same(x1)", "absdiff(x2)"]
+_COEFFICIENTS = {
+    "spillover": [-1.6, 0.3, 0.1, 0.6, -0.1, 3.0],
+    # The paper's eq. 28 lists six values for seven coefficients. These give about its mean degrees.
+    "comola-dekel": [-2.8, 1.0, 0.3, 1.0, -0.1, 1.0, 1.0],
+}
+
+
+def link_game(n: int = 360, *, design: Design = "spillover", rule: Rule = "bilateral", seed: Seed) -> Dataset:
+    """A network drawn from a link game, with attributes x1 in {0, 1} and x2 in {0, ..., 9}.
+
+    `"spillover"` has a strong taste for partners with many links, and equal numbers of each type.
+    `"comola-dekel"` is close to that paper's section 4, with triangles, and draws the attributes uniformly.
+    Both are meant for the bilateral rule. The other rules keep the coefficients of the covariates, with
+    weaker network effects; a directed game has out-degree and reciprocity in place of degree and triangles.
+    """
+    rng = as_generator(seed)
+    nodes, formula, coef = link_game_design(n, design, rule, rng)
+    return Dataset(games.simulate(formula, nodes, coef, rule=rule, seed=rng.integers(2**32)), formula, coef)
+
+
+def link_game_design(
+    n: int, design: Design, rule: Rule, rng: np.random.Generator
+) -> tuple[pd.DataFrame, str, pd.Series]:
+    """The nodes, the formula and the true coefficients."""
+    check_choice("design", design, _COEFFICIENTS)
+    check_choice("rule", rule, RULES)
+    if n < 3:
+        raise FormulaError(f"n={n!r} is too few nodes for a link game. Use at least 3.")
+    kind = np.arange(n) % 20 if design == "spillover" else rng.integers(0, 20, n)
+    nodes = pd.DataFrame({"id": np.arange(n), "x1": kind % 2, "x2": kind // 2})
+    statistics = (
+        ["alter_outdegree()", "reciprocity()"]
+        if rule == "directed"
+        else ["alter_degree()", "alter_triangles()"]
+    )
+    values = _COEFFICIENTS[design]
+    coef = pd.Series(values, index=[*_COVARIATES, *statistics][: len(values)], name="truth")
+    if rule != "bilateral":  # links form more easily, and the same effects would fill the network
+        coef.iloc[len(_COVARIATES) :] /= 3 if design == "spillover" else 2
+    return nodes, " + ".join(coef.index[1:]), coef

@@ -1,0 +1,229 @@
+"""The expected network under other attributes, pair covariates or coefficients."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxnet.errors import ConvergenceError, DataError, check_choice, warn
+from jaxnet.games.game import Coef, Game, amplification
+from jaxnet.games.layout import Layout, Model
+from jaxnet.games.likelihood import PerCell
+from jaxnet.games.outcomes import OUTCOMES, outcomes
+from jaxnet.games.solving import search
+from jaxnet.network import Network
+from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
+from jaxnet.numerics.precision import in_float64
+from jaxnet.results.inference import delta_method, inference_table
+from jaxnet.results.summary import Summary
+from jaxnet.terms.coefficients import coefficient_vector
+from jaxnet.terms.matrix import factor_tree
+
+if TYPE_CHECKING:
+    from jaxnet.games.result import GameFit
+
+_PATH = np.linspace(0, 1, 11)
+_QUANTITIES = ("baseline", "scenario", "effect", "direct", "feedback")
+# Each quantity in terms of three networks: the baseline, the scenario at the old beliefs, and the scenario.
+_CONTRASTS = np.array([[1, 0, 0], [0, 0, 1], [-1, 0, 1], [-1, 1, 0], [0, -1, 1]])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual:
+    """Outcomes before and after a change.
+
+    The `effect` is the sum of a `direct` part, with beliefs as they were, and the `feedback` through beliefs.
+    """
+
+    _rows: pd.DataFrame
+    selection: str
+    notes: tuple[str, ...]
+
+    def tidy(self) -> pd.DataFrame:
+        """Estimates with standard errors and intervals, indexed by `quantity` and `outcome`."""
+        return self._rows.copy()
+
+    def summary(self) -> Summary:
+        """One row for each outcome: the five quantities, and the interval of the effect."""
+        table = pd.DataFrame({quantity: self._rows.loc[quantity, "estimate"] for quantity in _QUANTITIES})
+        limits = self._rows.loc["effect", ["lower", "upper"]]
+        table = pd.concat([table.iloc[:, :3], limits, table.iloc[:, 3:]], axis=1)
+        return Summary.of("Counterfactual of a link game", {"Equilibrium": self.selection}, table, self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class _Change(NamedTuple):
+    """Two games on the same cells. The second takes `values` for the coefficients marked `fixed`."""
+
+    before: Game
+    after: Game
+    fixed: Bool[Array, " p"]
+    values: Coef
+
+    def new_coef(self, coef: Coef) -> Coef:
+        return jnp.where(self.fixed, self.values, coef)
+
+
+@in_float64
+def counterfactual(
+    fit: "GameFit",
+    network: Network | None,
+    changes: Mapping[str, float],
+    selection: str,
+    homophily: Sequence[str] | None,
+    level: float,
+) -> Counterfactual:
+    """See `GameFit.counterfactual`."""
+    check_choice("selection", selection, ("continued", "leung"))
+    fitted = fit._fitted[0]
+    columns = _matched_columns(fitted.model) if homophily is None else np.atleast_1d(homophily).tolist()
+    before, after = _layouts(fitted, fit.network if network is None else network, columns)
+    coef = jnp.asarray(fit.coef.to_numpy())
+    values = coefficient_vector({**fit.coef, **changes}, fitted.names)
+    change = _Change(before.game, after.game, jnp.asarray(fit.coef.index.isin(list(dict(changes)))), values)
+
+    cells = before.cells
+    start = before.padded(fit._probability("link")[fitted.cells.locate(cells.ego, cells.alter)])
+    baseline = _follow(change, coef, start, _PATH[:1])
+    notes = _baseline_notes(before, baseline, start)
+    if selection == "leung":
+        found = search(after, values, starts=32, seed=0)
+        scenario = max(
+            found, key=lambda sigma: cells.pairs @ np.log(np.maximum(after.trimmed(sigma), 1e-300))
+        )
+        notes.append(f"Equilibria found in the scenario: {len(found)}. The search is not exhaustive.")
+    else:
+        scenario = _follow(change, coef, baseline, _PATH[1:])
+        # A branch that ended on the way leaves a trace: the way back leads somewhere else.
+        returned = _follow(change, coef, scenario, _PATH[-2::-1])
+        if np.abs(returned - baseline).max() > 1e-6 * np.max(baseline):
+            notes.append(
+                warn("The fitted equilibrium vanishes on the way, and the network jumps to another.")
+            )
+    for name, game, at, sigma in [
+        ("baseline", before.game, coef, baseline),
+        ("scenario", after.game, values, scenario),
+    ]:
+        if (radius := float(amplification(game, at, sigma))) >= 1:
+            notes.append(warn(f"The {name} equilibrium is unstable (spectral radius {radius:.2f})."))
+
+    alike = [_alike(layout, columns) for layout in (before, after)]
+    levels, jacobian = map(np.asarray, _compare(change, coef, jnp.stack([baseline, scenario]), *alike))
+    names = [*OUTCOMES, *(f"homophily in {column}" for column in columns)]
+    index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "outcome"])
+    gradients = np.tensordot(_CONTRASTS, jacobian, 1).reshape(len(index), -1)
+    estimate = pd.Series((_CONTRASTS @ levels).ravel(), index)
+    rows = inference_table(estimate, delta_method(gradients, fit.vcov.to_numpy()), level)
+    return Counterfactual(rows, selection, tuple(notes))
+
+
+def _matched_columns(model: Model) -> list[str]:
+    """The node columns that stand inside `same()`."""
+    columns = []
+    for factor in (factor for term in model.formula.terms for factor in term.factors):
+        for node in ast.walk(factor_tree(factor)):
+            match node:
+                case ast.Call(func=ast.Name(id="same"), args=[ast.Name(id=column)]):
+                    columns.append(column)
+    return list(dict.fromkeys(columns))
+
+
+def _layouts(fitted: Layout, changed: Network, homophily: Sequence[str]) -> tuple[Layout, Layout]:
+    """The game before and after, on cells that are fine enough for both."""
+    model, net = fitted.model, fitted.net
+    if not (
+        changed.nodes.index.equals(net.nodes.index) and np.array_equal(changed._grouping[0], net._grouping[0])
+    ):
+        raise DataError(
+            "The scenario must have the fit's nodes, in the same order and groups. Make it with "
+            "net.assign() or net.assign_pairs(); for other nodes, use jaxnet.games.equilibrium."
+        )
+    columns = [*model.formula.node_columns, *homophily]
+    both = {
+        f"{k} {when}": each._attribute(c)
+        for k, c in enumerate(columns)
+        for when, each in enumerate([net, changed])
+    }
+    cells = model.cells(net.assign(**both), list(both) if model.solves_by_type else None, ())
+    return Layout.of(model, net, cells, fitted.design), Layout.of(model, changed, cells, fitted.design)
+
+
+def _alike(layout: Layout, columns: Sequence[str]) -> np.ndarray:
+    codes = [pd.factorize(layout.net._attribute(column))[0] for column in columns]
+    marks = [code[layout.cells.ego] == code[layout.cells.alter] for code in codes]
+    return layout.padded(np.reshape(marks, (len(columns), len(layout.cells))).T.astype(float))
+
+
+def _baseline_notes(layout: Layout, baseline: PerCell, fitted: np.ndarray) -> list[str]:
+    ratio = float(np.dot(layout.game.pairs, baseline) / np.dot(layout.game.pairs, fitted))
+    if 0.8 < ratio < 1.25:
+        return []
+    return [
+        warn(
+            f"The equilibrium at these estimates has {ratio:.2f} times the fitted number of links, so it "
+            "describes the data badly. Fit with method='nested', which makes the two agree."
+        )
+    ]
+
+
+def _follow(change: _Change, coef: Coef, sigma: PerCell | np.ndarray, shares: np.ndarray) -> PerCell:
+    """The equilibrium after moving through these shares of the change, each step starting from the last."""
+    for share in shares:
+        solution = _partway(change, coef, jnp.asarray(share), jnp.asarray(sigma))
+        if not solution.converged:
+            raise ConvergenceError(
+                f"No equilibrium was found at {share:.0%} of the change. Try a smaller change, selection='leung', "
+                "or a fit with method='nested'."
+            )
+        sigma = solution.value
+    return jnp.asarray(sigma)
+
+
+@eqx.filter_jit
+def _partway(change: _Change, coef: Coef, share: Float[Array, ""], start: PerCell) -> FixedPoint:
+    before, after = change.before, change.after
+
+    def respond(sigma: PerCell) -> PerCell:
+        old, new = (
+            before.index(coef, before.beliefs(sigma)),
+            after.index(change.new_coef(coef), after.beliefs(sigma)),
+        )
+        return before.link_probability(old + share * (new - old)) * (before.pairs > 0)
+
+    return fixed_point(respond, start, newton_steps=30, nearest=True)
+
+
+@eqx.filter_jit
+def _compare(
+    change: _Change, coef: Coef, sigmas: Float[Array, "2 cells"], old_alike: Array, new_alike: Array
+) -> tuple[Float[Array, "3 outcomes"], Float[Array, "3 outcomes p"]]:
+    """The outcomes of the three networks, and their Jacobian in the estimated coefficients."""
+    before, after = change.before, change.after
+
+    def three_networks(coef: Coef) -> tuple[Array, Array]:
+        ends = (jnp.array([0.0, 1.0]), sigmas)
+        old, new = jax.lax.map(lambda end: _partway(change, coef, *end).value, ends)
+        held, new_coef = before.beliefs(old), change.new_coef(coef)
+        levels = jnp.stack(
+            [
+                outcomes(before, before.index(coef, held), old_alike),
+                outcomes(after, after.index(new_coef, held), new_alike),
+                outcomes(after, after.index(new_coef, after.beliefs(new)), new_alike),
+            ]
+        )
+        return levels, levels
+
+    jacobian, levels = jax.jacfwd(three_networks, has_aux=True)(coef)
+    return levels, jacobian

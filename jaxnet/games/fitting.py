@@ -1,0 +1,200 @@
+"""`fit`: from a formula and a network to a `GameFit`."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxnet.errors import FormulaError, check_choice, warn
+from jaxnet.games import sparse_variance, variance
+from jaxnet.games.checks import check_estimate, check_first_stage, two_step_notes
+from jaxnet.games.estimators import Estimate, Method, nested, npl, two_step
+from jaxnet.games.first_stage import Sample
+from jaxnet.games.game import Game, amplification
+from jaxnet.games.layout import Model, Statistics
+from jaxnet.games.likelihood import Rule
+from jaxnet.games.problem import FirstStage, Problem, prepare
+from jaxnet.games.result import GameFit
+from jaxnet.games.smoothers import Smoother
+from jaxnet.games.smoothing import Smoothing
+from jaxnet.network import Network
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed
+from jaxnet.numerics.sandwich import sandwich
+from jaxnet.numerics.shocks import Shocks
+from jaxnet.results.fit import label
+
+Vcov = Literal["exact", "published", "naive"]
+
+_BOOTSTRAP_DRAWS = 200
+_METHODS = {"two-step": "two-step", "npl": "nested pseudo-likelihood", "nested": "nested fixed point"}
+
+
+@in_float64
+def fit(
+    formula: str,
+    net: Network,
+    *,
+    rule: Rule,
+    types: Sequence[str] | None = None,
+    method: Method = "two-step",
+    vcov: Vcov = "exact",
+    shocks: Shocks = "normal",
+    first_stage: FirstStage | None = None,
+    smoothing: Smoothing | float | Literal["cv"] = 0.0,
+    statistics: Statistics = (),
+    bias_correction: bool | int = False,
+    seed: Seed = 0,
+) -> GameFit:
+    """Estimate a link game, in which i proposes to j with probability F(z_ij'θ).
+
+    z holds pair covariates and the network statistics that i expects (Leung 2013; Comola and Dekel 2026).
+
+    Args:
+        formula: The terms of z, such as `"same(caste) + alter_degree()"`.
+        net: The observed network or networks. Unobserved links stay out of both stages.
+        rule: A link is a proposal (`"directed"`), needs both sides (`"bilateral"`) or either (`"unilateral"`).
+        types: The node and pair columns that define first-stage cells; by default those in the formula.
+        method: `"two-step"`; or `"npl"` or `"nested"`, which make beliefs an equilibrium and are less biased.
+        vcov: `"exact"` allows for the first stage. `"published"` is Comola and Dekel's eq. 112 for the average
+            first stage, and Leung's Theorem 3 or 4 for the plug-in. `"naive"` takes beliefs as known.
+        shocks: F is `"normal"` or `"logistic"`.
+        first_stage: `"average"` of the realised statistics over a cell, or `"plug-in"` of link frequencies.
+            By default the average, unless links are unobserved or a column is smoothed as continuous.
+        smoothing: A `Smoothing`, or just its weight.
+        statistics: The user's own statistics, as functions of the adjacency matrix, to call in the formula.
+        bias_correction: Remove the two-step estimator's bias by a bootstrap, of this many draws or of 200.
+        seed: For that bootstrap.
+    """
+    check_choice("method", method, _METHODS)
+    check_choice("vcov", vcov, ("exact", "published", "naive"))
+    if method != "two-step" and (vcov == "published" or bias_correction):
+        raise FormulaError(
+            "vcov='published' and bias_correction belong to method='two-step'. Leave them out."
+        )
+    if not isinstance(bias_correction, int | np.integer) or bias_correction < 0:
+        raise FormulaError(f"bias_correction={bias_correction!r}: give True, or a number of bootstrap draws.")
+    model = Model.parse(formula, net, rule, shocks, statistics)
+    strategic = bool(model.formula.features)
+    draws = strategic * (_BOOTSTRAP_DRAWS if bias_correction is True else int(bias_correction))
+    smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
+    problem = prepare(
+        model,
+        net,
+        types=types,
+        first_stage=first_stage,
+        smoothing=smoothing,
+        equilibrium=method != "two-step" or draws > 0,
+    )
+    game, notes = problem.layout.game, list(net.notes)
+    # The other methods only start from the first stage, so thin cells do them no harm.
+    notes += check_first_stage(problem, warn_if_thin=method == "two-step")
+
+    in_kernel = method == "two-step" and vcov == "exact" and not problem.has_special_pairs
+    estimate = first = two_step(game, problem.smoother, problem.sample, naive=not in_kernel)
+    check_estimate(problem, first, "two-step")
+    coef, covariance = np.asarray(first.coef), first.vcov
+    if method == "two-step":
+        notes += two_step_notes(problem, corrected=draws > 0)
+        if vcov == "published" or (strategic and vcov == "exact" and not in_kernel):
+            covariance = _sandwich(first.maximum.information, _meat(problem, first, vcov))
+        if draws:
+            from jaxnet.games.bootstrap import bootstrap_bias
+
+            bias, remarks = bootstrap_bias(problem, first, draws, seed)
+            coef, notes = coef - bias, notes + remarks
+    elif strategic:
+        estimate = (nested if method == "nested" else npl)(game, problem.sample, first)
+        check_estimate(problem, estimate, method)
+        coef, covariance = np.asarray(estimate.coef), estimate.vcov
+        if vcov == "naive":
+            information = _information_at_known_beliefs(game, problem.sample, estimate)
+            covariance = _sandwich(information, information)
+        notes += _stability_notes(game, estimate)
+
+    coef, covariance = label(problem.layout.names, coef, covariance)
+    result = GameFit(
+        coef=coef,
+        vcov=covariance,
+        title=f"{rule.capitalize()} link game, {_METHODS[method]} estimator",
+        nobs=net.n_pairs - len(net._unobserved.value),
+        loglik=float(estimate.maximum.loglik),
+        details=_details(problem, vcov, draws),
+        notes=tuple(notes),
+        formula=formula,
+        network=net,
+        rule=rule,
+        shocks=shocks,
+        method=method,
+        types=problem.types,
+        first_stage=problem.first_stage,
+        smoothing=problem.smoothing,
+        statistics=dict(model.functions),
+    )
+    return result._knowing(problem.layout, np.asarray(estimate.beliefs))
+
+
+_sandwich = jax.jit(sandwich)
+
+
+def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> np.ndarray | jax.Array:
+    """The variance of the two-step score, in the cases that the estimator's own kernel does not cover."""
+    if vcov == "exact":
+        return sparse_variance.exact_meat(problem.layout, problem.smoother, first.coef, first.beliefs)
+    if problem.realised is not None:
+        return sparse_variance.comola_dekel_meat(problem.layout, problem.realised, first.coef, first.beliefs)
+    kernel = bool(problem.smoothing.continuous)
+    return _published_meat(problem.layout.game, problem.smoother, problem.sample, first, kernel)
+
+
+@eqx.filter_jit
+def _published_meat(
+    game: Game, smoother: Smoother, sample: Sample, first: Estimate, kernel: bool
+) -> jax.Array:
+    fitted = variance.expand(game, first.coef, first.beliefs)
+    if sample.sums is not None:
+        return variance.comola_dekel_meat(game, sample, first.beliefs, fitted)
+    part = variance.leung_first_stage_meat(game, smoother, sample, fitted)
+    return part if kernel else first.maximum.information + part  # Theorem 4 keeps only the slower term
+
+
+@eqx.filter_jit
+def _information_at_known_beliefs(game: Game, sample: Sample, estimate: Estimate) -> jax.Array:
+    fitted = variance.expand(game, estimate.coef, estimate.beliefs)
+    return variance.link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)
+
+
+def _stability_notes(game: Game, estimate: Estimate) -> list[str]:
+    radius = float(
+        amplification(game, estimate.coef, game.link_probability(game.index(estimate.coef, estimate.beliefs)))
+    )
+    if radius < 1:
+        return []
+    return [
+        warn(
+            f"The fitted equilibrium is unstable (spectral radius {radius:.2f}): best responses lead away from "
+            "it. Read counterfactuals with care, and see jaxnet.games.equilibria for the others."
+        )
+    ]
+
+
+def _details(problem: Problem, vcov: Vcov, draws: int) -> dict[str, str | int | float]:
+    net, smoothing = problem.layout.net, problem.smoothing
+    details: dict[str, str | int | float] = {"Nodes": net.n_nodes, "Links": net.n_links}
+    if net.group is not None:
+        details["Groups"] = len(net._group_sizes)
+    if unobserved := len(net._unobserved.value):
+        details["Unobserved pairs, left out"] = unobserved
+    details["Shocks"] = problem.layout.game.shocks
+    if problem.layout.game.features:
+        details["First stage"] = f"{problem.first_stage}, by {', '.join(problem.types) or 'group alone'}"
+        if smoothing.weight:
+            details["Smoothing"] = f"{smoothing.weight:.3g} ({smoothing.scheme})"
+        if smoothing.continuous:
+            details["Bandwidth"] = f"{smoothing.bandwidth:.3g} standard deviations"
+    details["Standard errors"] = vcov
+    if draws:
+        details["Bias correction"] = f"parametric bootstrap, {draws} draws"
+    return details

@@ -1,0 +1,158 @@
+"""An observed network made ready for estimation: its cells, its sample and its first-stage weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxnet.errors import DataError, FormulaError, check_choice, suggestion
+from jaxnet.games.first_stage import Sample
+from jaxnet.games.game import Game
+from jaxnet.games.layout import Layout, Model
+from jaxnet.games.likelihood import LinkCounts
+from jaxnet.games.smoothers import Smoother
+from jaxnet.games.smoothing import Likeness, Smoothing
+from jaxnet.network import Network
+from jaxnet.network.columns import find_column
+from jaxnet.terms.cells import Cells
+from jaxnet.terms.statistics.derivative import path_count
+from jaxnet.terms.statistics.field import Field
+from jaxnet.terms.statistics.realised import is_sparse, realised_features
+
+FirstStage = Literal["average", "plug-in"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the estimators take. `realised` has each feature on every pair, if it came from the edge list."""
+
+    layout: Layout
+    likeness: Likeness
+    first_stage: FirstStage
+    smoothing: Smoothing
+    smoother: Smoother
+    sample: Sample
+    realised: Sequence[Field] | None
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        """The columns that define first-stage cells."""
+        return self.likeness.node_columns + self.likeness.pair_columns
+
+    @property
+    def has_special_pairs(self) -> bool:
+        """Whether pair covariates are held sparsely, so that the game is more than a table of types."""
+        return len(self.layout.cells.special_keys) > 0
+
+
+def prepare(
+    model: Model,
+    net: Network,
+    *,
+    types: Sequence[str] | None,
+    first_stage: FirstStage | None,
+    smoothing: Smoothing,
+    equilibrium: bool,
+) -> Problem:
+    """Lay the network out in the fewest cells that keep the estimator exact.
+
+    `equilibrium` says that the method solves the game, beyond estimating beliefs.
+    """
+    if net.directed != (model.rule == "directed"):
+        kind, rules = (
+            ("directed", "'directed'") if net.directed else ("undirected", "'bilateral' or 'unilateral'")
+        )
+        raise DataError(
+            f"rule={model.rule!r} does not apply to this {kind} network. Use {rules}, or read the data again "
+            f"with directed={not net.directed}."
+        )
+    net._require_variation()
+    sampled = len(net._unobserved.value) > 0
+    check_choice("first_stage", first_stage, ("average", "plug-in", None))
+    first_stage = first_stage or ("plug-in" if sampled or smoothing.continuous else "average")
+    if sampled and first_stage == "average" and model.formula.features:
+        raise DataError(
+            "The cell-average first stage needs the realised statistics, and some links are unobserved. "
+            "Use first_stage='plug-in'."
+        )
+    node_columns, pair_columns = _first_stage_columns(model, net, types, smoothing)
+    average = first_stage == "average" and not sampled
+    cells = _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
+    layout = Layout.of(model, net, cells)
+
+    links, observed = cells.count(net._present, net.directed), cells.observed(net)
+    counts = jax.device_put(LinkCounts(layout.padded(links), layout.padded(observed)))
+    sums = realised = None
+    if average and cells.types.counts.max() == 1 and not len(cells.special_keys):
+        sums = _realised_on_pairs(layout.game, counts.links)
+    elif average:
+        with np.errstate(all="ignore"):  # the front reports a feature that is not finite
+            realised = realised_features(model.formula.features, layout.game.statistics, net, cells)
+            sums = jax.device_put(layout.padded(np.reshape([field.cell_sums() for field in realised], (-1, len(cells))).T))
+
+    likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous)
+    smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
+    smoother = likeness.smoother(smoothing)
+    return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised)
+
+
+def _first_stage_columns(
+    model: Model, net: Network, types: Sequence[str] | None, smoothing: Smoothing
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    formula = model.formula
+    if types is None:
+        types = (*formula.node_columns, *formula.pair_columns)
+    columns = dict.fromkeys([*([types] if isinstance(types, str) else types), *smoothing.continuous])
+    of_nodes, of_pairs = net.nodes.columns, net._pairs.values.columns
+    for column in columns:
+        if find_column(column, of_nodes) is None and find_column(column, of_pairs) is None:
+            known = [*of_nodes, *of_pairs]
+            raise FormulaError(
+                f"The first stage names the unknown column {column!r}. {suggestion(column, known)}"
+            )
+    if not formula.features:
+        return (), ()
+    pairs = tuple(
+        column
+        for column in columns
+        if column in formula.pair_columns or find_column(column, of_nodes) is None
+    )
+    return tuple(column for column in columns if column not in pairs), pairs
+
+
+def _cells(
+    model: Model,
+    net: Network,
+    node_types: Sequence[str],
+    pair_types: Sequence[str],
+    *,
+    average: bool,
+    equilibrium: bool,
+) -> Cells:
+    formula = model.formula
+    node_columns = list(dict.fromkeys([*formula.node_columns, *node_types]))
+    pair_columns = list(dict.fromkeys([*formula.pair_columns, *pair_types]))
+    from_edge_list = all(is_sparse(feature, formula.statistics) for feature in formula.features)
+    if model.functions or (average and not from_edge_list):
+        return model.cells(net, None, ())
+    if not (formula.features and pair_columns):
+        return model.cells(net, node_columns, pair_columns)
+    # With pair covariates, expected statistics differ from node to node. Only their plain averages do not.
+    if average and not equilibrium and all(feature.statistic is not None for feature in formula.features):
+        cells = model.cells(net, node_columns, pair_columns)
+        if _worth_keeping_sparse(cells):
+            return cells
+    return model.cells(net, None, ())
+
+
+def _worth_keeping_sparse(cells: Cells) -> bool:
+    """Whether sparse products over the special pairs cost less than visiting every pair."""
+    return bool(max(4 * len(cells), path_count(cells) / 2) < cells.pairs.sum())
+
+
+@eqx.filter_jit
+def _realised_on_pairs(game: Game, links: jax.Array) -> jax.Array:
+    return game.beliefs(links, realised=True) * game.pairs[:, None]

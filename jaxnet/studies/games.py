@@ -1,0 +1,79 @@
+"""The Monte Carlo study of the link games."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxnet import montecarlo
+from jaxnet.datasets.games import Design, link_game_design
+from jaxnet.errors import ConvergenceError, check_choice
+from jaxnet.games.estimators import Method, estimate
+from jaxnet.games.first_stage import Sample
+from jaxnet.games.game import Game, solve
+from jaxnet.games.layout import Layout
+from jaxnet.games.likelihood import LinkCounts, PerCell, Rule
+from jaxnet.games.problem import FirstStage
+from jaxnet.games.sampling import NodeTypes, draw_sample, node_types
+from jaxnet.games.smoothers import Partitions, Smoother
+from jaxnet.numerics.precision import in_float64
+from jaxnet.numerics.random import Seed, as_generator
+
+
+@in_float64
+def link_game(
+    n: int = 360,
+    *,
+    design: Design = "spillover",
+    rule: Rule = "bilateral",
+    method: Method = "two-step",
+    first_stage: FirstStage = "average",
+    replications: int,
+    seed: Seed,
+    **run_options: Any,
+) -> montecarlo.Report:
+    """Estimate `datasets.link_game` on many networks, with the attributes held fixed and exact standard errors.
+
+    Where the cells' link counts suffice they are drawn directly, and the cost does not depend on n: that is,
+    except for triangles under the average first stage. Other options go to `montecarlo.run`.
+    """
+    check_choice("method", method, ("two-step", "npl", "nested"))
+    check_choice("first_stage", first_stage, ("average", "plug-in"))
+    nodes, formula, truth = link_game_design(n, design, rule, as_generator(seed))
+    layout = Layout.for_equilibrium(formula, nodes, rule, "normal", ())
+    run = montecarlo.run(
+        Replicate.of(layout, truth, method, first_stage), replications, seed=seed, **run_options
+    )
+    return montecarlo.report(run, truth, title=f"{rule.capitalize()} link game, {method}, n = {n:,}")
+
+
+class Replicate(eqx.Module):
+    """Draw a sample from an equilibrium, and estimate it."""
+
+    game: Game
+    sigma: PerCell
+    smoother: Smoother
+    like: Sample
+    nodes: NodeTypes | None
+    method: Literal["two-step", "npl", "nested"] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, layout: Layout, truth: pd.Series, method: Method, first_stage: FirstStage) -> "Replicate":
+        """For a game without pair covariates, whose first-stage cells are those of the layout."""
+        game = layout.game
+        solution = solve(game, jnp.asarray(truth.to_numpy()))
+        if not solution.converged:
+            raise ConvergenceError("The design has no equilibrium that the solver can find. Try another n.")
+        cells = len(game.pairs)
+        sums = jnp.asarray(np.zeros((cells, len(game.features)))) if first_stage == "average" else None
+        like = Sample(LinkCounts(game.pairs, game.pairs), sums)
+        smoother = Partitions(jnp.asarray(np.arange(cells)[None]), jnp.asarray(np.ones(1)))
+        return cls(game, solution.value, smoother, like, node_types(layout, like), method)
+
+    def __call__(self, key: PRNGKeyArray) -> dict[str, Array]:
+        sample = draw_sample(key, self.game, self.sigma, self.like, self.nodes)
+        found = estimate(self.game, self.smoother, sample, self.method)
+        return {"coef": found.coef, "se": jnp.sqrt(jnp.diagonal(found.vcov)), "converged": found.converged}
