@@ -15,9 +15,9 @@ from jaxnet.dyadic.simulation import gibbs_links
 from jaxnet.dyadic.specification import Specification
 from jaxnet.errors import ConvergenceError, warn
 from jaxnet.montecarlo import run
+from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.random import Seed
-from jaxnet.numerics.sandwich import solve_information
 from jaxnet.terms.common_friends import common_friends
 from jaxnet.terms.expression import Feature
 
@@ -61,9 +61,7 @@ class Replicate(eqx.Module):
             flat, used = regressors.reshape(p, -1), self.observed.ravel()
             maximum = fit_pairs(flat, links.ravel(), used, self.link, self.parameters[:p], steps)
             index = matmul(maximum.coef, flat)
-        # An infinite estimate shows as an index with an endless variance.
-        variance = solve_information(maximum.information, jnp.eye(p, dtype=links.dtype)).diagonal()
-        finite = jnp.all(variance * jnp.max(regressors.reshape(p, -1) ** 2, axis=1) < 1e6)
+        finite = is_identified(maximum.information, jnp.diag(jnp.abs(regressors).max(axis=(1, 2, 3))))
         total = jnp.sum(used * response(index, self.link).density)
         value = jnp.append(maximum.coef[:p], total)
         return {"value": value, "stable": stable, "converged": maximum.converged & finite, "links": ratios[0]}

@@ -17,6 +17,13 @@ from jaxnet.terms.cells import Cells, sum_by
 Square = Float[np.ndarray, "p p"]
 
 
+def shared_node_meat(scores: Float[np.ndarray, "pairs p"], ego: Positions, alter: Positions) -> Square:
+    """Σ s s' over all two pairs that share a node, given a score for each unordered pair."""
+    n = max(ego.max(), alter.max()) + 1
+    totals = sum_by(ego, scores, n) + sum_by(alter, scores, n)
+    return totals.T @ totals - scores.T @ scores
+
+
 @dataclass(frozen=True, eq=False)
 class CellScores:
     """An ordered pair in cell c with link G has the score `slope[c] * (G - mean[c])`.

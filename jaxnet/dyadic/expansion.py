@@ -60,17 +60,17 @@ def bias_and_variance(
     or those in one `group` (numbered from 0). With "independent" a linear model's error variance counts as 1.
     """
     # Two compiled steps, so that the n x n arrays of the first are gone before the second.
-    estimates, influence = _linearise(pairs, parameters, link, directed)
+    estimates, influence = _linearise(pairs, parameters, link)
     if clusters == "independent":
-        return estimates
+        return estimates._replace(vcov=estimates.vcov * (1 if directed else 2))
     return estimates._replace(vcov=_clustered_variance(pairs, parameters, influence, link, clusters, group))
 
 
-@functools.partial(jax.jit, static_argnames=("link", "directed"))
+@functools.partial(jax.jit, static_argnames="link")
 def _linearise(
-    pairs: Pairs, parameters: Parameters, link: Link, directed: bool
+    pairs: Pairs, parameters: Parameters, link: Link
 ) -> tuple[Estimates, Float[Array, "k parameters"]]:
-    """The estimates with independent links, and the inverse information times the gradient of each."""
+    """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
     p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link)
 
     def density_terms(index: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -83,7 +83,7 @@ def _linearise(
     influence = jax.lax.map(expansion.information.solve, gradients)
     convexity = jnp.sum(margins(curvature) * expansion.information.noise) / 2
     bias = matmul(gradients, expansion.bias).at[p].add(convexity)
-    vcov = matmul(gradients, influence.T) * (1 if directed else 2)
+    vcov = matmul(gradients, influence.T)
     return Estimates(jnp.append(parameters[:p], total), bias, (vcov + vcov.T) / 2), influence
 
 

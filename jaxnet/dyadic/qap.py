@@ -9,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxnet.dyadic.links import Link, fit_pairs
+from jaxnet.dyadic.links import Link, fit_pairs, newton_terms
 from jaxnet.dyadic.permutation import PairRows, Permute, permute_nodes, split_regressor
 from jaxnet.dyadic.specification import Specification
 from jaxnet.limits import require_memory
 from jaxnet.numerics.batching import batched_map
 from jaxnet.numerics.padding import bucket, pad
+from jaxnet.numerics.precision import matmul
+from jaxnet.numerics.sandwich import solve_information
+
+_TURN = 8
+_COARSE = 2.0**-30  # a likelihood scaled by this converges within 0.005 standard errors: enough for a rank
 
 
 class Outcomes(NamedTuple):
@@ -33,7 +38,10 @@ class Null(NamedTuple):
     column: Int[Array, ""]
     moves: Float[Array, " ordered"]
     coef: Float[Array, " p"]
+    information: Float[Array, "p p"]
     loglik: Float[Array, ""]
+    score: Float[Array, " pairs"]
+    curvature: Float[Array, " pairs"]
 
 
 def permuted_statistics(
@@ -52,9 +60,7 @@ def permuted_statistics(
         f"QAP on {net.n_pairs:,} pairs",
         "Use the dyadic-robust standard errors, which need no list of all pairs.",
     )
-    cells, _, matrix = specification.on_cells()
-    ego, alter = net._all_pairs()
-    design, rows = matrix[cells.locate(ego, alter)], PairRows.of(net)
+    (ego, alter, design), rows = specification.on_pairs(), PairRows.of(net)
     links, value = net._links if net.directed else net._links.both_ways(), np.zeros(len(ego))
     value[rows.find(links.source, links.target)] = links.value
     observed = ~np.isnan(value)
@@ -62,17 +68,24 @@ def permuted_statistics(
 
     size, nodes = bucket(once.sum()), bucket(net.n_nodes)
     ego, alter, regressors, value = (pad(each[once], size) for each in (ego, alter, design, value))
-    data = Outcomes(ego, alter, regressors.T.copy(), value, pad(np.ones(once.sum()), size))
+    data = Outcomes(
+        ego.astype(np.int32),
+        alter.astype(np.int32),
+        regressors.T.copy(),
+        value,
+        pad(np.ones(once.sum()), size),
+    )
     design, observed = pad(design, bucket(len(design))), pad(observed, bucket(len(design)))
     group = np.append(net._grouping[0], -1 - np.arange(nodes - net.n_nodes))
     rows = PairRows(*(pad(each, nodes) for each in rows))
-    numbers, statistics = np.arange(permutations + 1, dtype=np.uint32), []
+    # A refit is quick, so each call takes several in turn. Under vmap they would wait for the slowest.
+    numbers = np.arange(-(-(permutations + 1) // _TURN) * _TURN, dtype=np.uint32).reshape(-1, _TURN)
+    statistics = []
     for column in columns:
-        null = _null(
-            data, design, observed, np.where(np.arange(len(coef)) == column, 0, coef), column, permute, link
-        )
-        statistics.append(batched_map(_statistic, numbers, key, group, rows, data, null, link, batch_size=1))
-    return np.column_stack(statistics)
+        start = np.where(np.arange(len(coef)) == column, 0, coef)
+        null = _null(data, design, observed, start, column, permute, link)
+        statistics.append(batched_map(_statistics, numbers, key, group, rows, data, null, link, batch_size=1))
+    return np.stack(statistics, axis=-1).reshape(-1, len(columns))[: permutations + 1]
 
 
 @functools.partial(jax.jit, static_argnames=("permute", "link"))
@@ -80,18 +93,28 @@ def _null(
     data: Outcomes, design: Array, observed: Array, start: Array, column: Array, permute: Permute, link: Link
 ) -> Null:
     maximum = fit_pairs(data.regressors.at[column].set(0), data.value, data.weight, link, start)
-    return Null(column, split_regressor(design, observed, column, permute)[1], maximum.coef, maximum.loglik)
+    terms = newton_terms(matmul(maximum.coef, data.regressors), data.value, data.weight, link)
+    moves = split_regressor(design, observed, column, permute)[1]
+    return Null(column, moves, maximum.coef, maximum.information, *terms)
 
 
-def _statistic(
-    number: Array, key: PRNGKeyArray, group: Array, rows: PairRows, data: Outcomes, null: Null, link: Link
-) -> Float[Array, ""]:
+def _statistics(
+    numbers: Array, key: PRNGKeyArray, group: Array, rows: PairRows, data: Outcomes, null: Null, link: Link
+) -> Float[Array, " turn"]:
     """The signed root of the likelihood ratio, which is like a z statistic but survives separation."""
-    order = jnp.where(
-        number > 0, permute_nodes(jax.random.fold_in(key, number), group), jnp.arange(len(group))
-    )
-    # The part that stays is a combination of the other regressors, so the fit is the same without it.
-    moved = null.moves[rows.find(order[data.ego], order[data.alter])]
-    maximum = fit_pairs(data.regressors.at[null.column].set(moved), data.value, data.weight, link, null.coef)
-    root = jnp.sqrt(2 * jnp.maximum(maximum.loglik - null.loglik, 0))
-    return jnp.where(maximum.converged, jnp.sign(maximum.coef[null.column]) * root, jnp.nan)
+
+    def refit(number: Array) -> Array:
+        order = permute_nodes(jax.random.fold_in(key, number), group)
+        order = jnp.where(number > 0, order, jnp.arange(len(group)))
+        # The part that stays is a combination of the other regressors, so the fit is the same without it.
+        moved = null.moves[PairRows(*(each[order] for each in rows)).find(data.ego, data.alter)]
+        regressors = data.regressors.at[null.column].set(moved)
+        # Newton's first step starts from the null model, whose derivatives all the refits share.
+        cross = matmul(regressors, null.curvature * moved)
+        information = null.information.at[null.column].set(cross).at[:, null.column].set(cross)
+        start = null.coef + solve_information(information, matmul(regressors, null.score))
+        maximum = fit_pairs(regressors, data.value, _COARSE * data.weight, link, start)
+        root = jnp.sqrt(2 * jnp.maximum(maximum.loglik / _COARSE - null.loglik, 0))
+        return jnp.where(maximum.converged, jnp.sign(maximum.coef[null.column]) * root, jnp.nan)
+
+    return jax.lax.map(refit, numbers)

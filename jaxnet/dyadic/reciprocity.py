@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float
 from jaxnet.dyadic.effects import Pairs, Parameters, spread
 from jaxnet.dyadic.expansion import Expansion
 from jaxnet.dyadic.links import PerPair, in_tiles, response
+from jaxnet.numerics.bivariate import LARGEST_CORRELATION, normal_covariance
 from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.numerics.shocks import cdf
 
 Scalar = Float[Array, ""]
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES = 12  # of the quadrature, whose error is then far below any standard error
 _SURE = 7.0  # an index beyond which a pair says nothing about ρ, and products of tails would underflow
-_LARGEST = 0.99  # beyond this the quadrature, and the normal approximation, give way
 
 
 class Reciprocity(NamedTuple):
@@ -33,19 +33,6 @@ class Reciprocity(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def normal_covariance(first: PerPair, second: PerPair, rho: Scalar) -> PerPair:
-    """Φ₂(first, second; ρ) - Φ(first) Φ(second): the density integrated over the correlation from 0 to ρ."""
-    angle = jnp.arcsin(rho)
-    squares, product = (first**2 + second**2) / 2, first * second
-    sines = jnp.sin(angle * jnp.asarray((_NODES + 1) / 2, angle.dtype))
-    secants = 1 / (1 - sines**2)
-    terms = (
-        weight * jnp.exp((product * sines[k] - squares) * secants[k])
-        for k, weight in enumerate(_WEIGHTS.tolist())
-    )
-    return sum(terms) * angle / (4 * np.pi)
-
-
 @jax.jit
 def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> Reciprocity:
     """Estimate ρ at the probit's joint maximum `parameters`. Bias and variance allow for the fitted indices."""
@@ -55,14 +42,22 @@ def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> Reciprocity:
     other, at = own.mT, response(own, "probit")
     mutual, by_chance = pairs.links * pairs.links.mT, at.mean * at.mean.mT
 
-    def evaluate(rho: Float[Array, " 1"]) -> Evaluation:
-        def sums(own: Array, other: Array, by_chance: Array, mutual: Array, both: Array) -> tuple[Array, ...]:
-            r, density = _mutual(own, other, by_chance, rho[0])
-            slope = both * density / (r * (1 - r))
-            loglik = jnp.log(jnp.where(both, jnp.where(mutual > 0, r, 1 - r), 1))
-            return loglik.sum() / 2, jnp.sum(slope * (mutual - r)) / 2, jnp.sum(slope * density) / 2
+    # The search meets each pair once, as a node and the one `step` places on around a circle.
+    n = own.shape[-1]
+    node, step = jnp.arange(n)[:, None], jnp.arange(1, n // 2 + 1)[None, :]
+    *once, count = (each[..., node, (node + step) % n] for each in (own, other, by_chance, mutual, both))
+    count = count * jnp.broadcast_to(jnp.where(2 * step == n, 0.5, 1), count.shape).astype(own.dtype)
 
-        loglik, score, information = in_tiles(sums, own, other, by_chance, mutual, both)
+    def evaluate(rho: Float[Array, " 1"]) -> Evaluation:
+        def sums(
+            own: Array, other: Array, by_chance: Array, mutual: Array, count: Array
+        ) -> tuple[Array, ...]:
+            r, density = _mutual(own, other, by_chance, rho[0])
+            slope = count * density / (r * (1 - r))
+            loglik = count * jnp.log(jnp.where(mutual > 0, r, 1 - r))
+            return loglik.sum(), jnp.sum(slope * (mutual - r)), jnp.sum(slope * density)
+
+        loglik, score, information = in_tiles(sums, *once, count)
         return Evaluation(loglik, score[None], information[None, None])
 
     maximum = maximise(evaluate, jnp.zeros(1, parameters.dtype), max_steps=60)
@@ -89,7 +84,7 @@ def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> Reciprocity:
         influence * expansion.information.weight + influence.mT * with_reverse - 2 * slope * with_mutual
     )
     se = jnp.sqrt(information + added.sum()) / information
-    converged = maximum.converged & (jnp.abs(rho) < _LARGEST) & jnp.any(both & (mutual > 0))
+    converged = maximum.converged & (jnp.abs(rho) < LARGEST_CORRELATION) & jnp.any(both & (mutual > 0))
     return Reciprocity(rho, drift.sum() / information, se, converged & jnp.isfinite(se))
 
 
@@ -97,6 +92,6 @@ def _mutual(own: PerPair, other: PerPair, by_chance: PerPair, rho: Scalar) -> tu
     """The probability of a mutual pair, and its derivative in ρ, which is the bivariate density."""
     eps = jnp.finfo(own.dtype).eps
     # With ρ < 0 the sum can cancel to nothing in the tails.
-    r = jnp.clip(by_chance + normal_covariance(own, other, rho), eps**0.5 * by_chance, 1 - eps)
+    r = jnp.clip(by_chance + normal_covariance(own, other, rho, _NODES), eps**0.5 * by_chance, 1 - eps)
     exponent = (rho * own * other - (own**2 + other**2) / 2) / (1 - rho**2)
     return r, jnp.exp(exponent) / (2 * np.pi * jnp.sqrt(1 - rho**2))

@@ -55,7 +55,7 @@ class Regression:
 
     def estimates(self, clusters: Clusters) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
-        at = cell_response(self.design @ self.parameters, self.link)
+        at = padded_response(self.design @ self.parameters, self.link)
         information = self.design.T @ ((self.trials * at.weight)[:, None] * self.design)
         share = 1 if self.net.directed else 0.5
         if clusters == "independent":
@@ -75,7 +75,7 @@ class Regression:
         return (links @ links - self.trials @ mean**2) / max(self.nobs - len(self.names), 1)
 
 
-def cell_response(index: Float[np.ndarray, " cells"], link: Link) -> Response:
+def padded_response(index: Float[np.ndarray, " cells"], link: Link) -> Response:
     """`response` as NumPy arrays, padded on the way so that tables of like size share compiled code."""
     return Response(
         *(np.asarray(each)[: len(index)] for each in response(pad(index, bucket(len(index))), link))

@@ -12,7 +12,7 @@ from jaxnet.dyadic.links import Link, response
 from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
 from jaxnet.dyadic.qap import permuted_statistics
 from jaxnet.dyadic.reciprocity import fit_reciprocity
-from jaxnet.dyadic.regression import cell_response
+from jaxnet.dyadic.regression import padded_response
 from jaxnet.dyadic.sample import Sample
 from jaxnet.dyadic.specification import Specification, require_whole_links
 from jaxnet.dyadic.transitivity import excess_transitivity
@@ -45,7 +45,8 @@ class LinkFit(Fit):
         return Specification.read(self.formula, self.network)
 
     def _blank_matrix(self) -> Float[np.ndarray, "n n"]:
-        n, needed = self.network.n_nodes, 8.0 * self.network.n_nodes**2 + 100.0 * self.network.n_pairs
+        n = self.network.n_nodes
+        needed = 8.0 * n**2 + (200.0 + 48 * len(self.coef)) * self.network.n_pairs
         require_memory(needed, f"A table of all pairs of {n:,} nodes", "Predict on a subset of the network.")
         return np.zeros((n, n))
 
@@ -58,9 +59,8 @@ class DyadicFit(LinkFit):
     def predict(self) -> Float[np.ndarray, "n n"]:
         """Link probabilities in the order of the nodes, with 0 on the diagonal and across groups."""
         matrix = self._blank_matrix()
-        cells, _, design = self._specification().on_cells()
-        pairs = self.network._all_pairs()
-        matrix[pairs] = cell_response(design @ self.coef.to_numpy(), self.link).mean[cells.locate(*pairs)]
+        ego, alter, design = self._specification().on_pairs()
+        matrix[ego, alter] = padded_response(design @ self.coef.to_numpy(), self.link).mean
         return matrix
 
     @in_float64
@@ -82,7 +82,7 @@ class DyadicFit(LinkFit):
         check_choice("permute", permute, PERMUTE)
         check_choice("alternative", alternative, ALTERNATIVES)
         require_count("permutations", permutations, least=1)
-        if self._specification().has_common_friends:
+        if (specification := self._specification()).has_common_friends:
             raise FormulaError(
                 "QAP holds the other regressors fixed, but common_friends() is made of the links themselves. "
                 "Use the bootstrap errors."
@@ -94,7 +94,7 @@ class DyadicFit(LinkFit):
                 raise FormulaError(f"There is no term {name!r} to permute. {suggestion(name, known)}")
         columns = self.coef.index.get_indexer(names).tolist()
         statistics = permuted_statistics(
-            self._specification(),
+            specification,
             self.link,
             self.coef.to_numpy(),
             columns,

@@ -58,7 +58,7 @@ class Specification:
 
     def on_cells(self) -> tuple[Cells, tuple[str, ...], Float[np.ndarray, "cells p"]]:
         """The cells that the formula tells apart, the names of its regressors, and their values."""
-        columns = None if self.has_common_friends else self.formula.node_columns
+        columns = None if self.has_common_friends or self._pairs_differ() else self.formula.node_columns
         room = 200 + 64 * len(self.formula.terms)
         cells = make_cells(self.net, columns, self.formula.pair_columns, bytes_per_cell=room)
         design = self.formula.design(self.net, cells.ego, cells.alter)
@@ -67,6 +67,18 @@ class Specification:
             gap = np.abs(matrix - matrix[cells.mirror]).max(axis=0)
             require_symmetry(design.names, gap > 1e-9 * np.abs(matrix).max(axis=0))
         return cells, design.names, matrix
+
+    def on_pairs(self) -> tuple[Positions, Positions, Float[np.ndarray, "pairs p"]]:
+        """Every ordered pair within a group, and its regressors."""
+        ego, alter = self.net._all_pairs()
+        return ego, alter, self.regressors(self.formula.design(self.net, ego, alter), ego, alter)
+
+    def _pairs_differ(self) -> bool:
+        """Whether a continuous covariate is listed for most pairs, so that finding cells would not pay."""
+        net = self.net
+        return 2 * len(net._pairs.keys) > net.n_pairs * (1 if net.directed else 2) and any(
+            net._listed_then_unlisted(column).nunique() > net.n_nodes for column in self.formula.pair_columns
+        )
 
     @cached_property
     def _common_friends(self) -> sparse.csr_array:

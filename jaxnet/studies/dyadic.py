@@ -16,6 +16,7 @@ from jaxnet.dyadic.links import Link, response
 from jaxnet.dyadic.reciprocity import fit_reciprocity
 from jaxnet.dyadic.transitivity import excess_transitivity
 from jaxnet.montecarlo import Report, report, run
+from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
 
@@ -64,7 +65,7 @@ def _replicate(
     found = bias_and_variance(pairs, maximum.coef, link, directed, "pair" if directed else "independent")
     coef, bias, se = found.value[:1], found.bias[:1], jnp.sqrt(found.vcov[0, :1])
     # With no link across the two types, the information vanishes on the way to an infinite estimate.
-    converged = maximum.converged & (maximum.information[0, 0] > 1e-6)
+    converged = maximum.converged & is_identified(maximum.information, jnp.full((1, 1), 4.0))
     if directed and link == "probit":
         mutual = fit_reciprocity(pairs, maximum.coef)
         coef, bias, se = (
