@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.datasets.dataset import Dataset
-from jaxnet.errors import FormulaError
+from jaxnet.errors import check_count
 from jaxnet.network import Network, read_network
 from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.peers import simulate
@@ -37,10 +37,9 @@ def activities(
         correlation: Of the reduced form's two shocks.
         seed: For the links, attributes, group effects and shocks.
     """
-    if groups < 1 or degree < 1 or n < 2 * groups:
-        raise FormulaError(
-            f"n={n}, groups={groups} and degree={degree} make no network. Give two nodes a group."
-        )
+    check_count("groups", groups)
+    check_count("degree", degree)
+    check_count("n", n, least=2 * groups)
     generator = as_generator(seed)
     net = _nominations(n, groups, degree, generator)
     # These centre both indices near zero.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxnet.numerics.lapack import in_small_stacks
 from jaxnet.numerics.precision import einsum, matmul
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, maximise
@@ -97,7 +98,7 @@ def _linearise(
     """The linearisation, and the sum of the estimating equations in all parameters."""
     (n, r), groups = index.shape, len(parameters.effects)
     common = len(parameters.coef) + len(parameters.correlation)
-    partial, total = _index_slopes(sample, parameters, index)
+    partial, total = _index_slopes(sample, parameters, index, full)
     nodes = node_likelihood(index, parameters.correlation, actions, joint=full)
     instruments = (total if full else partial) * sample.counted[:, None, None]
     moved = sum(nodes.curvature[:, :, k, None] * total[:, None, k] for k in range(total.shape[1]))
@@ -118,7 +119,7 @@ def _linearise(
 
     above, beside = block(slice(common), slice(common, None)), block(slice(common, None), slice(None))
     settled = jnp.isinf(parameters.effects)[:, :, None] * jnp.eye(r, dtype=index.dtype)[None]
-    inverse = jnp.linalg.inv(beside[:, :, common:] + settled)
+    inverse = in_small_stacks(jnp.linalg.inv)(beside[:, :, common:] + settled)
     slope = -matmul(inverse, beside[:, :, :common])
     errors = jnp.sum(inverse[sample.group] * own_scores[:, None], axis=2)
     partialled = scores - jnp.sum(above[sample.group] * errors[:, None], axis=2)
@@ -126,7 +127,9 @@ def _linearise(
     return linear, jnp.concatenate([scores.sum(axis=0), sample.by_group(own_scores, groups).ravel()])
 
 
-def _index_slopes(sample: Sample, parameters: Parameters, index: Float[Array, "n r"]) -> tuple[Array, Array]:
+def _index_slopes(
+    sample: Sample, parameters: Parameters, index: Float[Array, "n r"], full: bool
+) -> tuple[Array, Array]:
     """The derivatives of each node's indices and correlations, with beliefs fixed and in equilibrium.
 
     The last axis runs over coefficients, correlations and the node's own group's r effects. No link leaves a
@@ -139,7 +142,10 @@ def _index_slopes(sample: Sample, parameters: Parameters, index: Float[Array, "n
             [partial, jnp.broadcast_to(jnp.eye(r, dtype=index.dtype), (n, r, r))], axis=2
         )
     game, slope = sample.game(parameters), density(index)[:, :, None]
-    total = propagate(lambda change: game.influence(slope * change), partial, sample.newton)
+    # Under NPL the derivative enters the variance alone, which needs fewer digits.
+    total = propagate(
+        lambda change: game.influence(slope * change), partial, sample.newton, 1e-11 if full else 1e-6
+    )
 
     def with_correlations(slopes: Array) -> Array:
         slopes = jnp.concatenate(

@@ -88,12 +88,14 @@ def density(index: Float[Array, "n r"]) -> Float[Array, "n r"]:
     return jnp.exp(log_pdf(index, "normal"))
 
 
-def propagate(feedback: Map, impulse: Float[Array, "n r k"], newton: bool) -> Float[Array, "n r k"]:
+def propagate(
+    feedback: Map, impulse: Float[Array, "n r k"], newton: bool, tolerance: float = 1e-11
+) -> Float[Array, "n r k"]:
     """Solve x = impulse + feedback(x), for each of k impulses in its own units. NaN if that fails."""
     size = jnp.max(jnp.abs(impulse), axis=(0, 1), keepdims=True)
     unit = impulse / jnp.where(size > 0, size, 1)
     if newton:
         return size * solve_linear(lambda x: x - feedback(x), unit)
-    tolerance = 1e-10 if unit.dtype == jnp.float64 else None
-    solution = fixed_point(lambda x: unit + feedback(x), unit, tolerance=tolerance)
+    reachable = max(tolerance, 32 * float(jnp.finfo(unit.dtype).eps))
+    solution = fixed_point(lambda x: unit + feedback(x), unit, tolerance=reachable)
     return jnp.where(solution.converged, size * solution.value, jnp.nan)

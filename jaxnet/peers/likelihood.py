@@ -1,7 +1,6 @@
 """The likelihood of each node's actions, given its indices and the correlations of its shocks."""
 
 import itertools
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxnet.numerics.bivariate import LARGEST_CORRELATION, normal_covariance
 from jaxnet.numerics.precision import einsum
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.numerics.shocks import cdf, log_pdf, log_tails
-from jaxnet.peers.game import density
-
-# The quadrature below is accurate up to this correlation, and the likelihood is NaN beyond it.
-LARGEST_CORRELATION = 0.99
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+from jaxnet.numerics.shocks import cdf, log_tails
+from jaxnet.peers.game import CERTAIN, density
 
 
 class NodeLikelihood(NamedTuple):
@@ -36,35 +32,25 @@ def activity_pairs(activities: int) -> list[tuple[int, int]]:
 
 
 def probits(index: Float[Array, "n r"], actions: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
-    """Each action's own log likelihood, with its score and information in the index."""
-    (log_p, log_q), log_f = log_tails(index, "normal"), log_pdf(index, "normal")
-    up, down = jnp.exp(log_f - log_p), jnp.exp(log_f - log_q)
-    return jnp.where(actions > 0, log_p, log_q), jnp.where(actions > 0, up, -down), up * down
-
-
-def action_covariance(
-    a: Float[Array, " n"], b: Float[Array, " n"], rho: Float[Array, ""]
-) -> Float[Array, " n"]:
-    """N₂(a, b; ρ) - N(a) N(b): the bivariate density integrated over its correlation, from 0 to ρ = sin t."""
-    end = jnp.arcsin(rho)
-    sine = jnp.sin(end * jnp.asarray((_NODES + 1) / 2, a.dtype))
-    cross, square, scale = a * b, (a**2 + b**2) / 2, 1 / (1 - sine**2)
-    terms = (
-        float(weight) * jnp.exp((cross * sine[k] - square) * scale[k]) for k, weight in enumerate(_WEIGHTS)
-    )
-    return end * sum(terms) / (4 * math.pi)
+    """Each action's probability, and its own probit's score and information in the index."""
+    size = jnp.minimum(
+        jnp.abs(index), CERTAIN if index.dtype == jnp.float64 else 12.0
+    )  # or the tail underflows
+    tail, slope = cdf(-size, "normal"), density(size)
+    p, q = jnp.where(index > 0, 1 - tail, tail), jnp.where(index > 0, tail, 1 - tail)
+    return p, slope / jnp.where(actions > 0, p, -q), slope / p * (slope / q)
 
 
 def bivariate_probit(
     index: Float[Array, "n 2"], rho: Float[Array, ""], actions: Float[Array, "n 2"]
 ) -> NodeLikelihood:
-    """The joint likelihood of two actions, in their two indices and ρ."""
+    """The joint likelihood of two actions, in their two indices and ρ. It is NaN beyond |ρ| = 0.99."""
     a, b, spread = index[:, :1], index[:, 1:], jnp.sqrt(1 - rho**2)
     # The signs of the four cells, with the one observed first.
     first = (2 * actions[:, :1] - 1) * jnp.array([[1, 1, -1, -1]], index.dtype)
     second = (2 * actions[:, 1:] - 1) * jnp.array([[1, -1, 1, -1]], index.dtype)
     apart = _signed_cdf(a, first) * _signed_cdf(b, second)
-    cells = apart + first * second * action_covariance(a[:, 0], b[:, 0], rho)[:, None]
+    cells = apart + first * second * normal_covariance(a, b, rho)
     limits = jnp.finfo(index.dtype)
     cells = jnp.maximum(cells, 100 * limits.eps * apart + limits.tiny**0.5)  # the sum can cancel to nothing
     b_given_a, a_given_b = (b - rho * a) / spread, (a - rho * b) / spread
@@ -101,9 +87,10 @@ def node_likelihood(
         loglik += part.loglik
         score += einsum("na,ak->nk", part.score, place)
         curvature += einsum("nab,ak,bj->nkj", part.curvature, place, place)
+    if r == 1:
+        loglik = log_tails((2 * actions - 1) * index, "normal")[0][:, 0]
     if r == 1 or not joint:
-        own_loglik, own_score, information = probits(index, actions)
-        loglik = own_loglik[:, 0] if r == 1 else loglik
+        _, own_score, information = probits(index, actions)
         score = score.at[:, :r].set(own_score)
         curvature = curvature.at[:, :r].set(information[:, :, None] * jnp.eye(r, k, dtype=index.dtype)[None])
     return NodeLikelihood(loglik, score, curvature)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import linalg
 
-from jaxnet.errors import DataError, FormulaError, IdentificationError, listing, warn
+from jaxnet.errors import DataError, FormulaError, IdentificationError, check_count, listing, warn
 from jaxnet.network import Network
 from jaxnet.numerics.diagnosis import collinear_columns
 from jaxnet.numerics.precision import in_float64
@@ -64,8 +63,15 @@ class LinearFit(PeerFit):
             level: The intervals' coverage.
             seed: For those draws. Draw k is the same in every scenario.
         """
-        options: dict[str, Any] = {"group_effects": group_effects, "estimation_error": estimation_error}
-        return outcomes_under(self, scenarios, gap=gap, level=level, seed=seed, **options)
+        return outcomes_under(
+            self,
+            scenarios,
+            gap=gap,
+            group_effects=group_effects,
+            estimation_error=estimation_error,
+            level=level,
+            seed=seed,
+        )
 
     def _solve(self, game: Game, net: Network) -> tuple[np.ndarray, np.ndarray]:
         return solved(linear_equilibrium(game)), np.ones(game.base.shape)
@@ -100,8 +106,7 @@ def linear(
     """
     if not isinstance(formula, str):
         raise FormulaError("The linear model has one outcome. Give one formula, as a string.")
-    if not isinstance(distance, int) or distance < 1:
-        raise FormulaError(f"distance={distance!r} is not a power of the network. Give 1, 2 or more.")
+    check_count("distance", distance)
     system = System(formula, net, group_effects=group_effects, by=by)
     clusters = Clusters.of(net, len(net._group_sizes) > 1 if cluster is None else cluster)
     outcome, group, endogenous = _read_outcome(system), system.group(net), system.peers_of >= 0

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 from jaxnet.numerics.fixed_point import fixed_point
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.sandwich import solve_information
-from jaxnet.numerics.shocks import cdf
 from jaxnet.peers.game import CERTAIN
 from jaxnet.peers.likelihood import probits
 from jaxnet.peers.sample import Sample
@@ -50,9 +49,11 @@ def npl(
     groups, same_equation = len(settled), matmul(sample.equation, sample.equation.T)
 
     def regress(index: Float[Array, "n r"]) -> PseudoMaximum:
-        _, score, weight = (part * sample.counted[:, None] for part in probits(index, actions))
+        beliefs, score, weight = (part * sample.counted[:, None] for part in probits(index, actions))
         response = weight * index + score  # the working response, times its weight
-        regressors = within = sample.regressors(cdf(index, "normal"))
+        # The first round, from indices of zero, leaves the peers out. Starting from their observed actions
+        # would overstate the peer effects, and can take twice the rounds or end at another fixed point.
+        regressors = within = sample.regressors(jnp.where(jnp.any(index), beliefs, 0))
         weights = matmul(weight, sample.equation.T)
         if sample.group is not None:
             total = jnp.maximum(sample.by_group(weight, groups), jnp.finfo(index.dtype).tiny ** 0.5)
@@ -70,8 +71,8 @@ def npl(
 
     solution = fixed_point(
         lambda index: damping * index + (1 - damping) * regress(index).index,
-        (2 * actions - 1) * sample.counted[:, None] * 0.67,  # probabilities of 1/4 and 3/4
+        jnp.zeros_like(actions),
         iterations=iterations,
-        tolerance=1e-10 if actions.dtype == jnp.float64 else 1e-5,
+        tolerance=1e-9 if actions.dtype == jnp.float64 else 1e-5,
     )
     return regress(solution.value)._replace(converged=solution.converged)

@@ -9,12 +9,13 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, warn
+from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.padding import pad
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.peers.equations import Linearisation, full_ml, linearise
 from jaxnet.peers.groups import Clusters, check_regressors, group_sums
-from jaxnet.peers.likelihood import LARGEST_CORRELATION, activity_pairs, fit_correlation
+from jaxnet.peers.likelihood import activity_pairs, fit_correlation
 from jaxnet.peers.npl import PseudoMaximum, npl
 from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.system import System

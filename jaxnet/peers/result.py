@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import ConvergenceError, FormulaError
+from jaxnet.errors import ConvergenceError, FormulaError, check_count
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.numerics.padding import pad
@@ -18,13 +18,14 @@ from jaxnet.peers.game import Game
 from jaxnet.peers.groups import group_sums
 from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.sensitivity import Sensitivity, colour_probes, sensitivity
+from jaxnet.peers.structure import Structure
 from jaxnet.peers.system import System
 from jaxnet.results.fit import Fit
 from jaxnet.results.inference import delta_method, inference_table
 
 # The delta method's differences are this share of a standard error.
 STEP = 1e-3
-# The error of a direct effect falls with nodes times probes, which this many keep near 0.01%.
+# A direct effect's error falls with the root of nodes times probes.
 _NODES_TIMES_PROBES = 2**18
 
 
@@ -89,11 +90,11 @@ class PeerFit(Fit):
             attributes: Node columns; by default all those in the formulas.
             level: The intervals' coverage.
             probes: The direct effect is exact if this reaches the size of the largest connected component. The
-                default is exact up to 512 nodes, and within about 0.01% beyond.
+                default is exact up to 512 nodes, and beyond that errs by about 0.1% of the indirect effect.
         """
         system, net, n = self._system, self.network, self.network.n_nodes
-        if probes is not None and probes < 1:
-            raise FormulaError(f"probes={probes!r} is too few. Give a positive number.")
+        if probes is not None:
+            check_count("probes", probes)
         changes = attribute_changes(system, attributes)
         sample = self._sample(net)
         rows, r = len(sample.counted), len(system.outcomes)
@@ -159,9 +160,12 @@ class PeerFit(Fit):
             else self.group_effects.to_numpy()
         )
         effects = pad(effects + self._effect_slope @ change + own_change, system.padded_groups)
-        return Parameters(
-            system.structure().reduced(coef) if system.simultaneous else coef, np.zeros(0), effects
-        )  # type: ignore[arg-type]
+        reduced = np.asarray(self._structure.reduced(coef)) if system.simultaneous else coef
+        return Parameters(reduced, np.zeros(0), effects)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return self._system.structure()
 
     @cached_property
     def _coef_root(self) -> Float[np.ndarray, "s s"]:

@@ -4,12 +4,11 @@ import warnings
 from functools import partial
 from typing import Any
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnet import montecarlo, peers
 from jaxnet.datasets import peers as design
-from jaxnet.errors import ConvergenceError, IdentificationError, JaxnetWarning, check_choice
+from jaxnet.errors import JaxnetWarning, check_choice
 from jaxnet.numerics.random import Seed
 
 
@@ -40,10 +39,8 @@ def _replicate(key: PRNGKeyArray, *, method: str, **options: Any) -> dict[str, A
     data = design.activities(**options, seed=key)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxnetWarning)
-        try:
-            fit = peers.binary(data.formula, data.network, group_effects=True, method=method)
-        except (ConvergenceError, IdentificationError):
-            blank = np.full(len(data.coef), np.nan)
-            return {"coef": blank, "se": blank, "converged": False}
-    coef, se = (part.reindex(data.coef.index).to_numpy() for part in (fit.coef, fit.se))
-    return {"coef": coef, "se": se, "converged": True}
+        fit = peers.binary(data.formula, data.network, group_effects=True, method=method)
+    return {
+        "coef": fit.coef.reindex(data.coef.index).to_numpy(),
+        "se": fit.se.reindex(data.coef.index).to_numpy(),
+    }

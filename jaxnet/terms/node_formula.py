@@ -17,12 +17,12 @@ from scipy import sparse
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
 from jaxnet.network import Network
 from jaxnet.network.columns import find_column
-from jaxnet.terms.expression import function_name
+from jaxnet.terms.expression import FUNCTIONS, function_name
 from jaxnet.terms.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
 
 Columns = Mapping[str, pd.Series]
 
-_FUNCTIONS = ("peers", "abs", *TRANSFORMS)
+_FUNCTIONS = ("peers", "abs", *FUNCTIONS, *TRANSFORMS)
 
 
 @dataclass(frozen=True)
