@@ -8,9 +8,18 @@ from importlib import import_module
 
 KINDS = {
     "Fit": "jaxnet.results.fit:Fit",
+    "Posterior": "jaxnet.results.posterior:Posterior",
     "WaldTest": "jaxnet.results.inference:WaldTest",
+    "dyadic.DyadicFit": "jaxnet.dyadic.results:DyadicFit",
+    "dyadic.FixedEffectsFit": "jaxnet.dyadic.results:FixedEffectsFit",
+    "dyadic.TetradFit": "jaxnet.dyadic.results:TetradFit",
+    "games.GameFit": "jaxnet.games.result:GameFit",
+    "games.Smoothing": "jaxnet.games.smoothing:Smoothing",
     "montecarlo.Report": "jaxnet.montecarlo.reporting:Report",
     "montecarlo.Run": "jaxnet.montecarlo.runner:Run",
+    "peers.BinaryFit": "jaxnet.peers.binary_fit:BinaryFit",
+    "peers.LinearFit": "jaxnet.peers.linear_fit:LinearFit",
+    "stability.StabilityFit": "jaxnet.stability.result:StabilityFit",
 }
 
 

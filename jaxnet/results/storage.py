@@ -27,7 +27,7 @@ def save(result: Any, path: PathLike) -> None:
 
 
 def load(path: PathLike, *, statistics: Mapping[str, Callable] | None = None) -> Any:
-    """Open a saved result. No code in the file is run, since it can hold none.
+    """Open a saved result. This runs no code, but methods such as `predict` evaluate its formula again.
 
     Args:
         path: A file written by a result's `save`.
