@@ -197,12 +197,13 @@ def _class(kind: type) -> list:
 def _state(value: object) -> list:
     """What a copy of the object would be made from, less whatever it has only cached."""
     try:
-        recipe = value.__reduce_ex__(4)
+        recipe: Any = value.__reduce_ex__(4)
     except Exception:  # an open file, a lock or a connection: it is no part of a design
         return []
     if isinstance(recipe, str):
         return [recipe]
-    _, arguments, state, *items = (*recipe, None, None)
+    parts: list = [*recipe, None]
+    _, arguments, state, *items = parts
     if isinstance(state, dict):
         cached = functools.cached_property
         state = {
