@@ -11,6 +11,8 @@ from jaxnet.errors import FormulaError, listing, suggestion, warn
 from jaxnet.limits import require_memory
 from jaxnet.peers.system import System
 
+_Contrast = tuple[str, str, pd.Series, pd.Series, float]
+
 
 class Change(NamedTuple):
     """The derivative of each node's columns in its `own` attribute, and in that of all its `peers`."""
@@ -24,7 +26,7 @@ def attribute_changes(system: System, chosen: str | Sequence[str] | None) -> dic
     data, net = system.attributes(system.net), system.net
     stepwise = {name for formula in system.formulas for name in formula.stepwise}
     names = list(data) if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
-    contrasts = []
+    contrasts: list[_Contrast] = []
     for name in names:
         if name not in data:
             raise FormulaError(f"The formulas hold no attribute {name!r}. {suggestion(name, data)}")
@@ -50,9 +52,7 @@ def attribute_changes(system: System, chosen: str | Sequence[str] | None) -> dic
     }
 
 
-def _contrasts(
-    name: str, values: pd.Series, stepwise: bool
-) -> Iterator[tuple[str, str, pd.Series, pd.Series, float]]:
+def _contrasts(name: str, values: pd.Series, stepwise: bool) -> Iterator[_Contrast]:
     """Each row's label and attribute, the two settings to compare, and the distance between them."""
     numeric = pd.api.types.is_numeric_dtype(values)
     levels = np.unique(values) if numeric else values.cat.categories

@@ -22,7 +22,6 @@ from jaxnet.peers.groups import Clusters
 from jaxnet.peers.identification import check_order_and_rank, weak_exclusions
 from jaxnet.peers.reduced_form import ReducedForm, fit_reduced_form
 from jaxnet.peers.result import PeerFit, solved
-from jaxnet.peers.sample import Parameters
 from jaxnet.peers.structure import Structural, amemiya_gls
 from jaxnet.peers.system import System
 from jaxnet.results.fit import Fit, label
@@ -119,16 +118,14 @@ def binary(
             )
 
     effects = first.effects + first.effect_slope @ (implied - first.estimate)
-    game = first.sample.game(Parameters(implied[:p], np.zeros(0), pad(effects, system.padded_groups)))  # type: ignore[arg-type]
-    contraction = float(contraction_bound(game))
+    contraction = float(contraction_bound(first.sample.game(system.parameters(implied[:p], effects))))
     if contraction >= 1:
         notes.append(warn(_not_unique(contraction, first.sample.newton)))
     details: dict[str, str | int | float] = {
         "Standard errors": clusters.description,
         "Contraction bound": contraction,
+        **system.details,
     }
-    if group_effects:
-        details["Group effects"] = f"{len(system.groups):,} groups of {net.group!r}"
     if test is not None:
         details["Exclusion restrictions"] = f"chi2({test.df}) = {test.statistic:.4g}, p = {test.p_value:.4g}"
     return BinaryFit(

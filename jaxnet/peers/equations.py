@@ -36,7 +36,7 @@ class FullMaximum(NamedTuple):
     """Where full maximum likelihood stopped, and the indices of the equilibrium there."""
 
     parameters: Parameters
-    index: Float[Array, "n r"]
+    indices: Float[Array, "n r"]
     converged: Bool[Array, ""]
 
 
@@ -115,7 +115,7 @@ def _linearise(
 
     def block(rows: slice, columns: slice) -> Array:
         products = instruments[:, :, rows, None] * jnp.asarray(moved)[:, :, None, columns]
-        return sample.by_group(sum(products[:, k] for k in range(products.shape[1])), groups)
+        return sample.by_group(jnp.asarray(sum(products[:, k] for k in range(products.shape[1]))), groups)
 
     above, beside = block(slice(common), slice(common, None)), block(slice(common, None), slice(None))
     settled = jnp.isinf(parameters.effects)[:, :, None] * jnp.eye(r, dtype=index.dtype)[None]

@@ -83,6 +83,15 @@ class Clusters(NamedTuple):
         """The sandwich variance of an estimator with this bread and these scores."""
         return np.asarray(_sandwich(bread, self.meat(scores)))
 
+    def correction(self, n: int, p: int, group: Int[np.ndarray, " n"] | None) -> float:
+        """The usual factor for least squares on n rows, p regressors and the effects of `group`."""
+        effects = 0 if group is None else group.max() + 1
+        if self.codes is None:
+            return n / (n - p - effects)
+        if group is not None and not within(1.0 + self.codes[:, None], group).any():
+            effects = 1  # groups that lie within clusters cost no more than an intercept
+        return (n - 1) / (n - p - effects)
+
     @property
     def description(self) -> str:
         """For a summary."""

@@ -39,7 +39,7 @@ def weak_exclusions(
 ) -> list[str]:
     """Warn of each intention that the terms left out of its equation hardly move."""
     structure, notes = system.structure(), []
-    included = np.asarray(structure.selection).any(axis=1)
+    included = np.asarray(structure.selection).sum(axis=1) > 0
     target, source, intention = map(np.asarray, (structure.target, structure.source, structure.intention))
     for number in np.unique(intention):
         movers = source[(intention == number) & ~included[target]]

@@ -9,23 +9,18 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import linalg
 
-from jaxnet.errors import DataError, FormulaError, IdentificationError, check_count, listing, warn
+from jaxnet.errors import DataError, FormulaError, check_count, listing, warn
 from jaxnet.network import Network
-from jaxnet.numerics.diagnosis import collinear_columns
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
 from jaxnet.peers.game import Game, propagate
 from jaxnet.peers.groups import Clusters, check_regressors, group_sums, within
 from jaxnet.peers.identification import WEAK_F
+from jaxnet.peers.instruments import REFLECTION, network_instruments, project
 from jaxnet.peers.policy import Outcomes, Scenario, outcomes_under
 from jaxnet.peers.result import PeerFit, solved
 from jaxnet.peers.system import System
 from jaxnet.results.fit import label
-
-_REFLECTION = (
-    "If everyone in a group is linked to everyone else, this is the reflection problem: it takes peers of peers "
-    "who are not one's own peers, or groups of different sizes, to tell the effects apart."
-)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -115,55 +110,39 @@ def linear(
     n, p, groups = *raw.shape, len(system.groups)
     if n <= p + groups:
         raise DataError(f"{n} nodes are too few for {p + groups} coefficients. Remove terms.")
-    check_regressors(raw, system.names, group, _REFLECTION if net.n_links else "The network has no links.")
+    check_regressors(raw, system.names, group, REFLECTION if net.n_links else "The network has no links.")
 
     y, x = within(outcome, group)[:, 0], within(raw, group)
-    fitted, first_stage = _first_stage(system, x, _instruments(system, columns, distance), clusters)
+    fitted, first_stage = project(system, x, network_instruments(system, columns, distance), clusters)
     scale = np.linalg.norm(fitted, axis=0)
     coef = linalg.lstsq(fitted / scale, y)[0] / scale
     residual = y - x @ coef
-    # Effects of groups that lie within clusters cost no degrees of freedom beyond the intercept's.
-    nested = (
-        group is not None
-        and clusters.codes is not None
-        and not within(1.0 + clusters.codes[:, None], group).any()
-    )
-    correction = (n if clusters.codes is None else n - 1) / (n - p - (1 if nested else groups))
-    estimate, vcov = label(
-        system.names, coef, correction * clusters.variance(fitted.T @ x, fitted * residual[:, None])
-    )
+    variance = clusters.variance(fitted.T @ x, fitted * residual[:, None]) * clusters.correction(n, p, group)
+    estimate, vcov = label(system.names, coef, variance)
 
     feedback = np.abs(columns[:, endogenous] @ coef[endogenous]).max()
-    notes = _cautions(first_stage, feedback)
-    details: dict[str, str | int | float] = {"Standard errors": clusters.description}
+    details: dict[str, str | int | float] = {"Standard errors": clusters.description, **system.details}
     if endogenous.any():
         details["First-stage F"] = float(first_stage["F"].min())
-    means = np.zeros((0, p + 2))
-    if group is not None:
-        details["Group effects"] = f"{groups:,} groups of {net.group!r}"
-        sizes = net._group_sizes[:, None]
-        means = (
-            group_sums(
-                group,
-                np.column_stack([outcome, raw, residual**2 / np.maximum(sizes[group, 0] - 1, 1)]),
-                groups,
-            )
-            / sizes
-        )
+    sizes = net._group_sizes[:groups, None]
+
+    def group_means(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "groups k"]:
+        return values[:0] if group is None else group_sums(group, values, groups) / sizes
+
     return LinearFit(
         coef=estimate,
         vcov=vcov,
         title="Linear-in-means by two-stage least squares",
         nobs=n,
         details=details,
-        notes=(*net.notes, *notes, *clusters.notes),
+        notes=(*net.notes, *_cautions(first_stage, feedback), *clusters.notes),
         formulas=system.texts,
         network=net,
         by=by,
-        group_effects=system.effect_table(means[:, :1] - means[:, 1:-1] @ coef[:, None]),
+        group_effects=system.effect_table(group_means(outcome - raw @ coef[:, None])),
         first_stage=first_stage,
-        _effect_slope=-means[:, None, 1:-1],
-        _effect_vcov=means[:, None, -1:],
+        _effect_slope=-group_means(raw)[:, None],
+        _effect_vcov=(group_means(residual[:, None] ** 2) / np.maximum(sizes - 1, 1))[:, None],
         _newton=bool(feedback > 0.9),  # where plain iteration would be slow, or diverge
     )
 
@@ -180,56 +159,6 @@ def _read_outcome(system: System) -> Float[np.ndarray, "n 1"]:
     if outcome.min() == outcome.max():
         raise DataError(f"The outcome {name!r} is the same for every node, so there is nothing to explain.")
     return outcome[:, None]
-
-
-def _instruments(
-    system: System, columns: Float[np.ndarray, "n p"], distance: int
-) -> Float[np.ndarray, "n k"]:
-    """Powers of W times the attributes' terms, times whatever multiplies the peers' outcome."""
-    design = system.designs[0]
-    usable = [
-        k for k, role in enumerate(design.roles) if role.peers_of < 0 and design.names[k] != "Intercept"
-    ]
-    reach = np.array([design.roles[k].contextual for k in usable], dtype=int)
-    power, blocks = design.matrix[:, usable], []
-    for step in range(1, distance + 1):
-        power = system.mean @ power
-        blocks.append(power[:, reach + step <= distance])
-    return (columns[:, system.peers_of >= 0, None] * np.hstack(blocks)[:, None]).reshape(len(columns), -1)
-
-
-def _first_stage(
-    system: System, x: Float[np.ndarray, "n p"], instruments: Float[np.ndarray, "n k"], clusters: Clusters
-) -> tuple[Float[np.ndarray, "n p"], pd.DataFrame]:
-    """The regressors' projection on the instruments, and the strength of those that are excluded."""
-    endogenous = system.peers_of >= 0
-    names = pd.Index(system.names, name="term")[endogenous]
-    included = linalg.qr(x[:, ~endogenous], mode="economic")[0]
-
-    def net_of_included(values: np.ndarray) -> np.ndarray:
-        return values - included @ (included.T @ values)
-
-    size = np.linalg.norm(instruments, axis=0)
-    news = net_of_included(within(instruments, system.group(system.net))) / np.where(size > 0, size, 1)
-    basis, singular, _ = np.linalg.svd(news, full_matrices=False)
-    basis, target = basis[:, singular > 1e-9], net_of_included(x[:, endogenous])
-    loadings = basis.T @ target
-    if basis.shape[1] < len(names) or collinear_columns(loadings.T @ loadings):
-        raise IdentificationError(
-            f"The network cannot identify {listing(names)}: the attributes of peers and of their peers add too "
-            f"little to the regressors. {_REFLECTION} Otherwise, add an attribute that explains the outcome, "
-            "leave out a contextual term, or raise distance=."
-        )
-    unexplained, explained = target - basis @ loadings, np.sum(loadings**2, axis=0)
-    noise = np.array([np.trace(clusters.meat(basis * column[:, None])) for column in unexplained.T])
-    strength = {
-        "F": explained / noise,
-        "partial_r2": explained / np.sum(target**2, axis=0),
-        "instruments": basis.shape[1],
-    }
-    fitted = x.copy()
-    fitted[:, endogenous] -= unexplained
-    return fitted, pd.DataFrame(strength, index=names)
 
 
 def _cautions(first_stage: pd.DataFrame, feedback: float) -> list[str]:

@@ -19,7 +19,7 @@ class PseudoMaximum(NamedTuple):
 
     coef: Float[Array, " p"]
     effects: Float[Array, "groups r"]
-    index: Float[Array, "n r"]
+    indices: Float[Array, "n r"]
     regressors: Float[Array, "n p"]
     information: Float[Array, "p p"]
     converged: Bool[Array, ""]
@@ -70,7 +70,7 @@ def npl(
         return PseudoMaximum(coef, effects, index, within, information, jnp.array(True))
 
     solution = fixed_point(
-        lambda index: damping * index + (1 - damping) * regress(index).index,
+        lambda index: damping * index + (1 - damping) * regress(index).indices,
         jnp.zeros_like(actions),
         iterations=iterations,
         tolerance=1e-9 if actions.dtype == jnp.float64 else 1e-5,

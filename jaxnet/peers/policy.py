@@ -128,7 +128,8 @@ def outcomes_under(
     tail_probability(level)
     if group_effects and fit.group_effects is None:
         raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
-    draws, expected, one_sided = {}, {}, {}
+    draws, expected = {}, {}
+    one_sided: dict[object, None] = {}
     for name, scenario in (scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}).items():
         generator, rows, total = as_generator(seed), [], None
         for net in _networks(scenario):

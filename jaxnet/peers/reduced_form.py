@@ -1,7 +1,7 @@
 """The first step: run the kernels on the reduced form, and turn their flags into errors."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -54,9 +54,9 @@ def fit_reduced_form(
     actions, settled = pad(actions, len(sample.counted)), pad(settled, system.padded_groups, fill=-np.inf)
 
     pseudo = _pseudo_maximum(system, sample, actions, settled, informative, full)
-    index = np.asarray(pseudo.index)
+    index = np.asarray(pseudo.indices)
     correlation, interior, notes = _correlations(system, index, actions, sample, full)
-    parameters = Parameters(pseudo.coef, correlation, pseudo.effects)  # type: ignore[arg-type]
+    parameters = Parameters(*jax.device_put((pseudo.coef, correlation, pseudo.effects)))
     linear = _linearised(sample, actions, parameters, index, full=False)
     if np.isnan(linear.bread).any():  # best responses do not settle on this equilibrium
         sample = replace(sample, newton=True)
@@ -68,22 +68,21 @@ def fit_reduced_form(
                 "Full maximum likelihood did not converge: the likelihood is almost flat, or rises until the "
                 "equilibrium vanishes or a correlation reaches one. Use method='npl', or fewer peer effects."
             )
-        parameters, index = best.parameters, np.asarray(best.index)
+        parameters, index = best.parameters, np.asarray(best.indices)
         linear = _linearised(sample, actions, parameters, index, full=True)
 
     kept = np.concatenate([np.ones(len(system.reduced), bool), interior])
-    errors = linear.effect_errors[:n]
+    _, bread, scores, slope, errors = map(np.asarray, linear)
+    products = errors[:n, None] * errors[:n, :, None]
     return ReducedForm(
         estimate=np.concatenate([parameters.coef, parameters.correlation])[kept],
-        vcov=clusters.variance(linear.bread[np.ix_(kept, kept)], linear.scores[:n, kept]),
+        vcov=clusters.variance(bread[np.ix_(kept, kept)], scores[:n, kept]),
         correlations=[
             name for name, inside in zip(system.correlation_names, interior, strict=True) if inside
         ],
         effects=np.asarray(parameters.effects)[:groups],
-        effect_slope=linear.effect_slope[:groups, :, kept],
-        effect_vcov=np.zeros((0, r, r))
-        if group is None
-        else group_sums(group, errors[:, None] * errors[..., None], groups),
+        effect_slope=slope[:groups, :, kept],
+        effect_vcov=products[:0] if group is None else group_sums(group, products, groups),
         beliefs=special.ndtr(index[:n]),
         loglik=float(linear.loglik) if r <= 2 and interior.all() else None,
         sample=sample,
@@ -116,10 +115,12 @@ def _pseudo_maximum(
     informative: np.ndarray,
     full: bool,
 ) -> PseudoMaximum:
-    for damping, iterations in [(0.0, 200), (0.6, 1000)]:
+    for damping, iterations in [(0.0, 200), (0.75, 2000)]:
         pseudo = jax.device_get(npl(sample, actions, settled, damping, iterations))
         if np.isfinite(pseudo.information).all():
             _check_probits(system, pseudo, informative)
+        else:  # collinear beliefs break a later round, and show in the first that holds them
+            _check_probits(system, jax.device_get(npl(sample, actions, settled, 0.0, 1)), informative)
         if pseudo.converged:
             return pseudo
     if full:  # any sound start will do
@@ -136,9 +137,9 @@ def _check_probits(system: System, pseudo: PseudoMaximum, informative: np.ndarra
         own = np.flatnonzero(system.equations == m)
         names = [system.name(system.reduced[k]) for k in own]
         design = np.asarray(pseudo.regressors)[: len(rows)][rows][:, own]
-        check_rank(design, names, _UNMOVED)
-        probit = Maximum(pseudo.coef[own], 0.0, pseudo.information[np.ix_(own, own)], True, 0)  # type: ignore[arg-type]
-        check_maximum(probit, design, names)
+        check_rank(design, names, _UNMOVED if (system.peers_of[own] >= 0).any() else "")
+        at_rest: tuple[Any, ...] = pseudo.coef[own], 0.0, pseudo.information[np.ix_(own, own)], True, 0
+        check_maximum(Maximum(*at_rest), design, names)
 
 
 def _correlations(

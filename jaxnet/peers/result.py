@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -104,7 +105,8 @@ class PeerFit(Fit):
 
         def effects(point: Parameters) -> np.ndarray:
             values, _, response = self._respond(sample.game(point), signs)
-            factors = np.column_stack([system.mean @ values[:n], np.ones(n)])[:, system.peers_of] * point.coef
+            factors = np.column_stack([system.mean @ values[:n], np.ones(n)])[:, system.peers_of]
+            factors *= np.asarray(point.coef)
             total, own, peers = (part[:n, system.equations] * factors[:, :, None] for part in response)
             table = []
             for change in changes.values():
@@ -159,9 +161,8 @@ class PeerFit(Fit):
             if self.group_effects is None
             else self.group_effects.to_numpy()
         )
-        effects = pad(effects + self._effect_slope @ change + own_change, system.padded_groups)
-        reduced = np.asarray(self._structure.reduced(coef)) if system.simultaneous else coef
-        return Parameters(reduced, np.zeros(0), effects)
+        reduced = self._structure.reduced(coef) if system.simultaneous else coef
+        return system.parameters(reduced, effects + self._effect_slope @ change + own_change)
 
     @cached_property
     def _structure(self) -> Structure:
@@ -207,7 +208,7 @@ class PeerFit(Fit):
 
     def _respond(self, game: Game, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sensitivity]:
         values, slope = self._solve(game, self.network)
-        return values, slope, Sensitivity(*map(solved, sensitivity(game, slope, probes)))  # type: ignore[arg-type]
+        return values, slope, jax.tree.map(solved, sensitivity(game, slope, probes))
 
     def _network_or_fitted(self, net: Network | None) -> Network:
         if net is not None and not isinstance(net, Network):

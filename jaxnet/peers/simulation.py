@@ -10,11 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
 from jaxnet.network import Network
-from jaxnet.numerics.padding import pad
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.peers import game as games
-from jaxnet.peers.sample import Parameters
 from jaxnet.peers.system import System
 from jaxnet.terms.coefficients import Coefficients, coefficient_vector
 
@@ -109,8 +107,7 @@ def _game(
         coef = dict.fromkeys(system.correlation_names, 0.0) | dict(coef)
     vector = coefficient_vector(coef, [*system.names, *system.correlation_names])
     structural, correlation = jnp.split(vector, [len(system.names)])
-    effects = jnp.asarray(pad(_effects(system, group_effects), system.padded_groups))
-    parameters = Parameters(system.structure().reduced(structural), correlation, effects)
+    parameters = system.parameters(system.structure().reduced(structural), _effects(system, group_effects))
     return system.sample(net).game(parameters), correlation, system
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -17,10 +17,11 @@ from jaxnet.network import Network
 from jaxnet.numerics.padding import bucket, pad
 from jaxnet.peers.likelihood import activity_pairs
 from jaxnet.peers.means import PeerMeans, row_normalised
-from jaxnet.peers.sample import Sample
+from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.structure import Structure
 from jaxnet.terms.matrix import model_column
-from jaxnet.terms.node_formula import Columns, NodeDesign, Role, parse_node_formulas
+from jaxnet.terms.node_expression import Columns
+from jaxnet.terms.node_formula import NodeDesign, Role, parse_node_formulas
 
 
 class Regressor(NamedTuple):
@@ -43,6 +44,8 @@ class System:
         self.texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         if not self.texts:
             raise FormulaError("There is no formula. Give one for each outcome.")
+        if not isinstance(net, Network):
+            raise DataError(f"The data are a {type(net).__name__}. Read them with jaxnet.read_network first.")
         if group_effects and net.group is None:
             raise FormulaError("group_effects=True needs groups. Read the network with group=.")
         self.net, self.by, self.mean = net, by, row_normalised(net)
@@ -176,6 +179,19 @@ class System:
     def padded_groups(self) -> int:
         """The number of rows that the kernels' effects have."""
         return 0 if self.groups.empty else bucket(len(self.groups))
+
+    @property
+    def details(self) -> dict[str, str]:
+        """For a summary."""
+        return (
+            {}
+            if self.groups.empty
+            else {"Group effects": f"{len(self.groups):,} groups of {self.net.group!r}"}
+        )
+
+    def parameters(self, coef: Float[ArrayLike, " p"], effects: Float[np.ndarray, "groups r"]) -> Parameters:
+        """The kernels' view of the reduced form, as far as the equilibrium depends on it."""
+        return Parameters(*jax.device_put((coef, np.zeros(0), pad(effects, self.padded_groups))))
 
     def effect_table(self, effects: Float[np.ndarray, "groups r"]) -> pd.DataFrame | None:
         """Group effects with their labels, if the model has them."""

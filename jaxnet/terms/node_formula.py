@@ -1,9 +1,8 @@
 """Two-sided formulas whose terms are values for a node, such as `loan ~ leader + peers(loan)`."""
 
 import ast
-import copy
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +13,20 @@ from formulaic.transforms import TRANSFORMS
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxnet.errors import DataError, FormulaError, listing, suggestion
+from jaxnet.errors import FormulaError, listing, suggestion
 from jaxnet.network import Network
-from jaxnet.network.columns import find_column
-from jaxnet.terms.expression import FUNCTIONS, function_name
+from jaxnet.terms.expression import FUNCTIONS
 from jaxnet.terms.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
-
-Columns = Mapping[str, pd.Series]
+from jaxnet.terms.node_expression import (
+    Columns,
+    canonical,
+    columns_in,
+    evaluate,
+    peers_calls,
+    source,
+    stepwise_columns,
+    with_peers,
+)
 
 _FUNCTIONS = ("peers", "abs", *FUNCTIONS, *TRANSFORMS)
 
@@ -67,8 +73,8 @@ class NodeFormula:
     def response(self, net: Network) -> pd.Series:
         """The outcome, as numbers if it holds numbers or truth values."""
         tree = factor_tree(self.outcome)
-        data = {column: model_column(net._attribute(column)) for column in _columns(tree)}
-        values = data[tree.id] if isinstance(tree, ast.Name) else _evaluate(tree, data, net.n_nodes, {})
+        data = {column: model_column(net._attribute(column)) for column in columns_in(tree)}
+        values = data[tree.id] if isinstance(tree, ast.Name) else evaluate(tree, data, net.n_nodes, {})
         if isinstance(values, pd.DataFrame):
             raise FormulaError(f"The outcome {self.outcome.expr!r} makes several columns. Give one number.")
         return values
@@ -88,8 +94,8 @@ class NodeFormula:
             for factor in term.factors:
                 if factor.expr in self.of_outcomes:
                     data[factor.expr] = pd.Series(np.ones(n))
-                elif _peers_calls(tree := factor_tree(factor)):
-                    data[factor.expr] = _with_peers(tree, own, peers, mean, coding)
+                elif peers_calls(tree := factor_tree(factor)):
+                    data[factor.expr] = with_peers(tree, own, peers, mean, coding)
                 factors.append(Factor(factor.expr, eval_method="lookup") if factor.expr in data else factor)
             terms.append(Term(factors))
         matrix, spec = model_matrix(coding.get("~", terms), pd.DataFrame(index=pd.RangeIndex(n)), data)
@@ -103,10 +109,10 @@ class NodeFormula:
 def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula, ...]:
     """Parse a system of formulas, one for each outcome. The outcomes need not be in the data yet."""
     outcomes, rights = zip(*map(_sides, texts), strict=True)
-    trees = [_canonical(factor_tree(outcome), net) for outcome in outcomes]
-    numbers = {_source(tree): number for number, tree in enumerate(trees)}
+    trees = [canonical(factor_tree(outcome), net) for outcome in outcomes]
+    numbers = {source(tree): number for number, tree in enumerate(trees)}
     if len(numbers) < len(trees):
-        twice = [outcome.expr for k, outcome in enumerate(outcomes) if numbers[_source(trees[k])] != k]
+        twice = [outcome.expr for k, outcome in enumerate(outcomes) if numbers[source(trees[k])] != k]
         raise FormulaError(f"The outcome {listing(twice)} has several formulas. Give it one.")
 
     formulas = []
@@ -117,17 +123,17 @@ def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula
         for term in terms:
             found, contextual = [], False
             for factor in term.factors:
-                tree = _canonical(factor_tree(factor), net)
+                tree = canonical(factor_tree(factor), net)
                 if role := _outcome_role(tree, numbers):
                     found.append(role)
                     of_outcomes.add(factor.expr)
                 else:
                     _check_exogenous(tree, factor.expr, trees, net)
                     exogenous.append(factor_tree(factor))
-                    contextual |= bool(_peers_calls(tree))
+                    contextual |= bool(peers_calls(tree))
             roles.append(_term_role(term, found, number) or Role(contextual=contextual))
-        attributes = tuple(dict.fromkeys(column for tree in exogenous for column in _columns(tree)))
-        stepwise = frozenset(column for tree in exogenous for column in _stepwise(tree))
+        attributes = tuple(dict.fromkeys(column for tree in exogenous for column in columns_in(tree)))
+        stepwise = frozenset(column for tree in exogenous for column in stepwise_columns(tree))
         formulas.append(
             NodeFormula(
                 text, outcome, tuple(terms), tuple(roles), frozenset(of_outcomes), attributes, stepwise
@@ -149,9 +155,9 @@ def _sides(text: str) -> tuple[Factor, str]:
 
 def _outcome_role(tree: ast.expr, numbers: Mapping[str, int]) -> Role | None:
     match tree:
-        case ast.Call(func=ast.Name(id="peers"), args=[inner], keywords=[]) if _source(inner) in numbers:
-            return Role(peers_of=numbers[_source(inner)])
-    return Role(own=numbers[_source(tree)]) if _source(tree) in numbers else None
+        case ast.Call(func=ast.Name(id="peers"), args=[inner], keywords=[]) if source(inner) in numbers:
+            return Role(peers_of=numbers[source(inner)])
+    return Role(own=numbers[source(tree)]) if source(tree) in numbers else None
 
 
 def _term_role(term: Term, found: list[Role], number: int) -> Role | None:
@@ -178,99 +184,18 @@ def _check_exogenous(tree: ast.expr, text: str, outcomes: Sequence[ast.expr], ne
                 f"The term {text!r} calls {node.func.id}(), which a model of nodes does not know. Write a node's "
                 f"own attribute bare, and its peers' mean as peers(x). {suggestion(node.func.id, _FUNCTIONS)}"
             )
-    for call in _peers_calls(tree):
-        if len(call.args) != 1 or call.keywords or _peers_calls(call.args[0]):
+    for call in peers_calls(tree):
+        if len(call.args) != 1 or call.keywords or peers_calls(call.args[0]):
             raise FormulaError(
                 f"In {text!r}, peers() takes one attribute, or an expression in attributes, and no other "
                 "peers(). Add anything else to the nodes as a column."
             )
     for outcome in outcomes:
-        if set(_columns(outcome)) <= set(_columns(tree)):
-            name = _source(outcome)
+        if set(columns_in(outcome)) <= set(columns_in(tree)):
+            name = source(outcome)
             raise FormulaError(
                 f"The term {text!r} transforms the outcome {name}, and the model is linear in it. Write "
                 f"peers({name}), alone or in an interaction such as x:peers({name})."
             )
-    for column in _columns(tree):
+    for column in columns_in(tree):
         net._attribute(column)
-
-
-def _names(tree: ast.AST) -> Iterator[ast.Name]:
-    """The names that stand for columns: not functions, modules or contrasts (as in `C(x, Sum)`)."""
-    if isinstance(tree, ast.Name) and not isinstance(TRANSFORMS.get(tree.id), type):
-        yield tree
-    elif not (isinstance(tree, ast.Attribute) and ast.unparse(tree.value) in ("np", "contr")):
-        for child in ast.iter_child_nodes(tree):
-            if not (isinstance(tree, ast.Call) and child is tree.func and isinstance(child, ast.Name)):
-                yield from _names(child)
-
-
-def _columns(tree: ast.AST) -> list[str]:
-    return [name.id for name in _names(tree)]
-
-
-def _stepwise(tree: ast.expr) -> list[str]:
-    steps = [node for node in ast.walk(tree) if isinstance(node, ast.Compare) or function_name(node) == "C"]
-    return [column for node in steps for column in _columns(node)]
-
-
-def _peers_calls(tree: ast.AST) -> list[ast.Call]:
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and function_name(node) == "peers"]
-
-
-def _canonical(tree: ast.expr, net: Network) -> ast.expr:
-    """The tree with each column spelt as in the data, so that no spelling hides an outcome."""
-    for name in _names(tree):
-        name.id = find_column(name.id, net.nodes.columns) or name.id
-    return tree
-
-
-def _source(tree: ast.expr) -> str:
-    """The tree as a formula would write it."""
-    tree = copy.deepcopy(tree)
-    for name in _names(tree):
-        name.id = name.id if name.id.isidentifier() else f"`{name.id}`"
-    return ast.unparse(tree)
-
-
-def _with_peers(
-    tree: ast.expr, own: Columns, peers: Columns, mean: sparse.csr_array, coding: dict[str, Any]
-) -> pd.Series | pd.DataFrame:
-    """The value of a factor that holds peers(). Each call is worked out first, and becomes a column."""
-    data, n = dict(own), mean.shape[0]
-
-    class Average(ast.NodeTransformer):
-        def visit_Call(self, call: ast.Call) -> ast.AST:
-            if function_name(call) != "peers":
-                return self.generic_visit(call)
-            values = _evaluate(call.args[0], peers, n, coding)
-            name = f"peers_{len(data)}_"
-            data[name] = values.copy()
-            data[name][:] = mean @ values.to_numpy()
-            return ast.Name(name)
-
-    tree = Average().visit(tree)
-    return data[tree.id] if isinstance(tree, ast.Name) else _evaluate(tree, data, n, coding, _source(tree))
-
-
-def _evaluate(
-    tree: ast.expr, data: Columns, n: int, coding: dict[str, Any], key: str = ""
-) -> pd.Series | pd.DataFrame:
-    """An expression as numbers. Categories become indicators of all but the first."""
-    if isinstance(tree, ast.Constant):
-        return pd.Series(np.full(n, tree.value, dtype=float))
-    if isinstance(tree, ast.Name) and pd.api.types.is_numeric_dtype(data[tree.id]):
-        return data[tree.id].astype(float)
-    bare = isinstance(tree, ast.Name)
-    factor = Factor(
-        tree.id if isinstance(tree, ast.Name) else _source(tree), eval_method="lookup" if bare else "python"
-    )
-    terms = [Term([Factor("1", eval_method="literal")]), Term([factor])]
-    key = key or _source(tree)
-    matrix, coding[key] = model_matrix(coding.get(key, terms), pd.DataFrame(index=pd.RangeIndex(n)), data)
-    suffixes = [name.removeprefix(factor.expr) for name in coding[key].column_names[1:]]
-    if suffixes == [""]:
-        return pd.Series(matrix[:, 1])
-    if not suffixes:
-        raise DataError(f"{factor.expr!r} has the same category for every node. Remove its terms.")
-    return pd.DataFrame(matrix[:, 1:], columns=[suffix[1:-1] for suffix in suffixes])

@@ -135,6 +135,33 @@ def test_an_estimate_outside_the_uniqueness_region_warns(example):
     assert "outside the region" in fit.summary()
 
 
+def test_strong_substitutes_fit_where_best_responses_oscillate(example):
+    net = example.network
+    mean, x, beliefs = dense_means(net), net.nodes["x1"].to_numpy(), np.full(500, 0.5)
+    for _ in range(300):
+        beliefs += (special.ndtr(1.5 + 0.7 * x - 3 * mean @ beliefs) - beliefs) / 3
+    net = net.assign(y=np.random.default_rng(0).random(500) < beliefs)
+    with pytest.warns(jn.JaxnetWarning, match="which best responses do not return to"):
+        fit = jn.peers.binary("y ~ x1 + peers(y)", net)
+    regressors = np.column_stack([np.ones(500), x, mean @ fit.predict()])
+    np.testing.assert_allclose(
+        fit.coef, sm.Probit(net.nodes["y"] * 1, regressors).fit(disp=0).params, atol=1e-6
+    )
+    slope = stats.norm.pdf(regressors @ fit.coef)
+    moved = np.linalg.solve(np.eye(500) - fit.coef["peers(y)"] * mean * slope, regressors)
+    probability = fit.predict().to_numpy()
+    instruments = regressors * (slope / (probability * (1 - probability)))[:, None]
+    influence = np.linalg.solve(
+        (instruments.T * slope) @ moved, instruments.T * (net.nodes["y"].to_numpy() - probability)
+    )
+    np.testing.assert_allclose(fit.vcov, influence @ influence.T, rtol=1e-5)
+
+
+def test_a_peer_effect_that_no_attribute_moves_is_refused(example):
+    with pytest.raises(jn.IdentificationError, match=r"'peers\(y1\)'.*needs attributes"):
+        jn.peers.binary("y1 ~ I(group > 0) + peers(y1)", example.network)
+
+
 def test_separation_is_refused(example):
     net = example.network.assign(
         sure=lambda nodes: nodes["y2"] * (nodes["x1"] > 1), sign=lambda nodes: nodes["x1"] > 0
@@ -205,3 +232,10 @@ def test_too_large_a_model_is_refused_before_it_runs(example, monkeypatch):
     monkeypatch.setenv("JAXNET_MEMORY_GB", "0.0001")
     with pytest.raises(jn.DataError, match="GB of memory"):
         jn.peers.binary(example.formula, example.network)
+
+
+def test_a_saved_fit_predicts_the_same(example_fit, tmp_path):
+    example_fit.save(tmp_path / "fit.jaxnet")
+    changed = example_fit.network.assign(x1=0.0)
+    loaded = jn.load(tmp_path / "fit.jaxnet")
+    pd.testing.assert_frame_equal(loaded.counterfactual(changed), example_fit.counterfactual(changed))

@@ -17,7 +17,7 @@ def calls(example):
     settled = np.pad(np.zeros((3, 2)), [(0, 5), (0, 0)], constant_values=-np.inf)
     pseudo = kernels.npl(sample, actions, settled, 0.0, 200)
     parameters = kernels.Parameters(pseudo.coef, np.array([0.5]), pseudo.effects)
-    game, index = sample.game(parameters), pseudo.index
+    game, index = sample.game(parameters), pseudo.indices
     beliefs = kernels.equilibrium(game).value
     return {
         "equilibrium": (lambda game: kernels.equilibrium(game).value, game),

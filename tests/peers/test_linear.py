@@ -186,3 +186,22 @@ def test_bad_scenarios_are_explained(net, fit):
         fit.outcomes([net.adjacency()])
     with pytest.raises(jn.DataError, match="two kinds of node"):
         fit.outcomes(net, gap="caste")
+
+
+@pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")  # of so short a chain
+def test_outcomes_take_a_counterfactual_of_meetings():
+    school = jn.datasets.school(8, class_size=8, rounds=10, traits=0, seed=0)
+    options = jn.meetings.Sampling(chains=1, warmup=10, draws=10)
+    posterior = jn.meetings.fit(school.model, school.before, school.after, rounds=10, options=options, seed=0)
+    policy = posterior.counterfactual("random friendships", draws=4, seed=0)
+    pupils = school.before.assign(y=lambda nodes: nodes["age"] + nodes["neuroticism"])
+    fit = jn.peers.linear(
+        "y ~ gender + age + peers(gender) + peers(age) + peers(y)", pupils, group_effects=True
+    )
+    result = fit.outcomes(policy, gap="gender", estimation_error=False)
+    means = [
+        expected_outcomes(each.assign(x=each.nodes["gender"]), fit.coef.to_numpy()).mean()
+        for each in policy.networks()
+    ]
+    np.testing.assert_allclose(result.draws["mean"], means)
+    assert result.draws["mean"].nunique() == 4
