@@ -4,16 +4,20 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxnet.errors import FormulaError, suggestion
-from jaxnet.results.inference import tail_probability
+from jaxnet.results.inference import chosen_terms, tail_probability
+from jaxnet.results.plots import plain, plot_coefficients
 from jaxnet.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -110,21 +114,24 @@ class Posterior:
             return arviz.from_dict(posterior=variables, **labels)
         return arviz.from_dict({"posterior": variables}, **labels)
 
-    def plot_trace(self, terms: str | Sequence[str] | None = None) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None, level: float = 0.95
+    ) -> "Axes":
+        """Draw the means of `terms`, by default all but the intercept, with their credible intervals."""
+        return plot_coefficients({self.title: self.tidy(level)}, ax, terms, level)
+
+    def plot_trace(self, terms: str | Sequence[str] | None = None) -> "Figure":
         """A Figure of each chain's draws in order, with one panel for each of `terms` (by default all)."""
         import matplotlib.pyplot as plt
 
-        chosen = [terms] if isinstance(terms, str) else list(self._unknowns if terms is None else terms)
-        for term in chosen:
-            if term not in self._unknowns:
-                raise FormulaError(f"The posterior has no term {term!r}. {suggestion(term, self._unknowns)}")
+        chosen = chosen_terms(self._unknowns if terms is None else terms, list(self._unknowns))
         columns = min(len(chosen), 3)
         rows = -(-len(chosen) // columns)
         figure = plt.figure(figsize=(3.8 * columns, 1.6 * rows + 0.4), layout="constrained")
         for position, term in enumerate(chosen, 1):
             ax = figure.add_subplot(rows, columns, position)
             ax.plot(self._unknowns[term].T, linewidth=0.5, alpha=0.8)
-            ax.set_title(term, fontsize="medium", parse_math=False)
+            ax.set_title(plain(term), fontsize="medium")
         figure.supxlabel("draw", fontsize="medium")
         return figure
 

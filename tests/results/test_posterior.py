@@ -62,6 +62,7 @@ def test_trace_plot_has_a_line_for_each_chain():
     result = posterior(autoregressive(draws=20))
     figure = result.plot_trace()
     assert [len(ax.lines) for ax in figure.axes] == [4, 4]
-    plt.close(figure)
-    with pytest.raises(jn.FormulaError, match="no term 'z'"):
+    assert len(result.plot().get_yticklabels()) == 2
+    plt.close("all")
+    with pytest.raises(jn.FormulaError, match="no coefficient 'z'"):
         result.plot_trace("z")

@@ -1,0 +1,28 @@
+"""Preferences or meetings: the sequential model of network formation of Alvarez, Pinto and Ponczek."""
+
+from jaxnet.lazy import lazy_attributes
+from jaxnet.meetings import kernels
+from jaxnet.meetings.assignment import reassign, track
+from jaxnet.meetings.counterfactual import Counterfactual
+from jaxnet.meetings.fitting import fit
+from jaxnet.meetings.model import Model
+from jaxnet.meetings.options import ABC, Sampling
+from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.rounds import RoundsPrior, estimate_rounds
+
+__getattr__ = lazy_attributes(__name__, {"PathKernel": "numpyro_kernel"})
+
+__all__ = [
+    "ABC",
+    "Counterfactual",
+    "MeetingsPosterior",
+    "Model",
+    "PathKernel",
+    "RoundsPrior",
+    "Sampling",
+    "estimate_rounds",
+    "fit",
+    "kernels",
+    "reassign",
+    "track",
+]

@@ -1,0 +1,60 @@
+"""Policies that move people between groups."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError
+from jaxnet.network import Network
+from jaxnet.network.pairs import split_keys
+
+
+def reassign(net: Network, groups: Any, *, rerank: str | None = None) -> Network:
+    """The same people in new groups. Those who stay together keep their links and pair covariates.
+
+    Args:
+        net: A network with a group column.
+        groups: Each node's new group: an array in the order of `net.nodes`, or a Series or mapping by id.
+        rerank: A node column of places within a group, such as a class list's, to renumber from 1 in the
+            new groups, in the order of its old values.
+    """
+    column = _group_column(net)
+    nodes = dataclasses.replace(net, group=None).assign(**{column: groups}).nodes
+    moved = dataclasses.replace(net, nodes=nodes)
+    new = moved._grouping[0]
+    if rerank is not None:
+        places = net._attribute(rerank)
+        nodes = nodes.assign(**{str(places.name): places.groupby(new).rank(method="first").astype(int)})
+    links = net._links.where(new[net._links.source] == new[net._links.target])
+    source, target = split_keys(net._pairs.keys)
+    cut = net.n_links - np.isfinite(links.value).sum()
+    notes = (
+        *net.notes,
+        f"Reassignment cut {cut:,} of {net.n_links:,} links, whose ends are now in different groups.",
+    )
+    return dataclasses.replace(
+        net, nodes=nodes, _links=links, _pairs=net._pairs.where(new[source] == new[target]), notes=notes
+    )
+
+
+def track(net: Network, by: str, *, within: str | Sequence[str] = (), rerank: str | None = None) -> Network:
+    """Sort people into groups of the present sizes by the node column `by`, lowest values first.
+
+    `within` names node columns, such as school and grade, that nobody leaves. See `reassign` for the rest.
+    """
+    old, score = net._attribute(_group_column(net)), pd.factorize(net._attribute(by), sort=True)[0]
+    strata = [
+        pd.factorize(net._attribute(each))[0] for each in ([within] if isinstance(within, str) else within)
+    ]
+    # Within each stratum, the people in order of score take the seats in order of group.
+    people, seats = np.lexsort([score, *strata]), np.lexsort([net._grouping[0], *strata])
+    return reassign(net, old.iloc[seats].set_axis(old.index[people]), rerank=rerank)
+
+
+def _group_column(net: Network) -> str:
+    if net.group is None:
+        raise DataError("The network has no groups to move people between. Read it with group=.")
+    return net.group

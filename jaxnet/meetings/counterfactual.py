@@ -1,0 +1,177 @@
+"""Networks and welfare under another policy, over the posterior (Alvarez, Pinto and Ponczek, §5)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxnet.errors import FormulaError, check_choice, suggestion
+from jaxnet.limits import require_memory
+from jaxnet.meetings import groups
+from jaxnet.meetings.design import ModelDesign
+from jaxnet.meetings.panel import Panel, with_density
+from jaxnet.meetings.projection import observed_projection, simulated_projection
+from jaxnet.meetings.simulation import welfare_draws
+from jaxnet.meetings.utility import COMPONENTS
+from jaxnet.network import Network
+from jaxnet.results.inference import tail_probability
+from jaxnet.results.plots import plain
+from jaxnet.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The blocks that each scenario sets to zero.
+_SCENARIOS = {None: (), "random meetings": ("meeting",), "random friendships": COMPONENTS}
+_STAGES = 20
+
+
+class World(NamedTuple):
+    """Where the chains start, the coefficients that they follow, and how long they run."""
+
+    design: ModelDesign
+    behaviour: Float[np.ndarray, "draws p"]
+    rounds: Int[np.ndarray, "groups draws"]
+
+
+class _History(NamedTuple):
+    net: Network
+    links: list[Bool[np.ndarray, "draws n n"]]
+    utility: Float[np.ndarray, "draws times 4"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual:
+    """Simulations of a scenario and of the base case, which share their posterior draws and random numbers."""
+
+    title: str
+    _base: _History
+    _scenario: _History
+    _times: pd.Index
+    _coef: pd.Series
+    _panel: Panel
+    _covariates: str
+
+    @property
+    def network(self) -> Network:
+        """The network that the scenario starts from, with its nodes and groups."""
+        return self._scenario.net
+
+    def networks(self, *, base: bool = False) -> Iterator[Network]:
+        """The final network of each posterior draw: under the scenario, or with `base=True` without it."""
+        history = self._base if base else self._scenario
+        for draw in range(len(history.utility)):
+            yield groups.with_matrices(history.net, [links[draw] for links in history.links])
+
+    def welfare(self, *, unit: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The scenario's utility per person less the base case's, by component and time (Figures 1 to 3).
+
+        Time is the round, or the share of the rounds that has passed if their number varies. `unit` names a
+        coefficient whose absolute mean is the unit of utility; the paper's is the direct effect of gender.
+        """
+        if unit is not None and unit not in self._coef.index:
+            raise FormulaError(f"unit={unit!r} is not a coefficient. {suggestion(unit, self._coef.index)}")
+        tail, scale = tail_probability(level), self.network.n_nodes * (abs(self._coef[unit]) if unit else 1)
+        gap = (self._scenario.utility - self._base.utility) / scale
+        gap = np.concatenate([gap.sum(axis=2, keepdims=True), gap], axis=2).mT.reshape(len(gap), -1)
+        rows = pd.MultiIndex.from_product([pd.Index(["total", *COMPONENTS], name="component"), self._times])
+        lower, upper = np.quantile(gap, [tail, 1 - tail], axis=0)
+        return pd.DataFrame({"estimate": gap.mean(axis=0), "lower": lower, "upper": upper}, rows)
+
+    def plot_welfare(self, *, unit: str | None = None, level: float = 0.95) -> "Figure":
+        """A Figure of `welfare`, with a panel for the total and for each component."""
+        import matplotlib.pyplot as plt
+
+        figure, panels = plt.subplots(
+            1, 1 + len(COMPONENTS), figsize=(12, 3), sharey=True, layout="constrained"
+        )
+        table = self.welfare(unit=unit, level=level)
+        for ax, (component, rows) in zip(panels, table.groupby("component", sort=False), strict=True):
+            ax.axhline(0, color="grey", linewidth=0.8)
+            ax.fill_between(self._times, rows["lower"], rows["upper"], alpha=0.25, linewidth=0)
+            ax.plot(self._times, rows["estimate"])
+            ax.set(title=component, xlabel=self._times.name)
+            ax.spines[["top", "right"]].set_visible(False)
+        panels[0].set_ylabel("utility per person" + (f",\nin {plain(unit)}" if unit else ""))
+        figure.suptitle(f"{self.title.capitalize()}, less the base case (mean and {level:.0%} band)")
+        return figure
+
+    def projection(self, formula: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Least squares of the last wave's links on pair covariates, and their mean and spread (Table 3).
+
+        Columns are `data`, `base` and `scenario`, each with `estimate`, `lower` and `upper`. The formula is by
+        default that of the direct block.
+        """
+        formula = self._covariates if formula is None else formula
+        columns = {
+            name: simulated_projection(formula, history.net, history.links, level)
+            for name, history in [("base", self._base), ("scenario", self._scenario)]
+        }
+        data = observed_projection(
+            formula, self._panel.first, [links[-1] for links in self._panel.links], level
+        )
+        return pd.concat({"data": data, **columns}, axis=1).rename_axis(index="term")
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The change in utility per person at the end, as text."""
+        final = self.welfare(level=level).xs(self._times[-1], level=1)
+        facts = {"Change in": "utility per person, at the end", "Draws": len(self._base.utility)}
+        return Summary.of(f"Counterfactual: {self.title}", facts, final, self.network.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def changed_behaviour(
+    draws: Float[np.ndarray, "draws p"], names: tuple[str, ...], scenario: str | None, coef: Mapping[str, Any]
+) -> Float[np.ndarray, "draws p"]:
+    """The draws with a named scenario's blocks at zero, and then the user's own changes."""
+    check_choice("scenario", scenario, _SCENARIOS)
+    changed = draws * [name.split(".")[0] not in _SCENARIOS[scenario] for name in names]
+    for name, value in coef.items():
+        if name not in names:
+            raise FormulaError(f"The model has no coefficient {name!r}. {suggestion(name, names)}")
+        column = names.index(name)
+        changed[:, column] = value(draws[:, column].copy()) if callable(value) else value
+        if not np.isfinite(changed[:, column]).all():
+            raise FormulaError(f"The new value of {name!r} is not finite. Give a number.")
+    return changed
+
+
+def simulate_counterfactual(
+    title: str, panel: Panel, base: World, scenario: World, key: PRNGKeyArray
+) -> Counterfactual:
+    """Run both worlds. `base.behaviour` holds the estimated preferences, which measure welfare in both."""
+    tastes, rounds = base.behaviour, np.append(base.rounds, scenario.rounds)
+    pairs = base.design.net.n_pairs + scenario.design.net.n_pairs
+    require_memory(4.0 * len(tastes) * pairs, "Keeping the simulated networks", "Use fewer draws.")
+    count = int(np.clip(rounds.max(), 1, _STAGES))
+    marks = np.arange(count + 1)
+    times = pd.Index(marks / count, name="share of rounds")
+    if not np.ptp(rounds) and rounds[0]:
+        times = pd.Index(rounds[0] * marks // count, name="round")
+
+    def run(world: World) -> _History:
+        links, utility = [], 0
+        starts = groups.matrices(world.design.net)
+        for group, (regressors, start) in enumerate(zip(world.design.regressors, starts, strict=True)):
+            stages = np.diff(np.outer(world.rounds[group], marks) // count, prepend=0)
+            group_key = jax.random.fold_in(key, group)
+            ends, path = welfare_draws(
+                regressors, with_density(start), world.behaviour, tastes, stages, group_key
+            )
+            links.append(ends)
+            utility += path  # type: ignore[assignment]
+        return _History(world.design.net, links, np.asarray(utility))
+
+    coef = pd.Series(tastes.mean(axis=0), base.design.names)
+    return Counterfactual(
+        title, run(base), run(scenario), times, coef, panel, base.design.formulas["direct"] or "1"
+    )

@@ -1,0 +1,39 @@
+"""Pure functions of one network's arrays, for `jit`, `vmap` and `grad`. `Model.regressors` gives the arrays."""
+
+from jaxnet.meetings.chain import simulate
+from jaxnet.meetings.enumeration import (
+    all_networks,
+    log_likelihood,
+    stationary_distribution,
+    transition_matrix,
+)
+from jaxnet.meetings.moves import MoveInfo, move_path
+from jaxnet.meetings.paths import Path, Waves, path_log_density, timeline
+from jaxnet.meetings.utility import (
+    Indices,
+    Regressors,
+    flip_probabilities,
+    marginal_utility,
+    potential,
+    utilities,
+)
+
+__all__ = [
+    "Indices",
+    "MoveInfo",
+    "Path",
+    "Regressors",
+    "Waves",
+    "all_networks",
+    "flip_probabilities",
+    "log_likelihood",
+    "marginal_utility",
+    "move_path",
+    "path_log_density",
+    "potential",
+    "simulate",
+    "stationary_distribution",
+    "timeline",
+    "transition_matrix",
+    "utilities",
+]

@@ -1,0 +1,99 @@
+"""The exact sampler as a NumPyro kernel."""
+
+from collections import namedtuple
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+
+from jaxnet.errors import FormulaError
+from jaxnet.meetings import sampler
+from jaxnet.meetings.chains import Draws
+from jaxnet.meetings.exact import exact_posterior
+from jaxnet.meetings.model import Model
+from jaxnet.meetings.panel import LaterWaves
+from jaxnet.meetings.priors import Prior
+from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.rounds import Rounds, RoundsPrior
+from jaxnet.meetings.target import build_problem
+from jaxnet.meetings.task import prepare
+from jaxnet.network import Network
+
+PathState = namedtuple("PathState", ["z", "diverging", "crowding", "warmup", "chain"])
+
+
+class PathKernel(MCMCKernel):
+    """The exact posterior's sampler, for `numpyro.infer.MCMC`. It runs in the caller's precision.
+
+    The arguments are those of `fit`. `prior` may be any NumPyro model without arguments that draws from
+    continuous distributions and returns the coefficients, by name or in order. The samples hold its sites,
+    `coefficients`, and the rounds if they are inferred.
+
+    Under NumPyro's loop the latent paths cannot grow, so they get `room` times the usual number of slots for
+    their flips. `posterior` warns if that was too few.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        before: Network,
+        after: LaterWaves,
+        *,
+        rounds: Rounds | RoundsPrior | None = None,
+        prior: Prior = None,
+        room: float = 1.5,
+    ) -> None:
+        if not 1 <= room < np.inf:
+            raise FormulaError(f"room={room!r} would not hold the paths. Give a factor of at least 1.")
+        self._task = prepare(model, before, after, rounds, "exact")
+        self._problem = build_problem(self._task.design, self._task.panel, self._task.rounds, prior, room)
+
+    @property
+    def sample_field(self) -> str:
+        """The field of the state that holds the draws."""
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        """The fields that NumPyro collects."""
+        return "z", "diverging", "crowding"
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> Any:
+        """The first state of a chain, or of one for each key."""
+        if init_params is not None:
+            raise FormulaError("A PathKernel finds its own starting point. Leave out init_params.")
+
+        def first(key: Any) -> PathState:
+            return self._state(
+                sampler.start(self._problem.target, self._problem.paths, key), np.int32(num_warmup)
+            )
+
+        if not jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
+            rng_key = jax.random.wrap_key_data(rng_key)
+        return jax.vmap(first)(rng_key) if rng_key.ndim else first(rng_key)
+
+    def sample(self, state: PathState, model_args: Any, model_kwargs: Any) -> PathState:
+        """Move the paths, then the unknowns."""
+
+        def advance(state: PathState) -> PathState:
+            return self._state(_step(self._problem.target, state.chain, state.warmup), state.warmup)
+
+        # Under vmap every step would pay for the tuning of warm-up, so chains take turns.
+        return jax.lax.map(advance, state) if np.ndim(state.warmup) else advance(state)
+
+    def posterior(self, mcmc: Any) -> MeetingsPosterior:
+        """A finished `MCMC` of this kernel as a labelled result, with its warnings and counterfactuals."""
+        flags = mcmc.get_extra_fields(group_by_chain=True)
+        draws = Draws(mcmc.get_samples(group_by_chain=True), flags["diverging"], flags["crowding"])
+        return exact_posterior(self._task, jax.device_get(draws), self._problem.prior_sd)
+
+    def _state(self, chain: sampler.State, warmup: Any) -> PathState:
+        sites = self._problem.target.reported(chain.position)
+        return PathState(sites, chain.diverging, chain.crowding.max(), warmup, chain)
+
+
+_step = eqx.filter_jit(sampler.step)

@@ -1,0 +1,59 @@
+"""The settings of each way to fit the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxnet.errors import FormulaError, check_choice, check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """Settings of `method="exact"`: each of the `chains` tunes itself for `warmup` steps, then keeps `draws`.
+
+    `method="mle"` warms up one chain in the same way, and takes its last step from `chains * draws` paths.
+    """
+
+    chains: int = 2
+    warmup: int = 300
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        check_count("chains", self.chains)
+        check_count("warmup", self.warmup, 0)
+        check_count("draws", self.draws, 4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ABC:
+    """Settings of `method="abc"` and `method="ep-abc"`. The defaults are the paper's.
+
+    Attributes:
+        simulations: How many to run: in all for "abc", and for each network and pass for "ep-abc".
+        acceptance: The share of them to accept, which sets the tolerance.
+        tolerance: A fixed ε instead. The distance is Euclidean: between links, the root of how many differ.
+        kernel: "sharp" accepts within ε; "smooth" accepts with probability exp(-distance² / 2ε²).
+        summaries: "links" compares all links; "local" compares post-lasso predictions of the coefficients.
+        proposal: For "abc", a normal to draw from in place of the prior, with importance weights: a result
+            with `.coef` and `.vcov`, or the pair (mean, variance matrix).
+        passes: For "ep-abc", how many times to visit each network.
+        debias: For "ep-abc", whether to remove the upward bias of each update's estimated precision.
+    """
+
+    simulations: int = 100_000
+    acceptance: float = 0.01
+    tolerance: float | None = None
+    kernel: str = "sharp"
+    summaries: str = "links"
+    proposal: Any = None
+    passes: int = 1
+    debias: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("simulations", self.simulations)
+        check_count("passes", self.passes)
+        check_choice("kernel", self.kernel, ("sharp", "smooth"))
+        check_choice("summaries", self.summaries, ("links", "local"))
+        if not 0 < self.acceptance <= 1:
+            raise FormulaError(f"acceptance={self.acceptance!r} is not a share. For 1% give 0.01.")
+        if self.tolerance is not None and not self.tolerance >= 0:
+            raise FormulaError(f"tolerance={self.tolerance!r} is not a distance. Give zero or more.")

@@ -1,0 +1,108 @@
+"""What the two ABC methods share: one network's distance from its simulations, and the rule of acceptance."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+from scipy import optimize
+
+from jaxnet.errors import DataError
+from jaxnet.meetings import groups
+from jaxnet.meetings.lasso import post_lasso
+from jaxnet.meetings.options import ABC
+from jaxnet.meetings.priors import NormalPrior
+from jaxnet.meetings.simulation import simulate_draws
+from jaxnet.meetings.task import Task
+from jaxnet.meetings.utility import Regressors
+from jaxnet.numerics.random import as_generator
+
+Draws = Float[np.ndarray, "draws p"]
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One network in one period. Coefficients are in standard deviations from the prior's mean.
+
+    `compared` marks the links observed at the period's end. `slopes` turns them into local summaries.
+    """
+
+    regressors: Regressors
+    prior: NormalPrior
+    start: Float[np.ndarray, "n n"]
+    end: Float[np.ndarray, "n n"]
+    compared: Bool[np.ndarray, "n n"]
+    rounds: int
+    slopes: Float[np.ndarray, "links p"] | None = None
+
+    def mismatches(self, draws: Draws, key: PRNGKeyArray) -> Bool[np.ndarray, "draws links"]:
+        """Which links a simulation at each draw gets wrong."""
+        coefs = self.prior.mean + self.prior.sd * draws
+        wrong = (
+            simulate_draws(self.regressors, self.start, coefs, self.rounds, key) != (self.end > 0)
+        ).reshape(len(draws), -1)
+        return wrong.compress(self.compared.ravel(), axis=1)
+
+    def squared_distances(self, draws: Draws, key: PRNGKeyArray) -> Float[np.ndarray, " draws"]:
+        """The squared distance between the data and a simulation at each draw."""
+        wrong = self.mismatches(draws, key)
+        if self.slopes is None:
+            return np.bitwise_count(np.packbits(wrong, axis=1)).sum(axis=1, dtype=float)
+        # A summary is linear in the mismatches, which are all zero in the data.
+        return np.square(wrong.astype(np.float32) @ self.slopes.astype(np.float32)).sum(axis=1, dtype=float)
+
+    def with_local_summaries(self, simulations: int, key: PRNGKeyArray) -> "Site":
+        """The site with post-lasso predictions of the coefficients, learned under the prior (Algorithm 3)."""
+        draws = as_generator(key).standard_normal((simulations, len(self.prior.sd)))
+        return dataclasses.replace(self, slopes=post_lasso(self.mismatches(draws, key), draws))
+
+
+def build_sites(task: Task, prior: NormalPrior) -> list[Site]:
+    """A site for each network and period that has rounds and an observed link at its end."""
+    for number, net in enumerate(task.panel.networks[:-1], 1):
+        if len(gaps := net._unobserved.source):
+            raise DataError(
+                f"ABC starts each period from an observed network, and wave {number} has unobserved links: "
+                f"{net._name_pairs(gaps, net._unobserved.target)}. Use method='exact', which sums over them."
+            )
+    sites = []
+    for regressors, links, rounds in zip(
+        task.design.regressors, task.panel.links, np.asarray(task.rounds), strict=True
+    ):
+        for start, end, count in zip(links[:-1], links[1:], rounds, strict=True):
+            compared = groups.counted(len(end), regressors.directed) & ~np.isnan(end)
+            if count and compared.any():
+                sites.append(Site(regressors, prior, start, end, compared, int(count)))
+    return sites
+
+
+def summarised(site: Site, options: ABC, key: PRNGKeyArray) -> Site:
+    """The site with the summaries that the options ask for."""
+    if options.summaries == "links":
+        return site
+    return site.with_local_summaries(options.simulations, jax.random.fold_in(key, 2**31 - 1))
+
+
+def accept(
+    squared: Float[np.ndarray, " draws"], options: ABC, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Which draws are accepted (Algorithms 1 and 2), and the tolerance."""
+    wanted, tolerance = max(round(options.acceptance * len(squared)), 1), options.tolerance
+    if options.kernel == "sharp" or tolerance == 0:
+        if tolerance is not None:
+            return np.flatnonzero(np.sqrt(squared) <= tolerance), tolerance
+        edge = np.partition(squared, wanted - 1)[wanted - 1]
+        closer = np.flatnonzero(squared < edge)  # ties at the edge go to the earliest draws
+        return np.append(closer, np.flatnonzero(squared == edge)[: wanted - len(closer)]), float(
+            np.sqrt(edge)
+        )
+
+    def chances(width: float) -> np.ndarray:
+        return np.exp(-squared / (2 * width**2))
+
+    if tolerance is None:
+        narrow, wide = 1e-6, 1e3 * (1 + np.sqrt(squared.max()))
+        goal = np.clip(wanted, chances(narrow).sum(), chances(wide).sum())
+        tolerance = optimize.brentq(lambda width: chances(width).sum() - goal, narrow, wide, rtol=1e-6)
+    return np.flatnonzero(rng.random(len(squared)) < chances(tolerance)), float(tolerance)

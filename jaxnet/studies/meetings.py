@@ -1,0 +1,65 @@
+"""A Monte Carlo study of the meetings model on simulated schools."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxnet import meetings, montecarlo
+from jaxnet.datasets import meetings as designs
+from jaxnet.errors import JaxnetWarning
+from jaxnet.montecarlo import Report
+from jaxnet.numerics.random import Seed
+
+_WORST_R_HAT = 1.1
+
+
+def school(
+    classes: int = 32,
+    *,
+    class_size: int = 6,
+    rounds: int = 22,
+    traits: int = 1,
+    fit: dict[str, Any] | None = None,
+    replications: int,
+    seed: Seed,
+    **run_options: Any,
+) -> Report:
+    """Fit `datasets.school` again and again. A seed gives the same schools whatever the method.
+
+    `fit` holds arguments of `meetings.fit`, such as `method`, `prior` and `options`. The true rounds are
+    given unless it has `rounds`: a number, None, or "bound" for `estimate_rounds`. A chain with R-hat above
+    1.1 counts as failed. The report's draws also hold the 95% limits `lower` and `upper`, `r_hat`, the `rounds`
+    used or inferred, and for a posterior the `observed_changes` and `predicted_changes` per class.
+    """
+    design = {"classes": classes, "class_size": class_size, "rounds": rounds, "traits": traits}
+    replicate = functools.partial(_replicate, design, {"rounds": rounds, **(fit or {})})
+    run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
+    title = f"Preferences and meetings: {classes} classes of about {class_size}"
+    return montecarlo.report(run, designs.school(**design, seed=0).coef, title=title)
+
+
+def _replicate(design: dict[str, Any], arguments: dict[str, Any], key: PRNGKeyArray) -> dict[str, Any]:
+    data_key, fit_key, check_key = jax.random.split(key, 3)
+    data = designs.school(**design, seed=data_key)
+    if isinstance(arguments["rounds"], str) and arguments["rounds"] == "bound":
+        arguments = arguments | {"rounds": meetings.estimate_rounds(data.before, data.after)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxnetWarning)  # `converged` and `r_hat` carry the news
+        result = meetings.fit(data.model, data.before, data.after, **arguments, seed=fit_key, progress=False)
+    lower, upper = result.confint().to_numpy().T
+    draws = {"coef": result.coef.to_numpy(), "se": result.se.to_numpy(), "lower": lower, "upper": upper}
+    if not isinstance(result, meetings.MeetingsPosterior):
+        return draws | {"converged": True}
+    changes = result.predictive_check(draws=32, seed=check_key).loc["changes"]
+    r_hat = result.r_hat.max()
+    return draws | {
+        "converged": not r_hat > _WORST_R_HAT,
+        "r_hat": r_hat,
+        "rounds": np.mean(result.auxiliary["rounds"] if result.rounds is None else result.rounds),
+        "observed_changes": changes["observed"],
+        "predicted_changes": changes["predicted"],
+    }
