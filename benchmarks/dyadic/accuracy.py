@@ -31,12 +31,12 @@ def summarise(error: np.ndarray, se: np.ndarray) -> dict[str, float]:
     }
 
 
-def omitted_effects(key, groups: int, size: int, tests: tuple[str, ...]) -> dict[str, float]:
+def omitted_effects(key, groups: int, size: int, spread: float, tests: tuple[str, ...]) -> dict[str, float]:
     """The p-values of a term that has no effect, but is correlated with one that has."""
     rng, n = as_generator(key), groups * size
     x, noise, effect = rng.normal(size=(3, n))
     group = np.arange(n) // size
-    index = -1 + 0.3 * np.add.outer(x, x) + 0.4 * np.add.outer(effect, effect)
+    index = -1 + 0.3 * np.add.outer(x, x) + spread * np.add.outer(effect, effect)
     links = np.triu((index > rng.normal(size=(n, n))) & np.equal.outer(group, group), 1)
     nodes = pd.DataFrame({"id": np.arange(n), "group": group, "x": x, "z": 0.8 * x + 0.6 * noise})
     net = jn.Network.from_adjacency(links | links.T, nodes, directed=False, group="group")
@@ -55,14 +55,22 @@ def omitted_effects(key, groups: int, size: int, tests: tuple[str, ...]) -> dict
 @study("dyadic-errors", "accuracy")
 def errors(quick: bool) -> pd.DataFrame:
     rows, replications = [], 5 if quick else 400
-    for groups, size, tests in [
-        (1, 100, ("independent", "dyadic", "residual", "regressor")),
-        (40, 12, ("dyadic", "group")),
+    for groups, size, spread, tests in [
+        (1, 100, 0.4, ("independent", "dyadic", "residual", "regressor")),
+        (1, 100, 0.0, ("dyadic",)),
+        (40, 12, 0.4, ("dyadic", "group")),
     ]:
-        draws = replicated(omitted_effects, replications, groups=groups, size=size, tests=tests)
+        draws = replicated(
+            omitted_effects, replications, groups=groups, size=size, spread=spread, tests=tests
+        )
         for test, p_values in draws.items():
             name = f'QAP, `permute="{test}"`' if test in ("residual", "regressor") else f'`vcov="{test}"`'
-            design = {"networks": groups, "nodes in each": size, "replications": replications}
+            design = {
+                "networks": groups,
+                "nodes in each": size,
+                "s.d. of effects": spread,
+                "replications": replications,
+            }
             rows.append(design | {"test": name, "rejected": np.mean(p_values <= 0.1 + 1e-9)})
     return pd.DataFrame(rows)
 

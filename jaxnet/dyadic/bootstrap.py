@@ -115,7 +115,7 @@ def bootstrap(
                 f"The fitted model is degenerate: {np.sum(~found['stable'])} of {size} Gibbs chains left the "
                 f"observed network for ones with about {np.median(found['links'][~found['stable']]):.2g} times "
                 "its links, so there are no bootstrap errors. Try a taste that levels off, as "
-                "np.tanh(common_friends()), or test for transitivity with .transitivity() on a fit with fixed effects."
+                "tanh(common_friends()), or test for transitivity with .transitivity() on a fit with fixed effects."
             )
     good = found["stable"] & found["converged"]
     if np.mean(~good) > _MOST_LOST:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.effects import Information, Matrix, Pairs, Parameters, margins, spread
+from jaxnet.dyadic.effects import Effects, Information, Matrix, Pairs, Parameters, margins, spread
 from jaxnet.dyadic.estimates import Estimates
 from jaxnet.dyadic.links import Link, in_tiles, response
 from jaxnet.numerics.precision import matmul
@@ -59,29 +59,35 @@ def bias_and_variance(
     `clusters` says which scores may be correlated: none, those of one pair, those of pairs that share a node,
     or those in one `group` (numbered from 0). With "independent" a linear model's error variance counts as 1.
     """
-    # Two compiled steps, so that the n x n arrays of the first are gone before the second.
-    estimates, influence = _linearise(pairs, parameters, link)
+    # Separate compiled steps, so that the n x n arrays of each are gone before the next.
+    estimates, influence = _linearise(pairs, parameters, *_density_sums(pairs, parameters, link), link)
     if clusters == "independent":
         return estimates._replace(vcov=estimates.vcov * (1 if directed else 2))
     return estimates._replace(vcov=_clustered_variance(pairs, parameters, influence, link, clusters, group))
 
 
 @functools.partial(jax.jit, static_argnames="link")
-def _linearise(
-    pairs: Pairs, parameters: Parameters, link: Link
-) -> tuple[Estimates, Float[Array, "k parameters"]]:
-    """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
-    p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link)
+def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> tuple[Array, Parameters, Effects]:
+    """The sum of F' over pairs, its gradient, and its second derivative in each effect."""
 
-    def density_terms(index: Array, used: Array) -> tuple[Array, Array, Array]:
+    def terms(index: Array, used: Array) -> tuple[Array, Array, Array]:
         at = response(index, link)
         density = used * at.density
         return density.sum(), density * at.bend, density * at.twist
 
-    total, slope, curvature = in_tiles(density_terms, expansion.fitted, pairs.used)
-    gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), pairs.totals(slope)])
+    total, slope, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.used)
+    return total, pairs.totals(slope), margins(curvature)
+
+
+@functools.partial(jax.jit, static_argnames="link")
+def _linearise(
+    pairs: Pairs, parameters: Parameters, total: Array, gradient: Parameters, curvature: Effects, link: Link
+) -> tuple[Estimates, Float[Array, "k parameters"]]:
+    """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
+    p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link)
+    gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), gradient])
     influence = jax.lax.map(expansion.information.solve, gradients)
-    convexity = jnp.sum(margins(curvature) * expansion.information.noise) / 2
+    convexity = jnp.sum(curvature * expansion.information.noise) / 2
     bias = matmul(gradients, expansion.bias).at[p].add(convexity)
     vcov = matmul(gradients, influence.T)
     return Estimates(jnp.append(parameters[:p], total), bias, (vcov + vcov.T) / 2), influence

@@ -1,36 +1,27 @@
 """The calls that users make: validate, solve, choose the standard errors, and label."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxnet.dyadic.bootstrap import bootstrap
 from jaxnet.dyadic.estimates import Estimates
-from jaxnet.dyadic.expansion import Clusters
 from jaxnet.dyadic.heterogeneity import JointMaximum
 from jaxnet.dyadic.links import LINKS, Link
 from jaxnet.dyadic.regression import Regression
-from jaxnet.dyadic.results import DyadicFit, FixedEffectsFit, TetradFit, require_count
+from jaxnet.dyadic.results import DyadicFit, FixedEffectsFit, TetradFit
 from jaxnet.dyadic.sample import Sample
-from jaxnet.dyadic.specification import Specification, require_whole_links
+from jaxnet.dyadic.specification import Specification, has_half_links, require_whole_links
 from jaxnet.dyadic.tetrads import fit_tetrads, list_links
-from jaxnet.errors import ConvergenceError, FormulaError, check_choice, warn
+from jaxnet.dyadic.variance import VARIANCES, Variance, by_bootstrap, by_sandwich, choose_variance
+from jaxnet.errors import FormulaError, check_choice, check_count, listing, warn
 from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.results.fit import label
 
-Variance = Clusters | Literal["bootstrap"]
-
-_VARIANCES = {
-    "dyadic": "dyadic-robust",
-    "group": "clustered by group",
-    "pair": "clustered by pair",
-    "independent": "independent links",
-    "bootstrap": "Gibbs bootstrap",
-}
-_FEW_GROUPS = 20
+_LARGE_CORRECTION = 3  # in standard errors
 
 
 @in_float64
@@ -62,29 +53,15 @@ def fit(
     check_choice("link", link, LINKS)
     check_choice("fixed_effects", fixed_effects, (False, True))
     check_choice("bias_correction", bias_correction, (False, True))
-    require_count("draws", draws, least=10)
+    check_count("draws", draws, least=10)
     key, specification = as_key(seed), Specification.read(formula, net)
-    kind = _choose_variance(vcov, specification, link, fixed_effects)
+    kind = choose_variance(vcov, specification, link, fixed_effects)
     solved = (JointMaximum if fixed_effects else Regression).solve(specification, link)
-    notes = _data_notes(net)
-
     if kind == "bootstrap":
-        value = solved.estimates("independent").value
-        try:
-            estimates, more = bootstrap(
-                specification, link, fixed_effects, solved.parameters, value, draws, key
-            )
-        except ConvergenceError as error:
-            if vcov == "bootstrap":
-                raise
-            kind, more = "dyadic", [warn(f"{error} The errors shown only describe the association.")]
-        notes += more
-    elif specification.has_common_friends:
-        notes.append(
-            warn(f"common_friends() makes links depend on each other, so {kind!r} errors are not valid.")
-        )
-    if kind != "bootstrap":
-        estimates, kind = _sandwich(solved, kind, net, notes)
+        estimates, kind, notes = by_bootstrap(solved, specification, draws, key, insist=vcov is not None)
+    else:
+        estimates, kind, notes = by_sandwich(solved, specification, kind)
+    notes = [*_data_notes(net), *notes]
 
     # The analytic correction assumes regressors that do not depend on the links.
     correctable = link != "linear" and (kind == "bootstrap" or not specification.has_common_friends)
@@ -95,25 +72,29 @@ def fit(
     slopes = pd.DataFrame(
         np.column_stack(shown.marginal_effects(ordered_pairs)), coef.index, ["estimate", "se"]
     )
-    details = _data_details(net) | {"Standard errors": _VARIANCES[kind]}
+    details = _data_details(net) | {"Standard errors": VARIANCES[kind]}
     fields: dict[str, Any] = {
-        **{"coef": coef, "vcov": variance, "nobs": solved.nobs, "loglik": solved.loglik},
-        **{
-            "formula": formula,
-            "network": net,
-            "link": link,
-            "slopes": slopes.drop("Intercept", errors="ignore"),
-        },
+        "coef": coef,
+        "vcov": variance,
+        "nobs": solved.nobs,
+        "loglik": solved.loglik,
+        "formula": formula,
+        "network": net,
+        "link": link,
+        "slopes": slopes.drop("Intercept", errors="ignore"),
     }
     title = f"Dyadic {'linear regression' if link == 'linear' else link}"
     if isinstance(solved, Regression):
         return DyadicFit(title=title, details=details, notes=tuple(notes), **fields)
     dropped = solved.sample.dropped()
+    notes += solved.sample.notes(dropped) + (
+        _correction_notes(solved.names, estimates, net) if corrected else []
+    )
     correction = "none" if not corrected else "bootstrap" if kind == "bootstrap" else "analytic"
     return FixedEffectsFit(
         title=f"{title} with {'sender and receiver' if net.directed else 'node'} effects",
         details=details | {"Bias correction": correction},
-        notes=(*notes, *solved.sample.notes(dropped)),
+        notes=tuple(notes),
         uncorrected=pd.Series(estimates.value[:-1], coef.index, name="estimate"),
         effects=solved.effects(dropped),
         dropped=dropped,
@@ -156,56 +137,23 @@ def tetrad_logit(formula: str, net: Network) -> TetradFit:
     )
 
 
-def _choose_variance(
-    vcov: Variance | None, specification: Specification, link: Link, effects: bool
-) -> Variance:
-    net, can_bootstrap = specification.net, specification.has_common_friends and link != "linear"
-    if vcov is None:
-        if can_bootstrap:
-            return "bootstrap"
-        return "dyadic" if not effects else "pair" if net.directed or link == "linear" else "independent"
-    check_choice("vcov", vcov, _VARIANCES)
-    if vcov == "bootstrap" and not can_bootstrap:
-        raise FormulaError(
-            "The bootstrap is for a probit or logit with common_friends(). Choose another vcov."
-        )
-    if vcov == "group" and np.count_nonzero(net._group_sizes > 1) < 2:
-        raise FormulaError(
-            'vcov="group" needs several networks. Name their column with group= when you read the data, or '
-            'use vcov="dyadic".'
-        )
-    return vcov
-
-
-def _sandwich(
-    solved: Regression | JointMaximum, clusters: Clusters, net: Network, notes: list[str]
-) -> tuple[Estimates, Clusters]:
-    """The estimates with their variance, and the kind of variance that it turned out to be."""
-    estimates = solved.estimates(clusters)
-    if clusters == "group":
-        groups = np.count_nonzero(net._group_sizes > 1)
-        estimates = estimates._replace(vcov=estimates.vcov * groups / (groups - 1))
-        if groups < _FEW_GROUPS:
-            notes.append(
-                warn(f'Errors clustered on only {groups} groups tend to be too small. Try vcov="dyadic".')
-            )
-    if clusters == "dyadic" and not _is_positive(estimates.vcov[:-1, :-1]):
+def _correction_notes(names: Sequence[str], estimates: Estimates, net: Network) -> list[str]:
+    """Warn where a correction of first order may not be enough."""
+    notes = []
+    if (
+        large := np.abs(estimates.bias[:-1]) > _LARGE_CORRECTION * estimates.vcov.diagonal()[:-1] ** 0.5
+    ).any():
         notes.append(
             warn(
-                "The dyadic-robust variance is not positive definite, as happens with few nodes or with little "
-                "dependence between pairs. The errors are clustered by pair instead."
+                f"The bias correction moved {listing(np.asarray(names)[large])} by over {_LARGE_CORRECTION} "
+                "standard errors, so the bias that remains may matter. tetrad_logit() needs no correction."
             )
         )
-        return solved.estimates("pair"), "pair"
-    return estimates, clusters
-
-
-def _is_positive(variance: np.ndarray) -> bool:
-    diagonal = variance.diagonal()
-    return bool(
-        np.all(diagonal > 0)
-        and np.all(np.linalg.eigvalsh(variance / np.outer(diagonal, diagonal) ** 0.5) > 0)
-    )
+    if has_half_links(net):
+        notes.append(
+            warn("Half links vary less than whole ones, so the bias correction overstates the bias.")
+        )
+    return notes
 
 
 def _data_details(net: Network) -> dict[str, str | int | float]:

@@ -91,10 +91,11 @@ def fit_pairs(
     link: Link,
     start: Float[Array, " p"],
     max_steps: int | Array = 100,
+    tolerance: float | None = None,
 ) -> Maximum:
     """Newton's method on a list of pairs: the refit inside permutation tests and bootstraps."""
     evaluate = functools.partial(pair_likelihood, regressors=regressors, links=links, count=count, link=link)
-    return maximise(evaluate, start, max_steps=max_steps)
+    return maximise(evaluate, start, max_steps=max_steps, tolerance=tolerance)
 
 
 def in_tiles(function: Callable[..., Outputs], *arrays: ArrayLike) -> Outputs:

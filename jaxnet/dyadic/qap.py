@@ -19,7 +19,7 @@ from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.sandwich import solve_information
 
 _TURN = 8
-_COARSE = 2.0**-30  # a likelihood scaled by this converges within 0.005 standard errors: enough for a rank
+_TOLERANCE = 0.005  # in standard errors: enough to rank a statistic whose error is its square
 
 
 class Outcomes(NamedTuple):
@@ -113,8 +113,8 @@ def _statistics(
         cross = matmul(regressors, null.curvature * moved)
         information = null.information.at[null.column].set(cross).at[:, null.column].set(cross)
         start = null.coef + solve_information(information, matmul(regressors, null.score))
-        maximum = fit_pairs(regressors, data.value, _COARSE * data.weight, link, start)
-        root = jnp.sqrt(2 * jnp.maximum(maximum.loglik / _COARSE - null.loglik, 0))
+        maximum = fit_pairs(regressors, data.value, data.weight, link, start, tolerance=_TOLERANCE)
+        root = jnp.sqrt(2 * jnp.maximum(maximum.loglik - null.loglik, 0))
         return jnp.where(maximum.converged, jnp.sign(maximum.coef[null.column]) * root, jnp.nan)
 
     return jax.lax.map(refit, numbers)

@@ -16,7 +16,7 @@ from jaxnet.dyadic.regression import padded_response
 from jaxnet.dyadic.sample import Sample
 from jaxnet.dyadic.specification import Specification, require_whole_links
 from jaxnet.dyadic.transitivity import excess_transitivity
-from jaxnet.errors import FormulaError, IdentificationError, check_choice, suggestion
+from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count, suggestion
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
@@ -81,7 +81,7 @@ class DyadicFit(LinkFit):
         """
         check_choice("permute", permute, PERMUTE)
         check_choice("alternative", alternative, ALTERNATIVES)
-        require_count("permutations", permutations, least=1)
+        check_count("permutations", permutations)
         if (specification := self._specification()).has_common_friends:
             raise FormulaError(
                 "QAP holds the other regressors fixed, but common_friends() is made of the links themselves. "
@@ -198,12 +198,6 @@ class TetradFit(Fit):
     """A tetrad logit. `dropped` lists the nodes whose links the degrees fix: `id`, `role` and `reason`."""
 
     dropped: pd.DataFrame
-
-
-def require_count(option: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number that is large enough."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise FormulaError(f"{option}={value!r} will not do. Give a whole number of at least {least}.")
 
 
 def _test_row(name: str, estimate: float, se: float, level: float, **extra: float) -> pd.Series:

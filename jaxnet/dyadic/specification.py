@@ -52,13 +52,13 @@ class Specification:
         if not (finite := np.isfinite(regressors).all(axis=0)).all():
             raise DataError(
                 f"The term {design.names[np.argmin(finite)]!r} is not finite for some pairs. Change it so that "
-                "it is, as with np.log1p(common_friends()) for its logarithm."
+                "it is, as with log1p(common_friends()) for its logarithm."
             )
         return regressors
 
     def on_cells(self) -> tuple[Cells, tuple[str, ...], Float[np.ndarray, "cells p"]]:
         """The cells that the formula tells apart, the names of its regressors, and their values."""
-        columns = None if self.has_common_friends or self._pairs_differ() else self.formula.node_columns
+        columns = None if self.has_common_friends else self.formula.node_columns
         room = 200 + 64 * len(self.formula.terms)
         cells = make_cells(self.net, columns, self.formula.pair_columns, bytes_per_cell=room)
         design = self.formula.design(self.net, cells.ego, cells.alter)
@@ -72,13 +72,6 @@ class Specification:
         """Every ordered pair within a group, and its regressors."""
         ego, alter = self.net._all_pairs()
         return ego, alter, self.regressors(self.formula.design(self.net, ego, alter), ego, alter)
-
-    def _pairs_differ(self) -> bool:
-        """Whether a continuous covariate is listed for most pairs, so that finding cells would not pay."""
-        net = self.net
-        return 2 * len(net._pairs.keys) > net.n_pairs * (1 if net.directed else 2) and any(
-            net._listed_then_unlisted(column).nunique() > net.n_nodes for column in self.formula.pair_columns
-        )
 
     @cached_property
     def _common_friends(self) -> sparse.csr_array:
@@ -95,9 +88,14 @@ def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> 
         )
 
 
+def has_half_links(net: Network) -> bool:
+    """Whether some discordant report counts as half a link."""
+    return bool(np.any(net._present.value < 1))
+
+
 def require_whole_links(net: Network, task: str) -> None:
     """Refuse half links on behalf of something that counts patterns of links."""
-    if np.any(net._present.value < 1):
+    if has_half_links(net):
         raise DataError(
             f"{task} needs each link to be present or absent, and this network has half links. Read it with "
             'reports="either" or reports="both".'

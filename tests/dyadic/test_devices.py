@@ -87,6 +87,6 @@ def test_a_second_network_of_like_size_compiles_nothing():
         return fit.predict(), fit.reciprocity(), fit.transitivity()
 
     analyse(network(True))
-    edges, nodes, dyads = random_tables((21, 13, 10), directed=True, density=0.45, seed=5)
+    edges, nodes, dyads = random_tables((22, 13, 10), directed=True, density=0.5, seed=5)
     with compiles_nothing():
         analyse(read(edges.assign(link=1), nodes, dyads, True))

@@ -219,3 +219,12 @@ def test_the_study_finds_the_bias_removed_and_the_tests_sized():
     error = (draws["marginal_effect"] - draws["marginal_effect_truth"]) / draws["marginal_effect_se"]
     assert abs(error.mean()) < 0.2
     assert error.std() == pytest.approx(1, abs=0.15)
+
+
+def test_a_saved_fit_keeps_its_methods(tmp_path):
+    fit = fit_effects(network(True, gaps=True))
+    fit.save(tmp_path / "fit")
+    again = jn.load(tmp_path / "fit")
+    pd.testing.assert_series_equal(again.reciprocity(), fit.reciprocity())
+    pd.testing.assert_frame_equal(again.marginal_effects(), fit.marginal_effects())
+    pd.testing.assert_frame_equal(again.dropped, fit.dropped)

@@ -71,7 +71,12 @@ def test_half_links_are_fractions():
     model = glm(rows.y, rows.x[fit.coef.index], "probit")
     assert 0.5 in rows.y
     np.testing.assert_allclose(fit.vcov, literal_variance(model, relations(rows)["pair"]), atol=1e-8)
+    with pytest.warns(jn.JaxnetWarning) as caught:
+        fit = jn.dyadic.fit(FORMULA, net, fixed_effects=True)
+    assert "Half links" in str(caught[-1].message)
+    assert fit.details["Standard errors"] == "clustered by pair"
     for refuses in (
+        fit.transitivity,
         lambda: jn.dyadic.tetrad_logit("kin", net),
         lambda: jn.dyadic.fit("common_friends()", net),
     ):
