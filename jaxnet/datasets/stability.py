@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.datasets.dataset import Dataset
-from jaxnet.errors import ConvergenceError
+from jaxnet.errors import ConvergenceError, check_count
 from jaxnet.network import Network, read_network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
 from jaxnet.stability.equilibrium import settle
-from jaxnet.stability.specification import Specification, check_count
+from jaxnet.stability.specification import Specification
 
 FORMULA = "alter(wealth) + distance + geodesic_gain(wealth, 2)"
 _SPREAD = 0.1**0.5
@@ -26,9 +26,11 @@ def risk_sharing(
     section 4. The standard normal shock, which the probit presumes, is our addition. Some shocks lead to
     cycles, so they are drawn up to `attempts` times: the design is conditional on reaching a stable network.
     """
+    check_count("n", n, 3)
+    check_count("attempts", attempts)
     spec = Specification.of(FORMULA, village(n, seed))
     coef = true_coefficients(externality)
-    for attempt in range(check_count("attempts", attempts, 1)):
+    for attempt in range(attempts):
         key = jax.random.fold_in(as_key(seed), attempt)
         result = settle(spec, spec.coefficients(coef), transfers, "normal", "direct", 100 + n**2, key)
         if result.stable:
@@ -40,7 +42,7 @@ def risk_sharing(
 
 def village(n: int, seed: Seed) -> Network:
     """The design's nodes and pair covariate, with no links."""
-    generator, (source, target) = as_generator(seed), np.triu_indices(check_count("n", n, 3), 1)
+    generator, (source, target) = as_generator(seed), np.triu_indices(n, 1)
     nodes = pd.DataFrame({"id": np.arange(n), "wealth": generator.normal(0, _SPREAD, n)})
     pairs = pd.DataFrame({"source": source, "target": target})
     dyads = pairs.assign(distance=generator.normal(0, _SPREAD, len(pairs)))

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError, FormulaError, check_choice, listing, warn
+from jaxnet.errors import DataError, FormulaError, check_choice, check_count, listing, warn
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
+from jaxnet.network.read import as_network
 from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
 from jaxnet.numerics.shocks import SHOCKS, Shocks
 from jaxnet.stability.equilibrium import draw_taste
-from jaxnet.stability.specification import Specification, as_network, check_count, not_finite
+from jaxnet.stability.specification import Specification, not_finite
 from jaxnet.stability.subnetworks import all_networks, outer_bounds, sharp_bounds
 from jaxnet.terms.coefficients import Coefficients
 
@@ -52,8 +53,8 @@ def subnetwork_bounds(
     """
     check_choice("method", method, _KERNELS)
     check_choice("shocks", shocks, SHOCKS)
-    draws = check_count("draws", draws, 1)
-    spec = Specification.of(formula, net := as_network(nodes))
+    check_count("draws", draws)
+    spec = Specification.of(formula, net := as_network(nodes, directed=False))
     chosen = _positions(net, members)
     group, rows = next((group, rows) for group, rows in spec.groups() if chosen[0] in group)
     _check_method(method, spec, len(group))
@@ -64,9 +65,8 @@ def subnetwork_bounds(
     require_memory(needed, f"Simulating bounds with {draws:,} draws", "Give fewer draws.")
     preferences = spec.preferences(spec.coefficients(coef), group, rows, padded)
     taste = draw_taste(seed, shocks, (draws, shocked, shocked))
-    bounds = jax.device_get(
-        _KERNELS[method](preferences, np.searchsorted(group, chosen), taste, bool(transfers))
-    )
+    places, taste = jax.device_put((np.searchsorted(group, chosen), taste))
+    bounds = jax.device_get(_KERNELS[method](preferences, places, taste, bool(transfers)))
     if np.isnan(bounds.none):
         raise not_finite(spec.transformed_terms())
     if bounds.none > 0:

@@ -6,15 +6,17 @@ from typing import Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
-from jaxnet.errors import DataError, FormulaError, check_choice, warn
+from jaxnet.errors import DataError, FormulaError, check_choice, check_count, warn
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.network import Links
 from jaxnet.network.pairs import pair_keys, split_keys
+from jaxnet.network.read import as_network
 from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
@@ -25,10 +27,8 @@ from jaxnet.stability.specification import (
     SPLIT_THE_DATA,
     Specification,
     as_matrix,
-    as_network,
     as_rows,
-    check_count,
-    require_whole_links,
+    require_known_links,
 )
 from jaxnet.terms.coefficients import Coefficients
 
@@ -95,7 +95,7 @@ def check(
     that sum to zero or more (Centeno, eq. 12). `taste` follows `net.nodes`, and is zero by default.
     """
     spec = Specification.of(formula, net)
-    require_whole_links(net, "A check of stability")
+    require_known_links(net, "A check of stability")
     shock = np.zeros(2 * net.n_pairs)
     if taste is not None:
         matrix = np.asarray(taste, dtype=float)
@@ -136,12 +136,13 @@ def simulate(
     """
     check_choice("shocks", shocks, [*SHOCKS, None])
     check_choice("start", start, STARTS)
+    check_count("max_steps", max_steps, 0)
     if start == "observed":
         if not isinstance(nodes, Network):
             raise FormulaError("start='observed' needs links. Give a Network instead of a table of nodes.")
-        require_whole_links(nodes, "start='observed'")
-    spec, limit = Specification.of(formula, as_network(nodes)), check_count("max_steps", max_steps, 0)
-    result = settle(spec, spec.coefficients(coef), bool(transfers), shocks, start, limit, seed)
+        require_known_links(nodes, "start='observed'")
+    spec = Specification.of(formula, as_network(nodes, directed=False))
+    result = settle(spec, spec.coefficients(coef), bool(transfers), shocks, start, max_steps, seed)
     for note in result.network.notes:
         warn(note)
     return result
@@ -193,17 +194,18 @@ def draw_taste(seed: Seed, shocks: Shocks | None, shape: tuple[int, ...]) -> np.
 def _walk(
     key: jax.Array,
     preferences: Preferences,
-    taste: jax.Array,
-    start: jax.Array,
+    taste: np.ndarray,
+    start: np.ndarray,
     direct: bool,
     transfers: bool,
-    max_steps: jax.Array,
+    max_steps: np.ndarray,
 ) -> Path:
     def gain(adjacency: jax.Array) -> jax.Array:
         return preferences(adjacency) + taste
 
-    first = deviations(start, gain(start), transfers) if direct else start
-    return improve(key, gain, first, transfers=transfers, max_steps=max_steps)
+    links = jnp.asarray(start)
+    first = deviations(links, gain(links), transfers) if direct else links
+    return improve(key, gain, first, transfers=transfers, max_steps=jnp.asarray(max_steps))
 
 
 def _deviation_table(

@@ -1,7 +1,7 @@
 """Estimate network externalities from one network: Comola's (2016) procedure P2."""
 
 import dataclasses
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import linalg
 
 from jaxnet import dyadic
 from jaxnet.dyadic.clustering import shared_node_meat
-from jaxnet.errors import check_choice
+from jaxnet.errors import check_choice, check_count
 from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
@@ -21,7 +21,7 @@ from jaxnet.stability.first_stage import excluded_instruments
 from jaxnet.stability.procedure import AVERAGES, Average, Procedure
 from jaxnet.stability.result import StabilityFit
 from jaxnet.stability.second_stage import influence
-from jaxnet.stability.specification import Specification, check_count, require_whole_links
+from jaxnet.stability.specification import Specification, require_known_links
 
 Variance = Literal["dyadic", "pair"]
 _VARIANCES = {"dyadic": "dyadic-robust", "pair": "independent pairs"}
@@ -29,9 +29,12 @@ _VARIANCES = {"dyadic": "dyadic-robust", "pair": "independent pairs"}
 _CAVEATS = {
     "coefficients": (
         "A drawn network is a noisy stand-in for beliefs, which shrinks the coefficients of network statistics "
-        "towards zero. The standard errors do not cover that bias; average='regressors' removes most of it."
+        "towards zero. The standard errors do not cover that bias, and QAP on single draws has little power."
     ),
-    "regressors": "The standard errors take the first stage and the drawn networks as given.",
+    "regressors": (
+        "The standard errors take the first stage and the drawn networks as given. They do not cover the bias "
+        "from a first stage that misses some of what people expect."
+    ),
     "observed": (
         "The statistics come from the observed network, so they depend on the links that they explain. The "
         "standard errors do not cover the bias that this causes."
@@ -71,7 +74,8 @@ def fit(
     check_choice("average", average, AVERAGES)
     check_choice("vcov", vcov, _VARIANCES)
     check_choice("shocks", shocks, SHOCKS)
-    draws = check_count("draws", draws, 1) if first_stage is not None else 1
+    check_count("draws", draws)
+    draws = 1 if first_stage is None else int(draws)
     if permutations is not None:
         check_count("permutations", permutations, 0)
     for_draws, for_permutations = jax.random.split(as_key(seed))
@@ -85,11 +89,11 @@ def fit(
         if first_stage is not None:
             notes.append("The formula has no network statistic, so the first stage was not used.")
     elif first_stage is None:
-        require_whole_links(net, "A fit with no first stage")
+        require_known_links(net, "A fit with no first stage")
         notes.append(_CAVEATS["observed"])
     else:
         instruments = excluded_instruments(first_stage, spec)
-        first = dyadic.fit(first_stage, net, vcov="independent")
+        first = cast(dyadic.DyadicFit, dyadic.fit(first_stage, net, vcov="independent"))
         details |= {
             "Excluded instruments": ", ".join(instruments),
             "Drawn networks": draws,

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxnet.errors import check_count
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.numerics.padding import bucket, pad
@@ -10,10 +11,9 @@ from jaxnet.numerics.precision import in_float64
 from jaxnet.stability import geodesic
 from jaxnet.stability.specification import (
     SPLIT_THE_DATA,
-    check_count,
     node_values,
+    require_known_links,
     require_undirected,
-    require_whole_links,
 )
 
 
@@ -26,8 +26,9 @@ def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n 
     The matrix follows `net.nodes`, with 0 on the diagonal and across groups.
     """
     require_undirected(net)
-    require_whole_links(net, "A geodesic gain")
-    values, step = node_values(net, column), check_count("step", step, 1)
+    require_known_links(net, "A geodesic gain")
+    check_count("step", step)
+    values = node_values(net, column)
     needed = 9.0 * net.n_nodes**2 + 80.0 * bucket(net._group_sizes.max()) ** 2
     require_memory(needed, f"A table of geodesic gains for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
 
@@ -37,6 +38,6 @@ def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n 
         size, padded = len(members), bucket(len(members))
         if step < size:  # no path is longer
             block = pad(links[np.ix_(members, members)], padded, padded)
-            gain = geodesic.geodesic_gain(block, pad(values[members], padded), step)
+            gain = geodesic.geodesic_gain(block, pad(values[members], padded), int(step))
             gains[np.ix_(members, members)] = np.asarray(gain)[:size, :size]
     return gains

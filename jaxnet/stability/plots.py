@@ -26,10 +26,11 @@ def plot_draws(coef: pd.DataFrame) -> "Figure":
             grid = np.linspace(draws.min() - spread, draws.max() + spread, 200)
             ax.fill_between(grid, stats.gaussian_kde(draws, "silverman")(grid), alpha=0.3, linewidth=0)
         ax.plot(draws, np.full(len(draws), 0.03), "|", transform=ax.get_xaxis_transform())
-        ax.axvline(draws.mean(), color="C0", label=f"mean {draws.mean():.3g}")
-        ax.axvline(0, color="0.4", linestyle=":", label="zero")
-        ax.set(title=plain(term), xlabel=f"coefficient over {len(draws):,} draws", yticks=[], ylim=0)
+        ax.axvline(draws.mean(), color="C0")
+        ax.axvline(0, color="0.4", linestyle=":")
+        ax.set(
+            title=plain(term), xlabel=f"mean {draws.mean():.3g} over {len(draws):,} draws", yticks=[], ylim=0
+        )
         ax.locator_params("x", nbins=5)
         ax.spines[["top", "right", "left"]].set_visible(False)
-        ax.legend(frameon=False, fontsize="small")
     return figure

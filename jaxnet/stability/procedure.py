@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from jaxnet.dyadic.permutation import PairRows, Permute
-from jaxnet.games.checks import _check_sides
+from jaxnet.games.checks import check_sides
 from jaxnet.games.likelihood import LinkCounts
 from jaxnet.numerics.batching import batched_map
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
@@ -67,11 +67,11 @@ class Procedure:
     def sample(self) -> Sample:
         """The covariates and links that all draws share."""
         links, design, rows = self.spec.links(), self.spec.design, self.features.shape[1]
-        counts = LinkCounts(pad(np.nan_to_num(links), rows), pad(1.0 - np.isnan(links), rows))
-        sample = Sample(
-            pad(design.matrix, rows), np.array(design.feature), counts, pad(self.spec.mirror, rows)
+        parts = (design.matrix, np.nan_to_num(links), 1.0 - np.isnan(links), self.spec.mirror)
+        covariates, present, observed, mirror = jax.device_put([pad(part, rows) for part in parts])
+        return Sample(
+            covariates, jax.device_put(np.array(design.feature)), LinkCounts(present, observed), mirror
         )
-        return jax.device_put(sample)
 
     @cached_property
     def maxima(self) -> Maximum:
@@ -83,7 +83,7 @@ class Procedure:
 
         first = design(0)
         check_rank(first[observed], names, _FEWER_STEPS if len(self.spec.formula.statistics) > 1 else "")
-        _check_sides(first, first[self.spec.mirror], names)
+        check_sides(first, first[self.spec.mirror], names)
         maxima = batched_map(fit_draw, self.features, self.sample, self._start(), self.shocks)
         for draw in range(len(self.features)):
             check_maximum(_pick(maxima, draw), design(draw)[observed], names)
@@ -105,7 +105,8 @@ class Procedure:
         net, rows, nodes = self.spec.net, self.features.shape[1], bucket(self.spec.net.n_nodes)
         group = np.concatenate([net._grouping[0], np.arange(net.n_nodes, nodes)])
         ego, alter = (pad(end, rows, fill=end[0]) for end in self.spec.pairs)
-        labels = Labels(ego, alter, group, PairRows(*(pad(part, nodes) for part in PairRows.of(net))))
+        lookup = PairRows(*(pad(np.asarray(part), nodes) for part in PairRows.of(net)))
+        labels = Labels(*jax.device_put((ego, alter, group, lookup)))
         tasks = np.stack(np.meshgrid(range(len(coef)), range(permutations), columns, indexing="ij"), axis=-1)
         shared = (as_key(seed), self.features, coef, self.sample, labels, self.shocks, permute)
         refits = batched_map(_refit, tasks.reshape(-1, 3), *shared).reshape(tasks.shape[:-1])

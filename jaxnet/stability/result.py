@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, UInt32
 
 from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
-from jaxnet.errors import FormulaError, check_choice, suggestion
+from jaxnet.errors import FormulaError, check_choice, check_count, suggestion
 from jaxnet.games.effects import OUTCOMES, Outcome
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
@@ -22,7 +22,7 @@ from jaxnet.results.fit import Fit
 from jaxnet.results.inference import delta_method, inference_table
 from jaxnet.stability import second_stage
 from jaxnet.stability.procedure import Average, Procedure
-from jaxnet.stability.specification import SPLIT_THE_DATA, Specification, check_count
+from jaxnet.stability.specification import SPLIT_THE_DATA, Specification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +125,8 @@ class StabilityFit(Fit):
         check_choice("permute", permute, PERMUTE)
         check_choice("alternative", alternative, ALTERNATIVES)
         enough = -(-_PERMUTATIONS_IN_ALL // len(self.coef_by_draw))
-        count = enough if permutations is None else check_count("permutations", permutations, 1)
+        count = enough if permutations is None else permutations
+        check_count("permutations", count)
         columns = self._columns(terms)
         if not len(columns) or "Intercept" in self.coef.index[columns]:
             raise FormulaError("Relabelling the nodes cannot test an intercept. Name other terms.")
@@ -152,5 +153,5 @@ class StabilityFit(Fit):
     def _procedure(self) -> Procedure:
         """The same drawn networks again, for a fit that was loaded or copied."""
         spec = Specification.of(self.formula, self.network, self.draws)
-        key = jax.random.wrap_key_data(self.key)
+        key = jax.random.wrap_key_data(jax.device_put(self.key))
         return Procedure.of(spec, self.first_stage, self.draws, self.average, self.shocks, key)

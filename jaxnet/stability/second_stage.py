@@ -8,14 +8,24 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxnet.dyadic.permutation import PairRows, Permute, permute_nodes, split_regressor
 from jaxnet.games.effects import Outcome, average_effects
-from jaxnet.games.likelihood import LinkCounts, Mirror, both_sides, fit_links, link_odds, link_probability
+from jaxnet.games.likelihood import (
+    LinkCounts,
+    Mirror,
+    both_sides,
+    fit_links,
+    link_likelihood,
+    link_odds,
+    link_probability,
+)
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.sandwich import solve_information
-from jaxnet.numerics.scoring import Maximum
+from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks
 
 Features = Float[Array, "pairs f"]
 Coef = Float[Array, " p"]
+
+_ENOUGH_FOR_A_RANK = 0.005  # standard errors from the maximum
 
 
 class Sample(NamedTuple):
@@ -99,5 +109,11 @@ def permuted_statistic(
     stays, moves = split_regressor(design, sample.counts.observed, column, permute)
     relabelled = stays + moves[labels.rows.find(order[labels.ego], order[labels.alter])]
     design, start = design.at[:, column].set(relabelled), coef.at[column].set(0)
-    maximum = fit_links(design, sample.counts, sample.mirror, "bilateral", shocks, start)
+
+    def likelihood(coef: Coef) -> Evaluation:
+        return link_likelihood(
+            matmul(design, coef), design, sample.counts, sample.mirror, "bilateral", shocks
+        )
+
+    maximum = maximise(likelihood, start, tolerance=_ENOUGH_FOR_A_RANK)
     return jnp.where(maximum.converged, statistic(maximum, permute)[column], jnp.nan)

@@ -1,6 +1,5 @@
 """A formula of a stability model, laid out on a network: from its text to the kernels' arrays."""
 
-import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
-from scipy import sparse
 
-from jaxnet.errors import DataError, FormulaError, listing
+from jaxnet.dyadic.specification import require_whole_links
+from jaxnet.errors import DataError, FormulaError, check_count, listing
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.pairs import Positions
@@ -42,7 +41,8 @@ class Specification:
         formula = parse_formula(text, net, model="a stability model", statistics=STATISTICS)
         for call in formula.statistics:
             _statistic(call, net)
-        per_pair = 200 + 64 * len(formula.terms) + networks * (2 + 24 * len(formula.features))
+        width = max(len(formula.statistics), len(formula.features))
+        per_pair = 200 + 64 * len(formula.terms) + networks * (2 + 40 * width)
         task, remedy = f"A stability model of {net.n_pairs:,} pairs", SPLIT_THE_DATA
         if networks > 1:
             task, remedy = f"{task} on {networks:,} drawn networks", f"Give fewer draws. {remedy}"
@@ -141,13 +141,6 @@ def as_rows(matrix: np.ndarray, size: int) -> np.ndarray:
     return matrix[..., :size, :size][..., ~np.eye(size, dtype=bool)]
 
 
-def as_network(nodes: pd.DataFrame | Network) -> Network:
-    """A network as it is, or a table of nodes as a network with no links."""
-    if isinstance(nodes, Network):
-        return nodes
-    return Network.from_adjacency(sparse.csr_array((len(nodes), len(nodes))), nodes, directed=False)
-
-
 def not_finite(terms: Sequence[str]) -> DataError:
     """The error for terms that are infinite or undefined on some network."""
     return DataError(
@@ -167,21 +160,10 @@ def require_undirected(net: Network) -> None:
         )
 
 
-def require_whole_links(net: Network, task: str) -> None:
-    """Refuse links that are neither there nor absent, for a task that walks the observed network."""
+def require_known_links(net: Network, task: str) -> None:
+    """Refuse unobserved and half links, for a task that walks the observed network."""
     net._require_observed(task)
-    if len((half := net._links.where(net._links.value != 1)).value):
-        raise DataError(
-            f"{task} needs each link to be there or not, and these count as half: "
-            f"{net._name_pairs(half.source, half.target)}. Read the data with reports='either' or 'both'."
-        )
-
-
-def check_count(option: str, value: object, least: int) -> int:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise FormulaError(f"{option}={value!r} is not available. Give a whole number of {least} or more.")
-    return int(value)
+    require_whole_links(net, task)
 
 
 def node_values(net: Network, column: str) -> Float[np.ndarray, " n"]:
@@ -205,7 +187,8 @@ def _statistic(call: StatisticCall, net: Network) -> tuple[np.ndarray, int] | No
         return None
     match call.arguments, call.options:
         case ((str() as column, step), ()) | ((str() as column,), (("step", step),)):
-            return node_values(net, column), check_count("step", step, 1)
+            check_count("step", step)
+            return node_values(net, column), int(step)
     raise FormulaError("geodesic_gain() takes a node column and a step, as in geodesic_gain(wealth, 2).")
 
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxnet import montecarlo, stability
 from jaxnet.datasets import stability as design
-from jaxnet.errors import check_choice
+from jaxnet.errors import check_choice, check_count
 from jaxnet.numerics.random import Seed
 from jaxnet.stability.procedure import AVERAGES, Average
-from jaxnet.stability.specification import check_count
 
 # The design has no instrument of its own, so the product of the two wealths serves as the excluded term.
 FIRST_STAGE = "distance + I(ego(wealth) + alter(wealth)) + ego(wealth):alter(wealth)"
@@ -34,8 +33,9 @@ def risk_sharing(
     `run_options` go to `montecarlo.run`.
     """
     check_count("n", n, 3)
+    check_count("draws", draws, 0)
     check_choice("average", average, AVERAGES)
-    replicate = functools.partial(_replicate, n, externality, check_count("draws", draws, 0), average)
+    replicate = functools.partial(_replicate, n, externality, draws, average)
     run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
     estimator = f"P2 with {draws:,} draws" if draws else "gains of the observed network"
     title = f"Pairwise-stable networks of {n:,} nodes: {estimator}"

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pandas as pd
@@ -182,8 +180,9 @@ def test_the_papers_p_value_is_the_share_of_permuted_coefficients_below_each_dra
     assert table["p_value"].item() == pytest.approx((1 + np.sum(permuted < observed[:, None])) / 61)
 
 
-def test_a_copy_rebuilds_the_same_draws(fit):
-    np.testing.assert_allclose(dataclasses.replace(fit).predict(), fit.predict())
+def test_a_saved_fit_rebuilds_the_same_draws(fit, tmp_path):
+    fit.save(tmp_path / "fit.jaxnet")
+    np.testing.assert_allclose(jn.load(tmp_path / "fit.jaxnet").predict(), fit.predict())
 
 
 def test_a_second_fit_of_like_size_compiles_nothing(fit):

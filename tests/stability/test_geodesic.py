@@ -72,7 +72,7 @@ def test_links_must_be_undirected_whole_and_observed():
     blank = edges.assign(link=[np.nan, *np.ones(len(edges) - 1)]).iloc[:1]
     for net, message in [
         (jn.read_network(edges, nodes, directed=True), "directed=False"),
-        (jn.read_network(edges, nodes, directed=False, reports="half"), "count as half"),
+        (jn.read_network(edges, nodes, directed=False, reports="half"), "half links"),
         (jn.read_network(blank, nodes, directed=False, link="link"), "every link observed"),
     ]:
         with pytest.raises(jn.DataError, match=message):

@@ -1,0 +1,1 @@
+"""Studies of pairwise stability and geodesic externalities."""
