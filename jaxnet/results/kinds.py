@@ -15,6 +15,8 @@ KINDS = {
     "dyadic.TetradFit": "jaxnet.dyadic.results:TetradFit",
     "games.GameFit": "jaxnet.games.result:GameFit",
     "games.Smoothing": "jaxnet.games.smoothing:Smoothing",
+    "meetings.MeetingsPosterior": "jaxnet.meetings.result:MeetingsPosterior",
+    "meetings.Model": "jaxnet.meetings.model:Model",
     "montecarlo.Report": "jaxnet.montecarlo.reporting:Report",
     "montecarlo.Run": "jaxnet.montecarlo.runner:Run",
     "peers.BinaryFit": "jaxnet.peers.binary_fit:BinaryFit",
