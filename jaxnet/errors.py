@@ -67,6 +67,12 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
         raise FormulaError(f"{option}={value!r} is not available. Choose from {listing(choices, most=20)}.")
 
 
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise FormulaError(f"{option}={value!r} is not available. Give a whole number of at least {least}.")
+
+
 def _plain(item: object) -> object:
     """Python's own scalars, whose repr does not mention NumPy."""
     if isinstance(item, tuple):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxnet import games
 from jaxnet.datasets.dataset import Dataset
-from jaxnet.errors import FormulaError, check_choice
+from jaxnet.errors import check_choice, check_count
 from jaxnet.games.likelihood import RULES, Rule
 from jaxnet.numerics.random import Seed, as_generator
 
@@ -19,6 +19,8 @@ _COEFFICIENTS = {
     # The paper's eq. 28 lists six values for seven coefficients. These give about its mean degrees.
     "comola-dekel": [-2.8, 1.0, 0.3, 1.0, -0.1, 1.0, 1.0],
 }
+# Without mutual consent links form more easily, and the same intercept would fill the network.
+_EASIER_BY = {"bilateral": 0.0, "directed": 1.0, "unilateral": 1.4}
 
 
 def link_game(n: int = 360, *, design: Design = "spillover", rule: Rule = "bilateral", seed: Seed) -> Dataset:
@@ -26,8 +28,8 @@ def link_game(n: int = 360, *, design: Design = "spillover", rule: Rule = "bilat
 
     `"spillover"` has a strong taste for partners with many links, and equal numbers of each type.
     `"comola-dekel"` is close to that paper's section 4, with triangles, and draws the attributes uniformly.
-    Both are meant for the bilateral rule. The other rules keep the coefficients of the covariates, with
-    weaker network effects; a directed game has out-degree and reciprocity in place of degree and triangles.
+    Both are meant for the bilateral rule. The other rules get a lower intercept, and a directed game has
+    out-degree and reciprocity in place of degree and triangles.
     """
     rng = as_generator(seed)
     nodes, formula, coef = link_game_design(n, design, rule, rng)
@@ -40,8 +42,7 @@ def link_game_design(
     """The nodes, the formula and the true coefficients."""
     check_choice("design", design, _COEFFICIENTS)
     check_choice("rule", rule, RULES)
-    if n < 3:
-        raise FormulaError(f"n={n!r} is too few nodes for a link game. Use at least 3.")
+    check_count("n", n, least=3)
     kind = np.arange(n) % 20 if design == "spillover" else rng.integers(0, 20, n)
     nodes = pd.DataFrame({"id": np.arange(n), "x1": kind % 2, "x2": kind // 2})
     statistics = (
@@ -51,6 +52,5 @@ def link_game_design(
     )
     values = _COEFFICIENTS[design]
     coef = pd.Series(values, index=[*_COVARIATES, *statistics][: len(values)], name="truth")
-    if rule != "bilateral":  # links form more easily, and the same effects would fill the network
-        coef.iloc[len(_COVARIATES) :] /= 3 if design == "spillover" else 2
+    coef["Intercept"] -= _EASIER_BY[rule]
     return nodes, " + ".join(coef.index[1:]), coef

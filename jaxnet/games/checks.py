@@ -61,7 +61,7 @@ def check_estimate(problem: Problem, estimate: Estimate, method: Method) -> None
     remedy = "A belief varies only with the columns in types=, so adding one there may also help."
     check_rank(design[used], names, remedy if layout.game.features else "")
     if not layout.net.directed:
-        _check_sides(design, design[layout.cells.mirror], names)
+        check_sides(design, design[layout.cells.mirror], names)
     check_maximum(estimate.maximum, design[used], names)
 
 
@@ -78,7 +78,7 @@ def two_step_notes(problem: Problem, corrected: bool) -> list[str]:
     return notes
 
 
-def _check_sides(design: np.ndarray, reverse: np.ndarray, names: tuple[str, ...]) -> None:
+def check_sides(design: np.ndarray, reverse: np.ndarray, names: tuple[str, ...]) -> None:
     """An undirected link hides who wanted it: swapping ego and alter must not give the same model."""
     scale = np.linalg.norm(design, axis=0)
     design, reverse = design / scale, reverse / scale

@@ -29,7 +29,8 @@ from jaxnet.terms.matrix import factor_tree
 if TYPE_CHECKING:
     from jaxnet.games.result import GameFit
 
-_PATH = np.linspace(0, 1, 11)
+# Following a branch: steps shrink until no link probability moves by more than a share of the largest one.
+_LONGEST_STEP, _SHORTEST_STEP, _SMALL_MOVE = 2.0**-2, 2.0**-12, 0.15
 _QUANTITIES = ("baseline", "scenario", "effect", "direct", "feedback")
 # Each quantity in terms of three networks: the baseline, the scenario at the old beliefs, and the scenario.
 _CONTRASTS = np.array([[1, 0, 0], [0, 0, 1], [-1, 0, 1], [-1, 1, 0], [0, -1, 1]])
@@ -96,7 +97,7 @@ def counterfactual(
 
     cells = before.cells
     start = before.padded(fit._probability("link")[fitted.cells.locate(cells.ego, cells.alter)])
-    baseline = _follow(change, coef, start, _PATH[:1])
+    baseline = _found(_partway(change, coef, jnp.asarray(0.0), jnp.asarray(start)), 0)
     notes = _baseline_notes(before, baseline, start)
     if selection == "leung":
         found = search(after, values, starts=32, seed=0)
@@ -105,13 +106,8 @@ def counterfactual(
         )
         notes.append(f"Equilibria found in the scenario: {len(found)}. The search is not exhaustive.")
     else:
-        scenario = _follow(change, coef, baseline, _PATH[1:])
-        # A branch that ended on the way leaves a trace: the way back leads somewhere else.
-        returned = _follow(change, coef, scenario, _PATH[-2::-1])
-        if np.abs(returned - baseline).max() > 1e-6 * np.max(baseline):
-            notes.append(
-                warn("The fitted equilibrium vanishes on the way, and the network jumps to another.")
-            )
+        scenario, remarks = _continue(change, coef, baseline)
+        notes += remarks
     for name, game, at, sigma in [
         ("baseline", before.game, coef, baseline),
         ("scenario", after.game, values, scenario),
@@ -178,17 +174,33 @@ def _baseline_notes(layout: Layout, baseline: PerCell, fitted: np.ndarray) -> li
     ]
 
 
-def _follow(change: _Change, coef: Coef, sigma: PerCell | np.ndarray, shares: np.ndarray) -> PerCell:
-    """The equilibrium after moving through these shares of the change, each step starting from the last."""
-    for share in shares:
-        solution = _partway(change, coef, jnp.asarray(share), jnp.asarray(sigma))
-        if not solution.converged:
-            raise ConvergenceError(
-                f"No equilibrium was found at {share:.0%} of the change. Try a smaller change, selection='leung', "
-                "or a fit with method='nested'."
+def _continue(change: _Change, coef: Coef, sigma: PerCell) -> tuple[PerCell, list[str]]:
+    """The equilibrium at the end of a gradual change, and a note if its branch broke off on the way."""
+    share, step, notes = 0.0, _LONGEST_STEP, []
+    while share < 1:
+        target = min(share + step, 1.0)
+        solution = _partway(change, coef, jnp.asarray(target), sigma)
+        old, new = np.asarray(sigma), np.asarray(solution.value)
+        smooth = solution.converged and np.abs(new - old).max() <= _SMALL_MOVE * max(old.max(), new.max())
+        if not smooth and step > _SHORTEST_STEP:
+            step /= 2
+            continue
+        share, sigma, step = target, _found(solution, target), min(2 * step, _LONGEST_STEP)
+        if not smooth:
+            message = (
+                f"The equilibrium vanishes at {share:.0%} of the change, and the network jumps to another."
             )
-        sigma = solution.value
-    return jnp.asarray(sigma)
+            notes.append(warn(message))
+    return sigma, notes
+
+
+def _found(solution: FixedPoint, share: float) -> PerCell:
+    if not solution.converged:
+        raise ConvergenceError(
+            f"No equilibrium was found at {share:.0%} of the change. Try a smaller change, selection='leung', "
+            "or a fit with method='nested'."
+        )
+    return solution.value
 
 
 @eqx.filter_jit

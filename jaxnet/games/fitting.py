@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxnet.errors import FormulaError, check_choice, warn
+from jaxnet.errors import FormulaError, check_choice, check_count, warn
 from jaxnet.games import sparse_variance, variance
 from jaxnet.games.checks import check_estimate, check_first_stage, two_step_notes
 from jaxnet.games.estimators import Estimate, Method, nested, npl, two_step
@@ -74,8 +74,8 @@ def fit(
         raise FormulaError(
             "vcov='published' and bias_correction belong to method='two-step'. Leave them out."
         )
-    if not isinstance(bias_correction, int | np.integer) or bias_correction < 0:
-        raise FormulaError(f"bias_correction={bias_correction!r}: give True, or a number of bootstrap draws.")
+    if not isinstance(bias_correction, bool):
+        check_count("bias_correction", bias_correction, least=0)
     model = Model.parse(formula, net, rule, shocks, statistics)
     strategic = bool(model.formula.features)
     draws = strategic * (_BOOTSTRAP_DRAWS if bias_correction is True else int(bias_correction))
@@ -166,10 +166,15 @@ def _information_at_known_beliefs(game: Game, sample: Sample, estimate: Estimate
     return variance.link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)
 
 
-def _stability_notes(game: Game, estimate: Estimate) -> list[str]:
-    radius = float(
-        amplification(game, estimate.coef, game.link_probability(game.index(estimate.coef, estimate.beliefs)))
+@eqx.filter_jit
+def _spectral_radius(game: Game, estimate: Estimate) -> jax.Array:
+    return amplification(
+        game, estimate.coef, game.link_probability(game.index(estimate.coef, estimate.beliefs))
     )
+
+
+def _stability_notes(game: Game, estimate: Estimate) -> list[str]:
+    radius = float(_spectral_radius(game, estimate))
     if radius < 1:
         return []
     return [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from jaxnet.errors import FormulaError
+from jaxnet.errors import check_count
 from jaxnet.games.draw import draw_network
 from jaxnet.network import Network
 from jaxnet.network.network import Links
@@ -59,8 +59,7 @@ class GoodnessOfFit:
 @in_float64
 def goodness_of_fit(fit: "GameFit", draws: int, seed: Seed, level: float) -> GoodnessOfFit:
     """See `GameFit.goodness_of_fit`."""
-    if draws < 2:
-        raise FormulaError(f"draws={draws!r} cannot show a spread. Draw 100 networks or so.")
+    check_count("draws", draws, least=2)
     net, rng, tail = fit.network, as_generator(seed), tail_probability(level)
     # In a large network, distances are measured from the same sample of nodes in every draw.
     origins = rng.permutation(net.n_nodes)[: max(_DISTANCES_PER_DRAW // net.n_nodes, 10)]

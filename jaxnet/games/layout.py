@@ -52,7 +52,9 @@ class Model:
         used = {call.name: functions[call.name] for call in formula.statistics if call.name in functions}
         for name, function in used.items():
             if not callable(function):
-                raise FormulaError(f"The statistic {name}() has no function. Give it with statistics=.")
+                raise FormulaError(
+                    f"The statistic {name}() has no function. Give it to jaxnet.load with statistics=."
+                )
         return cls(formula, rule, shocks, used)
 
     @property

@@ -91,7 +91,9 @@ def prepare(
     elif average:
         with np.errstate(all="ignore"):  # the front reports a feature that is not finite
             realised = realised_features(model.formula.features, layout.game.statistics, net, cells)
-            sums = jax.device_put(layout.padded(np.reshape([field.cell_sums() for field in realised], (-1, len(cells))).T))
+            sums = jax.device_put(
+                layout.padded(np.reshape([field.cell_sums() for field in realised], (-1, len(cells))).T)
+            )
 
     likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous)
     smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
@@ -138,12 +140,13 @@ def _cells(
     from_edge_list = all(is_sparse(feature, formula.statistics) for feature in formula.features)
     if model.functions or (average and not from_edge_list):
         return model.cells(net, None, ())
-    if not (formula.features and pair_columns):
-        return model.cells(net, node_columns, pair_columns)
+    if not pair_columns:
+        return model.cells(net, node_columns, ())
     # With pair covariates, expected statistics differ from node to node. Only their plain averages do not.
-    if average and not equilibrium and all(feature.statistic is not None for feature in formula.features):
+    plain = all(feature.statistic is not None for feature in formula.features)
+    if not formula.features or (average and plain and not equilibrium):
         cells = model.cells(net, node_columns, pair_columns)
-        if _worth_keeping_sparse(cells):
+        if not formula.features or _worth_keeping_sparse(cells):
             return cells
     return model.cells(net, None, ())
 

@@ -50,7 +50,7 @@ def node_types(layout: Layout, like: Sample) -> NodeTypes | None:
     if like.sums is None or linear or types.counts.max() == 1:
         return None
     size = padded_width(layout.net._group_sizes.max())
-    needed = 8.0 * (5 + 2 * len(game.statistics)) * len(types.counts) * size**2
+    needed = 4.0 * (5 + 2 * len(game.statistics)) * len(types.counts) * size**2
     require_memory(needed, "Drawing networks with these statistics", "Use first_stage='plug-in'.")
     return jax.device_put(
         np.stack([pad(types.kind[members], size, fill=-1) for members in layout.net._members])
@@ -58,24 +58,25 @@ def node_types(layout: Layout, like: Sample) -> NodeTypes | None:
 
 
 def _draw_pairs(key: PRNGKeyArray, game: Game, sigma: PerCell, nodes: NodeTypes) -> Sample:
-    member = jax.nn.one_hot(nodes, game.counts.shape[1], dtype=sigma.dtype)
-    position = jnp.arange(nodes.shape[1])
+    # The n x n work is in float32 whatever the caller's precision: counts of paths are exact there.
+    member = jax.nn.one_hot(nodes, game.counts.shape[1], dtype=jnp.float32)
+    present, position = (nodes >= 0).astype(jnp.float32), jnp.arange(nodes.shape[1])
     row, column = position[None, :, None], position[None, None, :]
-    probability = matmul(matmul(member, game.table(sigma)), member.mT)
-    linked = jax.random.uniform(key, probability.shape, sigma.dtype) < probability
-    if game.rule == "directed":
-        adjacency = (linked & (row != column)).astype(sigma.dtype)
-    else:
-        upper = (linked & (row < column)).astype(sigma.dtype)
-        adjacency = upper + upper.mT
+    probability = matmul(matmul(member, game.table(sigma).astype(jnp.float32)), member.mT)
+    linked = jax.random.uniform(key, probability.shape, jnp.float32) < probability
+    adjacency = (linked & (row != column if game.rule == "directed" else row < column)).astype(jnp.float32)
+    adjacency = jax.lax.optimization_barrier(adjacency)  # or XLA draws it again wherever it is used
+    if game.rule != "directed":
+        adjacency += adjacency.mT
 
     def cell_sums(values: Array) -> PerCell:
+        counted = (row != column) & (present[:, :, None] * present[:, None, :] > 0)
         table = matmul(member.mT, matmul(jnp.where(counted, values, 0), member))
-        return table.ravel()[game.slot] * (game.pairs > 0)
+        return table.ravel()[game.slot] * (game.pairs > 0).astype(sigma.dtype)
 
-    present = (nodes >= 0).astype(sigma.dtype)
-    counted = (row != column) & (present[:, :, None] * present[:, None, :] > 0)
-    by_node = jax.tree.map(lambda values: jnp.take_along_axis(values, nodes, axis=1), game.statistics)
-    realised = [statistic.mean(adjacency, present) for statistic in by_node]
+    def by_node(values: Array) -> Array:
+        return jnp.take_along_axis(values, nodes, axis=1).astype(jnp.float32)
+
+    realised = [statistic.mean(adjacency, present) for statistic in jax.tree.map(by_node, game.statistics)]
     sums = jnp.stack([cell_sums(feature.evaluate(realised, jnp)) for feature in game.features], axis=1)
     return Sample(LinkCounts(cell_sums(adjacency), game.pairs), sums)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxnet.errors import ConvergenceError, DataError, FormulaError, warn
+from jaxnet.errors import ConvergenceError, DataError, check_count, warn
 from jaxnet.games.draw import draw_network
 from jaxnet.games.game import Coef, Game, amplification, solve
 from jaxnet.games.layout import Layout, Statistics
@@ -154,8 +154,7 @@ def simulate(
 
 def search(layout: Layout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerCell]:
     """Distinct solutions in order of density, from the default start and `starts` others."""
-    if starts < 1:
-        raise FormulaError(f"starts={starts!r} leaves nothing to search from. Give a positive number.")
+    check_count("starts", starts)
     game, cells, rng = layout.game, layout.cells, as_generator(seed)
     solutions = [solve(game, coef)]
     # Half of the starts are flat and spread over all densities; the others are scattered around those.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxnet.numerics.precision import matmul
 
 Map = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 _State = tuple[Array, Array, Array]
@@ -59,11 +60,12 @@ def fixed_point(
 
 
 def solve_linear(operator: Map, right: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Solve operator(x) = right by GMRES, without forming the matrix. NaN where it cannot be solved."""
+    """Solve operator(x) = right without forming the matrix. NaN where it cannot be solved."""
 
     def solve(matvec: Map, b: Array) -> Array:
-        x, error = _gmres(matvec, b)
-        return jnp.where(error < jnp.finfo(b.dtype).eps ** 0.4, x, jnp.nan)
+        eps = float(jnp.finfo(b.dtype).eps)
+        x, error = _krylov(matvec, b, tolerance=eps**0.75, most=500)
+        return jnp.where(error < eps**0.4, x, jnp.nan)
 
     return jax.lax.custom_linear_solve(operator, right, solve, transpose_solve=solve)
 
@@ -106,7 +108,7 @@ def _iterate(gap: Map, x: Array) -> tuple[Array, Array]:
 
 def _newton(gap: Map, goal: float, x: Array) -> tuple[Array, Array]:
     change, derivative = jax.linearize(gap, x)
-    direction, _ = _gmres(derivative, -change, restarts=1)
+    direction, _ = _krylov(derivative, -change, tolerance=1e-4, most=40)
 
     def too_long(length: Array) -> Array:
         return ~(jnp.sum(gap(x + length * direction) ** 2) < jnp.sum(change**2)) & (length > 1e-3)
@@ -116,10 +118,32 @@ def _newton(gap: Map, goal: float, x: Array) -> tuple[Array, Array]:
     return jnp.where(residual > goal, x + length * direction, x), residual
 
 
-def _gmres(operator: Map, right: Array, restarts: int = 25) -> tuple[Array, Array]:
-    """The solution and its relative residual. JAX's GMRES takes tiny vectors for zero, hence the scaling."""
+def _krylov(operator: Map, right: Array, tolerance: float, most: int) -> tuple[Array, Array]:
+    """The solution and its relative residual, by generalised conjugate residuals.
+
+    It takes the steps of GMRES over the last few directions. The GMRES of JAX and of Lineax repeat the
+    operator in the compiled program, where it is most of a small fit's compile time; here it stands once.
+    """
+    memory = min(right.size, 24 if right.size < 2**18 else 10)
     size = jnp.max(jnp.abs(right))
-    unit = right / jnp.where(size > 0, size, 1)
-    tolerance = float(jnp.finfo(right.dtype).eps) ** 0.75
-    x, _ = gmres(operator, unit, tol=tolerance, restart=20, maxiter=restarts, solve_method="incremental")
-    return size * x, jnp.max(jnp.abs(operator(x) - unit))
+    first = (right / jnp.where(size > 0, size, 1)).ravel()
+    scale = jnp.maximum(jnp.linalg.norm(first), 1)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (jnp.linalg.norm(state[1]) > tolerance * scale) & (state[4] < most)
+
+    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, directions, images, step = state
+        image = operator(residual.reshape(right.shape)).ravel()
+        overlap = matmul(images, image)
+        direction, image = residual - matmul(overlap, directions), image - matmul(overlap, images)
+        direction, image = (vector / jnp.linalg.norm(image) for vector in (direction, image))
+        length, slot = jnp.sum(image * residual), step % memory
+        directions, images = directions.at[slot].set(direction), images.at[slot].set(image)
+        return x + length * direction, residual - length * image, directions, images, step + 1
+
+    nothing = jnp.zeros((memory, right.size), right.dtype)
+    x, residual, *_ = jax.lax.while_loop(
+        unfinished, extend, (0 * first, first, nothing, nothing, jnp.array(0))
+    )
+    return size * x.reshape(right.shape), jnp.linalg.norm(residual) / scale

@@ -46,19 +46,21 @@ def maximise(
     *,
     solve: Callable[[Any, Float[Array, " p"]], Float[Array, " p"]] = solve_information,
     max_steps: int | Int[Array, ""] = 500,
+    tolerance: float | None = None,
 ) -> Maximum:
     """Climb from `start` by steps of information⁻¹ score, halving those that do not improve.
 
     The test of convergence is on score' information⁻¹ score, the squared distance to the maximum in standard
-    errors, so it does not depend on units. A point where the likelihood is NaN counts as no improvement.
-    Traceable; it never raises.
+    errors, so it does not depend on units. `tolerance` is that distance, by default as small as rounding
+    allows. A point where the likelihood is NaN counts as no improvement. Traceable; it never raises.
     """
     start = jnp.asarray(start)
     eps = jnp.finfo(start.dtype).eps
+    goal = 100 * eps if tolerance is None else jnp.maximum(tolerance**2, 100 * eps)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         best, length, steps = state
-        return ~(best.decrement < 100 * eps) & (length > _SHORTEST_STEP) & (steps < max_steps)
+        return ~(best.decrement < goal) & (length > _SHORTEST_STEP) & (steps < max_steps)
 
     def attempt(state: _State) -> _State:
         best, length, steps = state
@@ -85,5 +87,5 @@ def maximise(
     )
     # In float32, or on huge data, rounding in the score can block the last steps: a stall that close counts.
     stalled_at_top = (length <= _SHORTEST_STEP) & (best.decrement < 10 * jnp.sqrt(eps))
-    converged = (best.decrement < 100 * eps) | stalled_at_top
+    converged = (best.decrement < goal) | stalled_at_top
     return Maximum(best.coef, best.value.loglik, best.value.information, converged, steps)

@@ -197,16 +197,18 @@ def sum_by(label: np.ndarray, values: Float[np.ndarray, "rows *rest"], size: int
 
 def _common_examples(types: Types, slot: PerCell, special_keys: Positions) -> tuple[PerCell, PerCell]:
     """One pair of each common cell: the first of its block that is neither special nor a node with itself."""
-    width = types.counts.shape[1]
+    counts, width = types.counts.ravel(), types.counts.shape[1]
+    rank = np.empty(len(types.flat), dtype=np.int64)
+    rank[types.order] = np.arange(len(rank)) - np.repeat(np.cumsum(counts) - counts, counts)
+    early = np.flatnonzero(rank * counts[types.flat] <= len(special_keys))  # later ones cannot be in the way
+    ego, alter = (np.concatenate([end, early]) for end in split_keys(special_keys))
+    block, place = types.slot(ego, alter), rank[ego] * counts[types.flat[alter]] + rank[alter]
+    order = np.lexsort([place, block])
+    block, place = block[order], place[order]
+    unbroken = place == np.arange(len(block)) - np.searchsorted(block, block)
+    first_free = np.bincount(block[unbroken], minlength=len(counts) * width)[slot]
+
     ego_type = slot // width
     alter_type = ego_type // width * width + slot % width
-    ego, alter = types.member(ego_type, 0), types.member(alter_type, 0)
-    pending, tries = np.arange(len(slot)), 0
-    while True:
-        special = find_keys(special_keys, pair_keys(ego[pending], alter[pending])) >= 0
-        pending, tries = pending[special | (ego[pending] == alter[pending])], tries + 1
-        if not len(pending):
-            return ego, alter
-        row, column = np.divmod(tries, types.counts.ravel()[alter_type[pending]])
-        ego[pending] = types.member(ego_type[pending], row)
-        alter[pending] = types.member(alter_type[pending], column)
+    row, column = np.divmod(first_free, counts[alter_type])
+    return types.member(ego_type, row), types.member(alter_type, column)

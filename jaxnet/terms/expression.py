@@ -18,7 +18,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
 }
-_FUNCTIONS = ("exp", "log", "log1p", "sqrt", "square", "tanh")
+FUNCTIONS = ("exp", "log", "log1p", "sqrt", "square", "tanh")
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def as_feature(tree: ast.expr, text: str, statistics: Collection[str], calls: li
                 return ast.Name(f"_{calls.index(call)}")
             case ast.Call(args=[argument], keywords=[]) if name == "I":
                 return rewrite(argument)
-            case ast.Call(args=[argument], keywords=[]) if name in _FUNCTIONS:
+            case ast.Call(args=[argument], keywords=[]) if name in FUNCTIONS:
                 return ast.Call(ast.Name(name), [rewrite(argument)], [])
             case ast.Constant(value=int() | float()):
                 return node
@@ -128,7 +128,7 @@ def as_feature(tree: ast.expr, text: str, statistics: Collection[str], calls: li
                 return ast.BinOp(rewrite(left), op, rewrite(right))
         raise FormulaError(
             f"The term {text!r} mixes a network statistic with {ast.unparse(node)!r}. A statistic takes "
-            f"arithmetic with numbers and other statistics, and the functions {listing(_FUNCTIONS, most=10)}. "
+            f"arithmetic with numbers and other statistics, and the functions {listing(FUNCTIONS, most=10)}. "
             "To multiply it by a covariate, write an interaction such as ego(x):alter_degree()."
         )
 

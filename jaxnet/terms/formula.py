@@ -15,7 +15,7 @@ from jaxnet.errors import DataError, FormulaError, listing, suggestion
 from jaxnet.network import Network
 from jaxnet.network.columns import find_column
 from jaxnet.network.pairs import Positions
-from jaxnet.terms.expression import Feature, StatisticCall, as_feature, function_name
+from jaxnet.terms.expression import FUNCTIONS, Feature, StatisticCall, as_feature, function_name
 from jaxnet.terms.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
 
 _NODE_FUNCTIONS = ("ego", "alter", "same", "absdiff")
@@ -157,7 +157,7 @@ class _Reader:
 
     def has_statistic(self, tree: ast.expr) -> bool:
         """Whether the factor calls a statistic. Refuses functions that this model does not know."""
-        known = [*_NODE_FUNCTIONS, *self.statistics, *TRANSFORMS, "abs"]
+        known = [*_NODE_FUNCTIONS, *self.statistics, *TRANSFORMS, *FUNCTIONS, "abs"]
         calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         names = [function.id for function in calls if isinstance(function, ast.Name)]
         for name in names:

@@ -13,7 +13,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from jaxnet.errors import DataError, FormulaError
-from jaxnet.terms.expression import parse_expression
+from jaxnet.terms.expression import FUNCTIONS, parse_expression
 
 
 def parse_terms(text: str, *, intercept: bool = True) -> list[Term]:
@@ -48,7 +48,9 @@ def model_matrix(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(data, context=context)
+            matrix = spec.get_model_matrix(
+                data, context={name: getattr(np, name) for name in FUNCTIONS} | dict(context)
+            )
     except DataMismatchWarning as error:
         raise DataError(f"The new data hold a category with no coefficient. Recode it. {error}") from None
     except FormulaicError as error:

@@ -1,6 +1,7 @@
 """The papers' formulas, written literally on n x n arrays with NumPy, for small networks."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, stats
@@ -22,7 +23,7 @@ def terms(net):
     kin = pair_matrix(net, "kin")
 
     def degree(g):
-        return without(g).sum(axis=2) / others
+        return (g.sum(axis=1) - g.T) / others
 
     def diffusion(g):
         rest = without(g)
@@ -84,22 +85,26 @@ class DenseGame:
         self.observed = self.possible & ~np.isnan(self.net.adjacency())
         self.adjacency = np.nan_to_num(self.net.adjacency())
         self.independent = self.observed if self.rule == "directed" else np.triu(self.observed)
-        ego, alter = np.nonzero(self.possible)
-        self.weights = (village[ego, None] == village[ego]) * self.observed[ego, alter] * 1.0
+
+    @cached_property
+    def weights(self):
+        village, (ego, alter) = self.net.nodes["village"].to_numpy(), np.nonzero(self.possible)
+        weights = (village[ego, None] == village[ego]) * self.observed[ego, alter] * 1.0
         for column in self.types:
             if column == "kin":
                 ends = [pair_matrix(self.net, "kin")[ego, alter]]
             else:
                 ends = [self.net.nodes[column].to_numpy()[end] for end in (ego, alter)]
             if column in self.bandwidths:
-                self.weights *= np.exp(
+                weights *= np.exp(
                     -sum((e[:, None] - e) ** 2 for e in ends) / self.bandwidths[column] ** 2 / 2
                 )
             else:
                 mismatches = sum(end[:, None] != end for end in ends)
-                self.weights *= self.weight ** (
+                weights *= self.weight ** (
                     mismatches if self.scheme == "leung" else np.minimum(mismatches, 1)
                 )
+        return weights
 
     def smooth(self, values):
         result = np.zeros(values.shape)

@@ -160,7 +160,7 @@ def _column_sums(table: Table, counts: PerType) -> Table:
 
 
 def _diagonal(table: Table) -> PerType:
-    return jnp.sum(table * jnp.eye(table.shape[1], dtype=table.dtype)[None], axis=2)
+    return table.reshape(len(table), -1)[:, :: table.shape[1] + 1]
 
 
 def _others(counts: PerType, left_out: int = 1) -> Float[Array, "groups 1 1"]:

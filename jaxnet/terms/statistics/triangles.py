@@ -15,7 +15,8 @@ def shared_partners(links: Links, n: int) -> Float[np.ndarray, " links"]:
     if n * n <= 100 * len(links.value):
         dense = np.zeros((n, n), dtype=np.float32)  # exact: the sums are multiples of 1/4 below 2^22
         dense[links.source, links.target] = dense[links.target, links.source] = links.value
-        return (dense @ dense)[links.source, links.target].astype(float)
+        square = dense @ dense.T  # written so, BLAS uses the symmetry
+        return square[links.source, links.target].astype(float)
 
     # Pointing each link to its end of higher degree finds every triangle once, and keeps hubs cheap.
     degree = np.bincount(links.source, minlength=n) + np.bincount(links.target, minlength=n)

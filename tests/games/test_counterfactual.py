@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxnet as jn
+from jaxnet.games.outcomes import outcomes
+from tests.games.reference import DenseGame, link_probability
+from tests.helpers import finite_differences, random_network
+
+TERMS = ["ego(x)", "same(caste)", "alter_degree()"]
+FORMULA = " + ".join(TERMS)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    net = jn.games.simulate(
+        FORMULA, random_network((130, 90), directed=False), [-0.9, 0.7, 0.6, 1], rule="bilateral", seed=1
+    )
+    return jn.games.fit(FORMULA, net, rule="bilateral")
+
+
+def literal_outcomes(dense, index):
+    sigma, caste = link_probability(index, "bilateral") * dense.possible, dense.net.nodes["caste"].to_numpy()
+    degree, paths = sigma.sum(axis=1), sigma @ sigma * dense.possible
+    surplus = (
+        stats.norm.cdf(index.T) * (index * stats.norm.cdf(index) + stats.norm.pdf(index)) * dense.possible
+    )
+    return np.array(
+        [
+            sigma[dense.possible].mean(),
+            degree.mean(),
+            np.sqrt(degree.var() + (sigma * (1 - sigma)).sum(axis=1).mean()),
+            (paths * sigma).sum() / paths.sum(),
+            surplus.sum(axis=1).mean(),
+            sigma[caste[:, None] == caste].sum() / sigma.sum(),
+        ]
+    )
+
+
+def test_effects_and_their_errors_match_dense_solutions(fit):
+    changed = fit.network.assign(x=lambda nodes: nodes["x"] * (nodes["age"] > 40))
+    before, after = (DenseGame(net, ["Intercept", *TERMS], "bilateral", []) for net in (fit.network, changed))
+
+    def quantities(coef):
+        new_coef, sigma = np.where(fit.coef.index == "same(caste)", 0.1, coef), before.equilibrium(coef)
+        old = literal_outcomes(before, before.regressors(sigma, "none") @ coef)
+        held = literal_outcomes(after, after.regressors(sigma, "none") @ new_coef)
+        new = literal_outcomes(after, after.regressors(after.equilibrium(new_coef), "none") @ new_coef)
+        return np.concatenate([old, new, new - old, held - old, new - held])
+
+    result = fit.counterfactual(changed, {"same(caste)": 0.1})
+    jacobian = finite_differences(quantities, fit.coef)
+    np.testing.assert_allclose(result.tidy()["estimate"], quantities(fit.coef.to_numpy()), atol=1e-9)
+    np.testing.assert_allclose(
+        result.tidy()["se"], np.sqrt(np.diag(jacobian @ fit.vcov @ jacobian.T)), rtol=1e-4
+    )
+    assert "homophily in caste" in result.summary()
+
+
+def test_the_choice_of_equilibrium_is_stated_and_a_jump_is_reported(fit):
+    bistable = {"Intercept": -1.5, "ego(x)": 0, "same(caste)": 0, "alter_degree()": 4.5}
+    low = replace(fit, coef=pd.Series({**bistable, "Intercept": -0.85, "alter_degree()": 2.0}))
+    with pytest.warns(jn.JaxnetWarning, match="describes the data badly"):
+        density = {
+            selection: low.counterfactual(coef=bistable, selection=selection)
+            .tidy()
+            .loc[("scenario", "density"), "estimate"]
+            for selection in ("continued", "leung")
+        }
+    assert density["continued"] < 0.05 < 0.95 < density["leung"]
+    with pytest.warns(jn.JaxnetWarning) as caught:
+        low.counterfactual(coef={"Intercept": -0.7, "alter_degree()": 5.0})
+    assert any("jumps" in str(warning.message) for warning in caught)
+
+
+def test_a_scenario_keeps_the_nodes_and_the_names(fit):
+    with pytest.raises(jn.DataError, match="the fit's nodes"):
+        fit.counterfactual(random_network(directed=False))
+    with pytest.raises(jn.FormulaError, match=r"Did you mean 'same\(caste\)'"):
+        fit.counterfactual(coef={"same(cast)": 0})
+
+
+@pytest.mark.parametrize(("rule", "shocks"), [("directed", "logistic"), ("unilateral", "normal")])
+def test_surplus_is_the_mean_realised_utility(rule, shocks):
+    nodes = pd.DataFrame({"x": [0, 1]})
+    found = jn.games.equilibrium("ego(x)", nodes, [-0.6, 1], rule=rule, shocks=shocks)
+    rng = np.random.default_rng(0)
+    utility = np.array([-0.6, 0.4]) + getattr(rng, shocks)(size=(400_000, 2))
+    linked = utility > 0 if rule == "directed" else (utility > 0).any(axis=1, keepdims=True)
+    surplus = outcomes(found.game, found.game.direct_index(found.coef), np.zeros((len(found.sigma), 0)))[-1]
+    assert surplus == pytest.approx((linked * utility).mean(), abs=0.005)

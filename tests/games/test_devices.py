@@ -1,0 +1,76 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxnet as jn
+from jaxnet.games import kernels
+from jaxnet.games.layout import Model
+from jaxnet.games.problem import prepare
+from tests.helpers import assert_lowers_for_cuda, compiles_nothing
+
+DATA = jn.datasets.link_game(300, design="comola-dekel", seed=0)
+
+
+def problem(smoothing=None):
+    model = Model.parse(DATA.formula, DATA.network, "bilateral", "normal", ())
+    options = {"types": None, "first_stage": None, "equilibrium": True}
+    return prepare(model, DATA.network, smoothing=smoothing or jn.games.Smoothing(), **options)
+
+
+def single(tree):
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+@pytest.mark.parametrize(
+    "smoothing", [jn.games.Smoothing(0.1), jn.games.Smoothing(0.1, scheme="comola-dekel")]
+)
+def test_the_smoothed_two_step_estimator_lowers_for_cuda(smoothing):
+    ready = problem(smoothing)
+    assert_lowers_for_cuda(
+        lambda *inputs: tuple(kernels.two_step(*inputs)[:3]), ready.layout.game, ready.smoother, ready.sample
+    )
+
+
+def test_the_other_kernels_and_their_gradients_lower_for_cuda():
+    ready = problem()
+
+    def everything(game, smoother, sample, coef, key):
+        first, sigma = kernels.two_step(game, smoother, sample), kernels.solve(game, coef).value
+        return [
+            jax.grad(lambda coef: kernels.solve(game, coef, nearest=True).value.sum())(coef),
+            kernels.amplification(game, coef, sigma),
+            kernels.draw_counts(key, game, sigma, game.pairs).links,
+            kernels.nested(game, sample, first).vcov,
+            kernels.npl(game, sample, first).vcov,
+        ]
+
+    assert_lowers_for_cuda(
+        everything, ready.layout.game, ready.smoother, ready.sample, DATA.coef.to_numpy(), jax.random.key(0)
+    )
+
+
+def test_float32_agrees_with_float64():
+    ready = problem()
+    inputs, coef = (ready.layout.game, ready.smoother, ready.sample), jnp.asarray(DATA.coef)
+    precise, sigma = kernels.two_step(*inputs), kernels.solve(inputs[0], coef).value
+    with jax.enable_x64(False):
+        game, smoother, sample = jax.tree.map(np.asarray, single(inputs))
+        rough, solution = kernels.two_step(game, smoother, sample), kernels.solve(game, single(coef))
+        found = jn.games.equilibrium(DATA.formula, DATA.network, DATA.coef, rule="bilateral")
+        fit = jn.games.fit(DATA.formula, DATA.network, rule="bilateral")
+    assert rough.converged
+    assert solution.converged
+    assert rough.coef.dtype == found.sigma.dtype == jnp.float32
+    np.testing.assert_allclose((rough.coef - precise.coef) / fit.se.to_numpy(), 0, atol=0.02)
+    np.testing.assert_allclose(np.diag(rough.vcov), np.diag(precise.vcov), rtol=0.02)
+    np.testing.assert_allclose(solution.value, sigma, atol=1e-5)
+    np.testing.assert_allclose(fit.coef, precise.coef, rtol=1e-12)  # a fit is in float64 regardless
+
+
+def test_a_second_fit_of_like_size_compiles_nothing():
+    other = jn.datasets.link_game(340, design="comola-dekel", seed=1)
+    jn.games.fit(DATA.formula, DATA.network, rule="bilateral").marginal_effects()
+    with compiles_nothing():
+        jn.games.fit(other.formula, other.network, rule="bilateral").marginal_effects()

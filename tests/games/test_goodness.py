@@ -1,0 +1,34 @@
+from collections import Counter
+
+import networkx
+import pytest
+from matplotlib import pyplot
+
+import jaxnet as jn
+
+
+def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke):
+    result = jn.games.fit(
+        "family + same(clan) + same(religion)", nyakatoke, rule="bilateral"
+    ).goodness_of_fit(30)
+    graph, observed = nyakatoke.to_networkx(), result.table["observed"].loc[lambda counts: counts > 0]
+    lengths = dict(networkx.all_pairs_shortest_path_length(graph))
+    assert observed["degree"].to_dict() == Counter(degree for _, degree in graph.degree)
+    assert observed["shared partners"].to_dict() == Counter(
+        len(graph[i].keys() & graph[j].keys()) for i, j in graph.edges
+    )
+    assert observed["distance"].to_dict() == Counter(d for row in lengths.values() for d in row.values() if d)
+
+    assert result.table.loc["shared partners", "mean"].sum() == pytest.approx(490, rel=0.03)
+    unsupported = result.table.loc[("shared partners", 0)]
+    assert unsupported["observed"] < unsupported["lower"]
+    figure = result.plot()
+    assert [panel.get_xlabel() for panel in figure.axes] == ["degree", "shared partners", "distance"]
+    pyplot.close(figure)
+
+
+def test_a_true_model_stays_in_its_bands_when_half_is_unobserved():
+    data = jn.datasets.link_game(120, rule="directed", seed=0)
+    net = data.network.mark_surveyed(data.network.nodes["id"][:60])
+    table = jn.games.fit(data.formula, net, rule="directed").goodness_of_fit(50).table
+    assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
