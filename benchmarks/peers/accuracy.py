@@ -39,7 +39,7 @@ def effects(quick: bool) -> pd.DataFrame:
     designs = {"binary": _binary_design(large), "linear": _linear_design(net)}
     reports = {}
     for name, (replicate, truth) in designs.items():
-        run = jn.montecarlo.run(replicate, 10 if quick else 300, seed=0, vectorize=False)
+        run = jn.montecarlo.run(replicate, 10 if quick else 200, seed=0, vectorize=False)
         reports[name] = jn.montecarlo.report(run, truth)
     return rows(reports, "model")
 

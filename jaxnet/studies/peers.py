@@ -19,7 +19,7 @@ def activities(
     degree: int = 3,
     correlation: float = 0.5,
     method: str = "npl",
-    replications: int = 500,
+    replications: int,
     seed: Seed,
     **run_options: Any,
 ) -> montecarlo.Report:
