@@ -40,7 +40,8 @@ def simulate(
         (sent, received, row_sums), (number, uniform) = state, draw
         i = _pick(row_sums, uniform[0])
         friends = _at(sent, i)
-        row = jnp.where(_unpack(friends, nodes), _at(weights[1], i), _at(weights[0], i))
+        either = _at(weights, slice(None), i)
+        row = jnp.where(_unpack(friends, nodes), either[1], either[0])
         j = _pick(row, uniform[1])
         theirs = _at(sent, j)
         through_others = jnp.where(_unpack(theirs, nodes), _at(indices.indirect, i), 0)
@@ -81,7 +82,7 @@ def _sum(values: Float[Array, " n"]) -> Float[Array, ""]:
     return matmul(jnp.ones_like(values), values)
 
 
-def _at(array: Array, *position: Array) -> Array:
+def _at(array: Array, *position: Array | slice) -> Array:
     return array.at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -1,14 +1,14 @@
 """Run the exact sampler's chains side by side, and give their paths more room when they need it."""
 
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from tqdm.auto import tqdm
 
 from jaxnet.meetings import groups, sampler
 from jaxnet.meetings.options import Sampling
@@ -17,6 +17,7 @@ from jaxnet.meetings.stretches import with_slots
 from jaxnet.meetings.target import Problem, Target
 from jaxnet.numerics.batching import threads
 from jaxnet.numerics.padding import bucket
+from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.tracing import current_settings, using
 
 _MOST_GROWTH = 16
@@ -63,7 +64,7 @@ def run_chains(problem: Problem, sampling: Sampling, key: PRNGKeyArray, progress
     chains = [Chain(problem, jax.random.fold_in(key, number)) for number in range(sampling.chains)]
     steps, settings, stop = sampling.warmup + sampling.draws, current_settings(), threading.Event()
 
-    def run(number: int) -> Any:
+    def run(number: int) -> list:
         kept = []
         try:
             with using(settings):
@@ -75,18 +76,13 @@ def run_chains(problem: Problem, sampling: Sampling, key: PRNGKeyArray, progress
             raise
         return kept[sampling.warmup :]
 
-    with progress_bar(steps * len(chains), "Sampling", progress) as bar:
+    with progress_bar(steps * len(chains), progress, desc="Sampling") as bar:
         _step(problem.target, chains[0].state, np.int32(sampling.warmup))  # compiles once for all threads
         results = _collect(run, len(chains), stop)
     return Draws(*groups.stack([groups.stack(kept) for kept in results]))
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
-    """A bar that shows always, never, or by default only on a terminal or in a notebook."""
-    return tqdm(total=total, desc=label, disable=None if progress is None else not progress, leave=False)
-
-
-def _collect(run: Any, count: int, stop: threading.Event) -> list:
+def _collect(run: Callable[[int], list], count: int, stop: threading.Event) -> list:
     """`run(number)` for each chain. An interrupt stops the threads, which would otherwise be waited for."""
     with ThreadPoolExecutor(min(threads(), count), thread_name_prefix="jaxnet") as pool:
         try:

@@ -36,8 +36,9 @@ def exact_posterior(task: Task, draws: Draws, prior_sd: Float[np.ndarray, " p"])
 
 
 def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
-    notes, table = [], result.tidy(auxiliary=True)
-    if len(vague := result.se.index[result.se > _MOSTLY_PRIOR * prior_sd]):
+    fixed = result.coef.index[prior_sd == 0]
+    notes, table = [], result.tidy(auxiliary=True).drop(fixed)
+    if len(vague := result.se.index[(result.se > _MOSTLY_PRIOR * prior_sd) & (prior_sd > 0)]):
         notes.append(
             f"The data say little about {listing(vague, most=10)}: the prior sets most of the spread."
         )

@@ -12,23 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
 from jaxnet.meetings import sampler
-from jaxnet.meetings.chains import Chain, progress_bar
+from jaxnet.meetings.chains import Chain
 from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF
 from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
+from jaxnet.numerics.progress import progress_bar
 from jaxnet.results.fit import Fit, label
 
 _MOST_STAGES = 12
 _BLOCKS = 10  # of each stage's paths, for Monte Carlo errors
 _LEAST_SHARE = 0.02  # of the paths' information that a step assumes the waves to hold
 _CLOSE = 0.5  # standard errors, within which one more step is accurate
-_ENDLESS = 6.0  # default prior standard deviations: an effect of 12 on the log odds
+# In the default prior's standard deviations, each an effect of 2 on the log odds.
+_SHORT_STEP, _VAGUE, _ENDLESS = 0.2, 2.0, 6.0
 
 
 class _Stage(NamedTuple):
@@ -43,7 +45,7 @@ def maximum_likelihood(task: Task, sampling: Sampling, key: PRNGKeyArray, progre
     """Start from the posterior's mean under the default prior, and climb until a step is small."""
     chain = Chain(build_problem(task.design, task.panel, task.rounds, None), key)
     full, warmup = max(sampling.chains * sampling.draws, 10 * _BLOCKS), max(sampling.warmup, 40)
-    with progress_bar(warmup, "Maximising", progress) as bar:
+    with progress_bar(warmup, progress, desc="Maximising") as bar:
         visited = []
         for _ in range(warmup):
             chain.advance(warmup)
@@ -55,15 +57,18 @@ def maximum_likelihood(task: Task, sampling: Sampling, key: PRNGKeyArray, progre
             shares, directions = _shares(chain.target, position, stage)
             variance = (directions / np.maximum(shares, _LEAST_SHARE)) @ directions.T
             change = variance @ stage.scores.mean(axis=0)
-            distance = np.max(np.abs(change) / np.sqrt(np.diagonal(variance)))
-            position = position + change / max(distance / 1.5, 2 * np.abs(change).max(), 1)
+            se = np.sqrt(np.diagonal(variance))
+            distance, length = np.max(np.abs(change) / se), np.abs(change).max()
+            position = position + change / max(distance / 1.5, 2 * length, 1)
             if np.abs(position).max() > _ENDLESS:
                 raise IdentificationError(_flat(chain.target, position, position, "keeps rising"))
-            if distance < _CLOSE and sweeps == full:
+            # On the way to infinity a step is small in standard errors, but never short.
+            settled = distance < _CLOSE and length < _SHORT_STEP and se.max() < _VAGUE
+            if settled and sweeps == full:
                 return _result(task, chain.target, position, stage, full)
-            sweeps = full if distance < _CLOSE else min(full, int(1.3 * sweeps))
-    if shares[0] < _LEAST_SHARE:
-        raise IdentificationError(_flat(chain.target, position, directions[:, 0], "is almost flat"))
+            sweeps = full if settled else min(full, int(1.3 * sweeps))
+    if shares[0] < _LEAST_SHARE or se.max() > _VAGUE / 2:
+        raise IdentificationError(_flat(chain.target, position, variance[np.argmax(se)], "is almost flat"))
     raise ConvergenceError(
         f"The likelihood did not converge in {_MOST_STAGES} steps. Take more draws, or use method='exact'."
     )

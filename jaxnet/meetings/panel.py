@@ -110,8 +110,8 @@ def _on_nodes_of(first: Network, wave: Network, number: int) -> Network:
         )
     if wave.group is not None:
         pairs = pd.DataFrame({"old": group[position], "new": wave._grouping[0]})
-        usual = pairs.groupby("old")["new"].transform(lambda new: new.mode().iloc[0])
-        if len(moved := wave.nodes.index[pairs["new"] != usual]):
+        commonest = pairs.value_counts().reset_index().drop_duplicates("old").set_index("old")["new"]
+        if len(moved := wave.nodes.index[pairs["new"] != pairs["old"].map(commonest)]):
             raise DataError(
                 f"The nodes {listing(moved)} are not with their first group in wave {number}. The model keeps "
                 "groups fixed. Read every wave with the same group column, or leave them out with net.subset()."

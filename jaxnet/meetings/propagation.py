@@ -8,12 +8,12 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, warn
-from jaxnet.meetings.chains import progress_bar
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.result import MeetingsPosterior
 from jaxnet.meetings.sites import accept, build_sites, summarised
 from jaxnet.meetings.task import Task
+from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.random import as_generator
 
 _DRAWS = 4000
@@ -49,7 +49,7 @@ def expectation_propagation(
     whole = Natural(np.eye(size), np.zeros(size))
     factors, skipped = [whole.without(whole)] * len(sites), 0
     updates = options.passes * len(sites)
-    with progress_bar(updates, "Propagating", progress) as bar:
+    with progress_bar(updates, progress, desc="Propagating") as bar:
         for update in range(updates):
             number, site_key = update % len(sites), jax.random.fold_in(key, update)
             if update < len(sites):

@@ -9,12 +9,12 @@ from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, warn
-from jaxnet.meetings.chains import progress_bar
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.result import MeetingsPosterior
 from jaxnet.meetings.sites import accept, build_sites, summarised
 from jaxnet.meetings.task import Task
+from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.random import as_generator
 from jaxnet.terms.coefficients import coefficient_vector
 
@@ -29,7 +29,7 @@ def rejection_abc(
     mean, root = _proposal(options.proposal, prior, task.design.names)
     noise = rng.standard_normal((options.simulations, len(mean)))
     draws, squared = mean + noise @ root.T, np.zeros(options.simulations)
-    with progress_bar(len(sites), "Simulating", progress) as bar:
+    with progress_bar(len(sites), progress, desc="Simulating") as bar:
         for number, site in enumerate(sites):
             site_key = jax.random.fold_in(key, number)
             squared += summarised(site, options, site_key).squared_distances(draws, site_key)

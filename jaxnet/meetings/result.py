@@ -92,7 +92,7 @@ class MeetingsPosterior(Posterior):
 
         changes = [
             scenario,
-            "another network" if network else None,
+            None if network is None else "another network",
             None if coef is None else "other coefficients",
         ]
         title = ", ".join(filter(None, changes)) or "no change"

@@ -92,6 +92,10 @@ def build_problem(
         table, schedule = rounds, np.resize(rounds.astype(float), (rows, panel.periods))  # type: ignore[assignment]
     joint = JointPrior(coefficient_prior(prior, design), schedule, design.names)
     free, coef = jax.device_get(_prior_draws(joint))
+    if not np.ptp(coef, axis=0).any():
+        raise FormulaError(
+            "The prior fixes every coefficient. Draw them with numpyro.sample(), and return them."
+        )
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
     flat = np.hstack([draws.reshape(_PRIOR_DRAWS, -1) for draws in free.values()])
     batches, paths = batch_stretches(design, panel, table, room)
@@ -112,10 +116,9 @@ def _prior_draws(prior: JointPrior) -> tuple[dict[str, Array], Array]:
         free = {
             name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]
         }
-        if not free or any(site["fn"].support.is_discrete for site in free.values()):
+        if any(site["fn"].support.is_discrete for site in free.values()):
             raise FormulaError(
-                "The prior must draw from continuous distributions with numpyro.sample(), and return the "
-                "coefficients. Sum out any discrete unknown."
+                "The prior draws a discrete unknown, which Hamiltonian moves cannot change. Sum it out."
             )
         unconstrained = {
             name: biject_to(site["fn"].support).inv(site["value"]) for name, site in free.items()

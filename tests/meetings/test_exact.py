@@ -1,0 +1,152 @@
+"""The exact posterior and maximum likelihood. Fits on `triples` share one compiled sampler."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxnet as jn
+from jaxnet.meetings import Model, RoundsPrior, Sampling
+from jaxnet.meetings.chains import Chain
+from jaxnet.meetings.target import build_problem
+from jaxnet.meetings.task import prepare
+from tests.helpers import compiles_nothing, finite_differences
+from tests.meetings.triples import lattice, make_triples, moments
+
+SHORT = Sampling(warmup=60, draws=400)
+
+
+def fit(data, **options):
+    return jn.meetings.fit(*data[:3], **{"rounds": data.rounds, "options": SHORT, "seed": 0} | options)
+
+
+def assert_matches(table, mean, sd):
+    """Within four Monte Carlo errors."""
+    assert table["ess"].min() > 100
+    assert np.all(np.abs(table["estimate"] - mean) < 4 * sd / np.sqrt(table["ess"]))
+    np.testing.assert_allclose(table["se"], sd, rtol=0.15)
+
+
+@pytest.fixture(scope="module")
+def posterior(triples):
+    return fit(triples)
+
+
+def test_posterior_matches_enumeration(triples, posterior):
+    prior_sd = 2 / triples.model._design(triples.before).units
+    assert_matches(posterior.tidy(), *triples.posterior_moments(prior_sd))
+    assert posterior.r_hat.max() < 1.05
+    assert posterior.samples.shape == (2, 400, 2)
+
+
+def test_a_tight_prior_is_followed_and_reported(triples):
+    result = fit(triples, prior=0.2)
+    assert_matches(result.tidy(), *triples.posterior_moments(0.2))
+    assert any("the prior sets most of the spread" in note for note in result.notes)
+
+
+def test_rows_ids_and_units_do_not_matter(triples, posterior):
+    def disguised(net, seed):
+        nodes = net.nodes.assign(id="p" + net.nodes["id"].astype(str), z=net.nodes["z"] * 1e9)
+        edges = "p" + net.edges[["source", "target"]].astype(str)
+        shuffled = (
+            table.sample(frac=1, random_state=seed).reset_index(drop=True) for table in (edges, nodes)
+        )
+        return jn.read_network(*shuffled, directed=True, group="copy")
+
+    other = fit(triples._replace(before=disguised(triples.before, 1), after=disguised(triples.after, 2)))
+    error = posterior.se * np.sqrt(1 / posterior.ess + 1 / other.ess)
+    assert np.all(np.abs(other.coef * [1e9, 1] - posterior.coef) < 4 * error)
+    np.testing.assert_allclose(other.se * [1e9, 1], posterior.se, rtol=0.2)
+
+
+@pytest.mark.usefixtures("posterior")
+def test_a_second_fit_compiles_nothing_and_short_chains_warn(capsys):
+    data, options = make_triples(38, rounds=5, seed=1), Sampling(warmup=0, draws=4)
+    with compiles_nothing(), pytest.warns(jn.JaxnetWarning):
+        first, second = fit(data, options=options, progress=True), fit(data, options=options)
+    np.testing.assert_array_equal(first.samples, second.samples)
+    assert any("not mixed" in note and "weakly identified" in note for note in first.notes)
+    assert "Sampling" in capsys.readouterr().err
+
+
+def test_crowded_paths_get_more_slots(triples):
+    task = prepare(*triples[:4], "exact")
+    chain = Chain(build_problem(task.design, task.panel, task.rounds, None), jax.random.key(0))
+    (old,) = chain.state.paths
+    for _ in range(3):
+        chain.make_room(np.array([0.1]))
+    (new,), slots = chain.state.paths, old.time.shape[1]
+    np.testing.assert_array_equal(new.time[:, :slots], old.time)
+    assert new.time.shape[1] > slots
+    assert np.isinf(new.time[:, slots:]).all()
+
+
+def test_numpyro_kernel_with_own_prior_and_inferred_rounds_matches_enumeration(triples):
+    def prior():
+        near = numpyro.sample("near", dist.Gamma(4.0, 4.0))
+        return {
+            "meeting.unlinked():alter(z)": near,
+            "indirect.Intercept": numpyro.sample("v", dist.Normal(0, 1)),
+        }
+
+    kernel = jn.meetings.PathKernel(*triples[:3], rounds=RoundsPrior(spread=0.5), prior=prior, room=1)
+    mcmc = numpyro.infer.MCMC(
+        kernel, num_warmup=80, num_samples=700, num_chains=2, chain_method="vectorized", progress_bar=False
+    )
+    mcmc.run(jax.random.key(0))
+    result = kernel.posterior(mcmc)
+    assert set(mcmc.get_samples()) == {"near", "v", "coefficients", "rounds"}
+    assert list(result.auxiliary) == ["rounds"]
+
+    coefs, means = lattice(np.linspace(0.05, 3, 20), np.linspace(-2.5, 1.5, 20)), np.geomspace(2, 14, 20)
+    counts = stats.poisson.pmf(np.arange(36)[:, None], means)
+    chances = np.einsum("grc,rm->gmc", triples.chances(coefs, 35), counts[1:])
+    chances += counts[0][:, None] * (triples.first == triples.last)
+    log_prior = stats.gamma.logpdf(coefs[:, 0], 4, scale=0.25) + stats.norm.logpdf(coefs[:, 1])
+    log_density = (
+        np.log(chances).sum(axis=2) + log_prior[:, None] + stats.norm.logpdf(np.log(means / 6), 0, 0.5)
+    )
+    grid = np.column_stack([np.repeat(coefs, 20, axis=0), np.tile(means, 400)])
+    assert_matches(result.tidy(auxiliary=True), *moments(grid, log_density.ravel()))
+
+
+def test_maximum_likelihood_and_its_errors_match_enumeration(triples):
+    result = fit(triples, method="mle")
+    score = jax.jit(jax.grad(lambda coef: triples.model.log_likelihood(*triples[1:3], coef, rounds=5)))
+    variance = np.linalg.inv(-finite_differences(score, result.coef))
+    assert isinstance(result, jn.Fit)
+    assert np.all(np.abs(variance @ score(result.coef.to_numpy())) < 0.15 * result.se)
+    np.testing.assert_allclose(result.se, np.sqrt(np.diagonal(variance)), rtol=0.1)
+
+
+def test_a_likelihood_without_a_maximum_is_refused(triples):
+    extreme = triples.model.simulate(triples.before, [1.0, -40.0], rounds=5, seed=0)
+    empty = triples._replace(
+        before=extreme, after=triples.model.simulate(extreme, [60.0, -40.0], rounds=5, seed=1)
+    )
+    with pytest.raises(jn.IdentificationError, match="The likelihood"):
+        fit(empty, method="mle", options=Sampling(warmup=40, draws=50))
+
+
+def test_knecht_fits_with_its_gaps(data_folder):
+    dyads, nodes = (pd.read_csv(data_folder / "knecht" / f"{table}.csv") for table in ("dyads", "nodes"))
+    pairs = dyads[["source", "target", "same_primary"]]
+    before, after = (
+        jn.read_network(dyads, nodes, pairs, directed=True, link=f"link_{wave}") for wave in (2, 3)
+    )
+    with pytest.raises(jn.DataError, match="drop_missing"):
+        jn.meetings.fit(Model(direct="absdiff(delinquency_2)"), before, after, seed=0)
+    with pytest.raises(jn.DataError, match="method='exact'"):
+        jn.meetings.fit(Model(), before, after, method="ep-abc", seed=0)
+    with pytest.warns(jn.JaxnetWarning, match="weakly identified"):
+        options = Sampling(chains=1, warmup=40, draws=30)
+        result = jn.meetings.fit(
+            Model(direct="same(sex)"), before, after, rounds=300, options=options, seed=0
+        )
+    assert result.nobs == 26 * 25 - 98
+    assert (result.confint().loc[["direct.same(sex)", "indirect.Intercept"], "lower"] > 0).all()
+    assert result.predictive_check(draws=30, seed=0).notna().all(axis=None)

@@ -1,0 +1,146 @@
+"""Data and models that cannot be fitted, or not identified, say so before any sampling."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxnet as jn
+from jaxnet.meetings import ABC, Model, RoundsPrior, Sampling
+from jaxnet.meetings.task import prepare
+from tests.helpers import random_network, random_tables
+from tests.meetings import literal
+
+
+@pytest.fixture(scope="module")
+def waves():
+    before = random_network((6, 1, 5, 7), directed=True)
+    before = before.assign(district=np.where(before.nodes["village"] < 3, "east", "west"))
+    return before, Model().simulate(before, [0, 0, 0], rounds=20, seed=0)
+
+
+def test_waves_with_different_people(waves):
+    before, after = waves
+    gone = before.nodes["id"].iloc[0]
+    with pytest.raises(jn.DataError, match=f"different people: '{gone}' only in the first wave"):
+        jn.meetings.fit(Model(), before, after.subset(after.nodes["id"] != gone), seed=0)
+    with pytest.raises(jn.DataError, match="only in wave 3"):
+        jn.meetings.fit(
+            Model(),
+            *[before.subset(before.nodes["id"] != gone)],
+            [after.subset(after.nodes["id"] != gone), after],
+            seed=0,
+        )
+
+
+def test_waves_with_different_groups_or_kinds(waves):
+    before, after = waves
+    with pytest.raises(jn.DataError, match="not with their first group"):
+        jn.meetings.fit(
+            Model(),
+            before,
+            jn.meetings.reassign(after, 10 * after.nodes["village"] + after.nodes["x"]),
+            seed=0,
+        )
+    with pytest.raises(jn.DataError, match="directed"):
+        jn.meetings.fit(Model(), before, random_network((6, 1, 5, 7), directed=False), seed=0)
+    with pytest.raises(jn.DataError, match="No link is seen to change"):
+        jn.meetings.fit(Model(), before, before, seed=0)
+    halves = jn.read_network(*random_tables(directed=True)[:2], directed=False, reports="half")
+    with pytest.raises(jn.DataError, match="count as half"):
+        jn.meetings.fit(Model(), halves, halves, seed=0)
+
+
+@pytest.mark.parametrize("method", ["exact", "mle", "ep-abc", "abc"])
+def test_fewer_rounds_than_changed_links(waves, method):
+    most = jn.meetings.estimate_rounds(*waves)
+    with pytest.raises(jn.DataError, match=f"{most} links changed in group .* only {most - 1} rounds"):
+        jn.meetings.fit(Model(), *waves, method=method, rounds=most - 1, seed=0)
+
+
+def test_changes_hidden_by_a_gap_also_need_rounds():
+    hidden = np.where(np.eye(3), 0, np.nan)
+    before, *after = map(literal.network, [np.zeros((3, 3)), hidden, 1 - np.eye(3)])
+    with pytest.raises(jn.DataError, match="while unobserved"):
+        jn.meetings.fit(Model(), before, after, rounds=2, seed=0)
+
+
+def test_ways_to_give_rounds(waves):
+    before, after = waves
+    changed = pd.Series(np.abs(after.adjacency() - before.adjacency()).sum(axis=1), before.nodes["village"])
+    by_village, by_district = (
+        changed.groupby(level=0).sum(),
+        jn.meetings.estimate_rounds(*waves, by="district"),
+    )
+    assert by_district.to_dict() == {"east": by_village[[0, 2]].max(), "west": by_village[3]}
+
+    def table(rounds, later=after):
+        return prepare(
+            Model(), before.assign(days=30 + before.nodes["village"]), later, rounds, "exact"
+        ).rounds.tolist()
+
+    assert table(by_district + 1) == [[by_district[each] + 1] for each in ("east", "east", "west")]
+    assert table({3: 33, 0: 30, 2: 32}) == table("days") == [[30], [32], [33]]
+    assert table([25, "days"], [after, before]) == [[25, 30], [25, 32], [25, 33]]
+    assert "Left out the groups with one node: 1." in prepare(Model(), *waves, 20, "exact").notes
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rounds": 20.5}, "whole numbers"),
+        ({"rounds": {0: 20}}, "no value for 2, 3"),
+        ({"rounds": [20, 20]}, "one for each of the 1 periods"),
+        ({"rounds": "age"}, "varies within"),
+        ({"rounds": RoundsPrior(), "method": "abc"}, "cannot infer"),
+        ({"method": "nuts"}, "Choose from"),
+        ({"options": ABC()}, "Sampling"),
+        ({"options": Sampling(), "method": "ep-abc"}, "ABC"),
+        ({"prior": 1.0, "method": "mle"}, "no prior"),
+        ({"prior": -1.0}, "not a distribution"),
+        ({"prior": {"direct": (0, 1)}}, "not a coefficient"),
+        ({"prior": lambda: [0, 0, 0]}, "numpyro.sample"),
+        ({"prior": lambda: [0, 0, 0], "method": "abc"}, "normal prior"),
+        ({"options": ABC(proposal=([0, 0, 0], -np.eye(3))), "method": "abc"}, "positive definite"),
+    ],
+)
+def test_bad_options(waves, options, message):
+    with pytest.raises(jn.JaxnetError, match=message):
+        jn.meetings.fit(Model(), *waves, seed=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "message"),
+    [
+        ({"meeting": "same(x) + linked()", "direct": "same(x)"}, "No covariate .* is excluded"),
+        (
+            {"meeting": "kin + linked():same(x)", "mutual": "absdiff(x)"},
+            r"rank condition.*linked\(\):same\(x\)",
+        ),
+        ({"meeting": "kin + linked() + unlinked()"}, "rank condition.*collinear"),
+        ({"direct": "same(village)"}, "rank condition.*direct"),
+    ],
+)
+def test_failures_of_identification_warn(waves, formulas, message):
+    with pytest.warns(jn.JaxnetWarning, match=message):
+        assert prepare(Model(**formulas), *waves, 20, "exact").notes
+
+
+def test_the_papers_specification_is_identified_and_collinearity_stops_maximum_likelihood(waves):
+    model = Model(
+        meeting="same(x) + linked() + unlinked():absdiff(age)", direct="same(x)", indirect="same(x)"
+    )
+    assert len(prepare(model, *waves, 20, "mle").notes) == 1  # the group of one
+    with pytest.raises(jn.IdentificationError, match="collinear"):
+        jn.meetings.fit(Model(direct="same(x) + absdiff(x)"), *waves, method="mle", seed=0)
+
+
+def test_terms_and_sizes_that_the_model_cannot_take(waves, monkeypatch):
+    with pytest.raises(jn.FormulaError, match="meeting formula"):
+        Model(direct="linked()").names(waves[0])
+    with pytest.raises(jn.FormulaError, match="Every undirected link is mutual"):
+        Model(mutual="same(x)").names(random_network(directed=False))
+    with pytest.raises(jn.DataError, match=r"2\^42 networks"):
+        Model().log_likelihood(*waves, [0, 0, 0], rounds=20)
+    monkeypatch.setenv("JAXNET_MEMORY_GB", "0.0001")
+    with pytest.raises(jn.DataError, match="GB of memory"):
+        jn.meetings.fit(Model(), *waves, seed=0)
