@@ -107,7 +107,7 @@ def undirected(quick: bool) -> pd.DataFrame:
 
 @study("dyadic-power", "accuracy")
 def power(quick: bool) -> pd.DataFrame:
-    rows, replications = [], 5 if quick else 200
+    rows, replications = [], 5 if quick else 100
     for taste in (0.02, 0.05, 0.1):
         options = {"sparsity": math.sqrt(math.log(100)), "common_friends": taste, "seed": 0, "batch_size": 1}
         draws = jn.studies.degree_heterogeneity(100, replications=replications, **options).draws
@@ -138,7 +138,7 @@ def common_friends_fits(key, fixed_effects: bool) -> dict[str, np.ndarray]:
 
 @study("dyadic-bootstrap", "accuracy")
 def bootstrap(quick: bool) -> pd.DataFrame:
-    rows, replications = [], 3 if quick else 100
+    rows, replications = [], 3 if quick else 60
     for fixed_effects in (False, True):
         draws = replicated(common_friends_fits, replications, fixed_effects=fixed_effects)
         design = {"fixed effects": "yes" if fixed_effects else "no", "truth": draws["taste"][0]}

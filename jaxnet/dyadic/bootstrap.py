@@ -104,8 +104,17 @@ def bootstrap(
     )
     if not fixed_effects:
         parameters = np.concatenate([parameters, np.zeros(2 * blocks.node.size)])
-    arrays = covariates, blocks.links(), blocks.observed(), parameters
-    replicate = Replicate(*arrays, specification.formula.features, feature, link, net.directed, fixed_effects)
+    replicate = Replicate(
+        covariates=jax.device_put(covariates),
+        links=jax.device_put(blocks.links()),
+        observed=jax.device_put(blocks.observed()),
+        parameters=jax.device_put(parameters),
+        features=specification.formula.features,
+        feature=feature,
+        link=link,
+        directed=net.directed,
+        fixed_effects=fixed_effects,
+    )
 
     # A few chains are enough to see most degenerate models, and the full run begins with the same ones.
     for size, most in ((min(_PILOT, draws), 0.5), (draws, _MOST_LOST)):

@@ -6,6 +6,7 @@ same problem with symmetric data: then a = b, and every pair counts twice.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,9 @@ Matrix = Float[Array, "*blocks n n"]
 Mask = Bool[Array, "*blocks n n"]
 Effects = Float[Array, "2 *blocks n"]
 Parameters = Float[Array, " parameters"]
+
+
+_QUANTILES: dict[Link, Callable[[Array], Array]] = {"probit": ndtri, "logit": logit, "linear": jnp.asarray}
 
 
 class Pairs(NamedTuple):
@@ -126,7 +130,7 @@ def _start(pairs: Pairs, link: Link) -> Parameters:
     """No coefficients, and effects that roughly match the degrees."""
     dtype = pairs.regressors.dtype
     links, trials = margins((pairs.links * pairs.used).astype(dtype)), margins(pairs.used.astype(dtype))
-    quantile = {"probit": ndtri, "logit": logit, "linear": lambda share: share}[link]
+    quantile = _QUANTILES[link]
     effects = quantile((links + 0.5) / (trials + 1)) - quantile((links.sum() + 1) / (trials.sum() + 2)) / 2
     return jnp.concatenate([jnp.zeros(len(pairs.regressors), dtype), effects.ravel()])
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -52,9 +53,14 @@ class JointMaximum:
     def estimates(self, clusters: Clusters) -> Estimates:
         """The estimates with their bias, and the variance that allows these scores to be correlated."""
         blocks = self.sample.blocks
-        group = np.maximum(blocks.group, 0) if clusters == "group" else None
+        group = jax.device_put(np.maximum(blocks.group, 0)) if clusters == "group" else None
         found = bias_and_variance(
-            self.sample.pairs, self.parameters, self.link, blocks.net.directed, clusters, group
+            self.sample.pairs,
+            jax.device_put(self.parameters),
+            self.link,
+            blocks.net.directed,
+            clusters,
+            group,
         )
         value, bias, vcov = map(np.asarray, found)
         if self.link == "linear" and clusters == "independent":

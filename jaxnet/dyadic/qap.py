@@ -67,17 +67,11 @@ def permuted_statistics(
     once = observed & (net.directed | (ego < alter))
 
     size, nodes = bucket(once.sum()), bucket(net.n_nodes)
-    ego, alter, regressors, value = (pad(each[once], size) for each in (ego, alter, design, value))
-    data = Outcomes(
-        ego.astype(np.int32),
-        alter.astype(np.int32),
-        regressors.T.copy(),
-        value,
-        pad(np.ones(once.sum()), size),
-    )
+    listed = ego.astype(np.int32), alter.astype(np.int32), design, value, np.ones(len(value))
+    data = Outcomes(*jax.device_put([pad(each[once], size).T for each in listed]))
     design, observed = pad(design, bucket(len(design))), pad(observed, bucket(len(design)))
     group = np.append(net._grouping[0], -1 - np.arange(nodes - net.n_nodes))
-    rows = PairRows(*(pad(each, nodes) for each in rows))
+    rows = PairRows(*(pad(np.asarray(each), nodes) for each in rows))
     # A refit is quick, so each call takes several in turn. Under vmap they would wait for the slowest.
     numbers = np.arange(-(-(permutations + 1) // _TURN) * _TURN, dtype=np.uint32).reshape(-1, _TURN)
     statistics = []
@@ -107,7 +101,7 @@ def _statistics(
         order = permute_nodes(jax.random.fold_in(key, number), group)
         order = jnp.where(number > 0, order, jnp.arange(len(group)))
         # The part that stays is a combination of the other regressors, so the fit is the same without it.
-        moved = null.moves[PairRows(*(each[order] for each in rows)).find(data.ego, data.alter)]
+        moved = null.moves[PairRows(*(jnp.asarray(each)[order] for each in rows)).find(data.ego, data.alter)]
         regressors = data.regressors.at[null.column].set(moved)
         # Newton's first step starts from the null model, whose derivatives all the refits share.
         cross = matmul(regressors, null.curvature * moved)

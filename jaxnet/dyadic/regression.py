@@ -1,14 +1,16 @@
 """Dyadic regression without node effects, solved on cells."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxnet.dyadic.clustering import CellScores
 from jaxnet.dyadic.estimates import Estimates
 from jaxnet.dyadic.expansion import Clusters
-from jaxnet.dyadic.links import SHOCKS_OF, Link, Response, response
+from jaxnet.dyadic.links import SHOCKS_OF, Link, response
 from jaxnet.dyadic.specification import Specification
 from jaxnet.network import Network
 from jaxnet.numerics.binary import fit_binary
@@ -75,8 +77,7 @@ class Regression:
         return (links @ links - self.trials @ mean**2) / max(self.nobs - len(self.names), 1)
 
 
-def padded_response(index: Float[np.ndarray, " cells"], link: Link) -> Response:
-    """`response` as NumPy arrays, padded on the way so that tables of like size share compiled code."""
-    return Response(
-        *(np.asarray(each)[: len(index)] for each in response(pad(index, bucket(len(index))), link))
-    )  # type: ignore[arg-type]
+def padded_response(index: Float[np.ndarray, " cells"], link: Link) -> Any:
+    """The `Response` in NumPy arrays, padded on the way so that tables of like size share compiled code."""
+    padded = response(pad(index, bucket(len(index))), link)
+    return jax.tree.map(lambda each: np.asarray(each)[: len(index)], padded)

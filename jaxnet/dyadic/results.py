@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.dyadic.blocks import Blocks
+from jaxnet.dyadic.effects import Parameters
 from jaxnet.dyadic.links import Link, response
 from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
 from jaxnet.dyadic.qap import permuted_statistics
@@ -185,12 +187,12 @@ class FixedEffectsFit(LinkFit):
         Blocks.of(self.network).require_memory(len(self.coef) + 24, task)
         return Sample.of(specification, self.link)
 
-    def _parameters(self, sample: Sample, finite: bool = True) -> Float[np.ndarray, " parameters"]:
+    def _parameters(self, sample: Sample, finite: bool = True) -> Parameters:
         """The kernels' vector of parameters at the joint maximum."""
         effects = np.zeros((2, sample.blocks.node.size))
         effects[:, sample.blocks.seat] = self.effects.to_numpy().T
         effects = np.where(np.isfinite(effects), effects, 0) if finite else effects
-        return np.concatenate([self.uncorrected.to_numpy(), effects.ravel()])
+        return jax.device_put(np.concatenate([self.uncorrected.to_numpy(), effects.ravel()]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

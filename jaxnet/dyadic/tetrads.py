@@ -46,9 +46,9 @@ def list_links(links: Bool[np.ndarray, "blocks n n"], directed: bool) -> LinkLis
     """The lists for `fit_tetrads`, padded to a few lengths. Runs on the host."""
     by_block = [np.argwhere(block) for block in np.asarray(links)]
     longest = bucket(max(map(len, by_block)))
-    first = np.argwhere(links if directed else np.triu(links))
+    listed = np.argwhere(links if directed else np.triu(links))
     tile = 2 ** (max(_TILE // longest, 1).bit_length() - 1)
-    first = pad(first, tile * bucket(-(-len(first) // tile), least=1)).reshape(-1, tile, 3)
+    first = pad(listed, tile * bucket(-(-len(listed) // tile), least=1)).reshape(-1, tile, 3)
     return LinkLists(*jax.device_put((first, np.stack([pad(each, longest) for each in by_block]))))
 
 
