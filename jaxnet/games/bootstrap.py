@@ -41,5 +41,5 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
 def _redraw(
     game: Game, smoother: Smoother, like: Sample, sigma: PerCell, nodes: NodeTypes | None, key: PRNGKeyArray
 ) -> dict[str, Array]:
-    estimate = two_step(game, smoother, draw_sample(key, game, sigma, like, nodes), naive=True)
+    estimate = two_step(game, draw_sample(key, game, sigma, like, nodes), smoother, naive=True)
     return {"coef": estimate.coef, "converged": estimate.converged}

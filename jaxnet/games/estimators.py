@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from jaxnet.games.first_stage import Sample, first_stage
 from jaxnet.games.game import Beliefs, Coef, Game, solve
 from jaxnet.games.likelihood import PerCell, both_sides, fit_links, link_likelihood, link_odds
-from jaxnet.games.smoothers import Smoother
+from jaxnet.games.smoothers import Smoother, Unsmoothed
 from jaxnet.games.variance import Matrix, Slopes, exact_meat, expand, link_sum
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
@@ -34,12 +34,16 @@ class Estimate(NamedTuple):
 
 
 @eqx.filter_jit
-def two_step(game: Game, smoother: Smoother, sample: Sample, *, naive: bool = False) -> Estimate:
+def two_step(
+    game: Game, sample: Sample, smoother: Smoother | None = None, *, naive: bool = False
+) -> Estimate:
     """Estimate beliefs, then maximise the likelihood at them (Leung, section 4; Comola and Dekel, section 3).
 
     The variance is H⁻¹ [Σ ψψ' p (1 - p)] H⁻¹, with ψ the total derivative of the score in each link; or
-    with `naive`, H⁻¹, which takes the beliefs as known.
+    with `naive`, H⁻¹, which takes the beliefs as known. Without a `smoother`, first-stage cells are the
+    game's own.
     """
+    smoother = Unsmoothed() if smoother is None else smoother
     beliefs = first_stage(game, smoother, sample)
     maximum = fit_links(game.design(beliefs), sample.counts, game.mirror, game.rule, game.shocks)
     meat = maximum.information
@@ -112,9 +116,9 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
     return _estimate(game, sample, maximum, beliefs, sandwich(bread, value.information))
 
 
-def estimate(game: Game, smoother: Smoother, sample: Sample, method: Method) -> Estimate:
+def estimate(game: Game, sample: Sample, method: Method) -> Estimate:
     """The estimator of that name, from the sample alone."""
-    first = two_step(game, smoother, sample, naive=method != "two-step")
+    first = two_step(game, sample, naive=method != "two-step")
     if method == "two-step":
         return first
     return (nested if method == "nested" else npl)(game, sample, first)

@@ -17,7 +17,7 @@ class Sample(NamedTuple):
     """
 
     counts: LinkCounts
-    sums: Beliefs | None
+    sums: Beliefs | None = None
 
 
 def link_frequencies(game: Game, smoother: Smoother, counts: LinkCounts) -> PerCell:

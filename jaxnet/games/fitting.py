@@ -93,7 +93,7 @@ def fit(
     notes += check_first_stage(problem, warn_if_thin=method == "two-step")
 
     in_kernel = method == "two-step" and vcov == "exact" and not problem.has_special_pairs
-    estimate = first = two_step(game, problem.smoother, problem.sample, naive=not in_kernel)
+    estimate = first = two_step(game, problem.sample, problem.smoother, naive=not in_kernel)
     check_estimate(problem, first, "two-step")
     coef, covariance = np.asarray(first.coef), first.vcov
     if method == "two-step":

@@ -97,16 +97,18 @@ class Game(eqx.Module):
 
 
 @eqx.filter_jit
-def solve(game: Game, coef: Coef, start: PerCell | None = None, *, nearest: bool = False) -> FixedPoint:
+def solve(
+    game: Game, coef: Coef, start: PerCell | None = None, *, nearest: bool = False, newton_steps: int = 30
+) -> FixedPoint:
     """An equilibrium σ = Γ(σ; θ), differentiable in `coef` and in the game's arrays.
 
     Best responses are iterated from `start`, by default the link probabilities without network effects
     (Algorithm 1 of Comola and Dekel), and Newton's method takes over if they cycle. With `nearest`, Newton's
     method goes first, and may return an unstable equilibrium.
     """
-    first = game.link_probability(game.direct_index(coef)) if start is None else start
+    first = (game.link_probability(game.direct_index(coef)) if start is None else start) * (game.pairs > 0)
     return fixed_point(
-        lambda sigma: game.respond(coef, sigma), first * (game.pairs > 0), newton_steps=30, nearest=nearest
+        lambda sigma: game.respond(coef, sigma), first, newton_steps=newton_steps, nearest=nearest
     )
 
 

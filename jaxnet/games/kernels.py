@@ -1,9 +1,9 @@
 """The pure functions under the link games, for `jit`, `vmap` and `grad`. None raises or prints."""
 
 from jaxnet.games.estimators import Estimate, nested, npl, two_step
-from jaxnet.games.first_stage import Sample, first_stage
+from jaxnet.games.first_stage import Sample
 from jaxnet.games.game import Game, amplification, solve
-from jaxnet.games.likelihood import LinkCounts, fit_links
+from jaxnet.games.likelihood import LinkCounts
 from jaxnet.games.sampling import draw_counts
 
 __all__ = [
@@ -13,8 +13,6 @@ __all__ = [
     "Sample",
     "amplification",
     "draw_counts",
-    "first_stage",
-    "fit_links",
     "nested",
     "npl",
     "solve",

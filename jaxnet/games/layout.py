@@ -21,6 +21,7 @@ from jaxnet.terms.statistics.catalogue import DIRECTED, UNDIRECTED, Functions, m
 
 Statistics = Sequence[Callable[..., Array]] | Mapping[str, Callable[..., Array]]
 
+_SMALL_TABLE = 24
 _NOT_SEPARABLE = (
     "it depends on ego's own links, so it is not separable and links cannot be chosen one by one."
 )
@@ -89,9 +90,11 @@ class Layout:
         if not len(cells):
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
         design = model.formula.design(net, cells.ego, cells.alter, like)
-        types, size = cells.types, bucket(len(cells), least=32)
+        types = cells.types
         groups, width = types.counts.shape
-        padded = padded_width(width)
+        # Small games all get one shape, since for them compiling costs far more than the padding does.
+        least = _SMALL_TABLE if groups <= 2 else 8
+        padded, size = max(padded_width(width), least), bucket(len(cells), least=least**2)
 
         def by_type(values: np.ndarray) -> np.ndarray:
             table = np.zeros((groups, padded))

@@ -16,9 +16,12 @@ from jaxnet.terms.statistics.expected import Degree, EgoIndegree, Reciprocity
 
 NodeTypes = Int[Array, "groups nodes"]
 
+_SMALL_NETWORK = 352  # up to this size all share compiled code, at about a millisecond a draw
 
-def draw_counts(key: PRNGKeyArray, game: Game, sigma: PerCell, observed: PerCell) -> LinkCounts:
-    """The links among the observed pairs of each cell: binomial draws, whose cost does not grow with n."""
+
+def draw_counts(key: PRNGKeyArray, game: Game, sigma: PerCell, observed: PerCell | None = None) -> LinkCounts:
+    """The links among each cell's observed pairs, by default all: binomial draws, whose cost is free of n."""
+    observed = game.pairs if observed is None else observed
     if game.rule == "directed":
         return LinkCounts(jax.random.binomial(key, observed, sigma, dtype=sigma.dtype), observed)
     cell = jnp.arange(len(sigma))
@@ -50,6 +53,8 @@ def node_types(layout: Layout, like: Sample) -> NodeTypes | None:
     if like.sums is None or linear or types.counts.max() == 1:
         return None
     size = padded_width(layout.net._group_sizes.max())
+    if len(types.counts) == 1:
+        size = max(size, _SMALL_NETWORK)
     needed = 4.0 * (5 + 2 * len(game.statistics)) * len(types.counts) * size**2
     require_memory(needed, "Drawing networks with these statistics", "Use first_stage='plug-in'.")
     return jax.device_put(

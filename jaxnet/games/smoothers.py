@@ -24,6 +24,13 @@ class Smoother(eqx.Module):
         return totals[:, :-1] / jnp.where(totals[:, -1:] > 0, totals[:, -1:], 1)
 
 
+class Unsmoothed(Smoother):
+    """Each cell on its own."""
+
+    def weigh(self, values: PerCell) -> PerCell:
+        return values
+
+
 class Partitions(Smoother):
     """w(c, c') = Σ_m coefficient_m 1{c and c' share label m}.
 

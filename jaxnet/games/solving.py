@@ -17,6 +17,7 @@ from jaxnet.games.likelihood import PerCell, Rule
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.tables import Table
+from jaxnet.numerics.fixed_point import FixedPoint
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.numerics.shocks import Shocks, cdf
@@ -156,7 +157,7 @@ def search(layout: Layout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerC
     """Distinct solutions in order of density, from the default start and `starts` others."""
     check_count("starts", starts)
     game, cells, rng = layout.game, layout.cells, as_generator(seed)
-    solutions = [solve(game, coef)]
+    solutions = [solve(game, coef, newton_steps=0)]
     # Half of the starts are flat and spread over all densities; the others are scattered around those.
     sparsest = min(-5.0, -np.log(cells.types.counts.sum(axis=1).max()))
     for number, level in enumerate(np.linspace(sparsest, 5, starts)):
@@ -180,17 +181,27 @@ def search(layout: Layout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerC
     ]
 
 
-def _solved(layout: Layout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None) -> Equilibrium:
-    first = None if start is None else _start_by_cell(layout, start).astype(coef.dtype)
-    solution = solve(layout.game, coef, first, nearest=start is not None)
-    found = _wrap(layout, coef, solution.value, solution.converged)
-    if isinstance(solution.value, jax.core.Tracer):
-        return found
-    if not solution.converged:
+def solve_or_raise(game: Game, coef: Coef, start: PerCell | None = None) -> FixedPoint:
+    """`solve`, where a failure is an error unless it is being traced."""
+    if start is None and not isinstance(coef, jax.core.Tracer):
+        solution = solve(game, coef, newton_steps=0)  # usually enough, and much quicker to compile
+        if not isinstance(solution.value, jax.core.Tracer) and solution.converged:
+            return solution
+    solution = solve(game, coef, start, nearest=start is not None)
+    if not isinstance(solution.converged, jax.core.Tracer) and not solution.converged:
         raise ConvergenceError(
             f"No equilibrium was found (the residual is {solution.residual:.2g}). Give another start=, or "
             "search from many with equilibria(). Check too that every term is finite."
         )
+    return solution
+
+
+def _solved(layout: Layout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None) -> Equilibrium:
+    first = None if start is None else _start_by_cell(layout, start).astype(coef.dtype)
+    solution = solve_or_raise(layout.game, coef, first)
+    found = _wrap(layout, coef, solution.value, solution.converged)
+    if isinstance(solution.value, jax.core.Tracer):
+        return found
     if not found.stable:
         warn(
             f"This equilibrium is unstable (spectral radius {found.spectral_radius:.2f}): best responses lead "

@@ -1,6 +1,6 @@
 """The Monte Carlo study of the link games."""
 
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,15 +10,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnet import montecarlo
 from jaxnet.datasets.games import Design, link_game_design
-from jaxnet.errors import ConvergenceError, check_choice
+from jaxnet.errors import check_choice
 from jaxnet.games.estimators import Method, estimate
 from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game, solve
+from jaxnet.games.game import Game
 from jaxnet.games.layout import Layout
 from jaxnet.games.likelihood import LinkCounts, PerCell, Rule
 from jaxnet.games.problem import FirstStage
 from jaxnet.games.sampling import NodeTypes, draw_sample, node_types
-from jaxnet.games.smoothers import Partitions, Smoother
+from jaxnet.games.solving import solve_or_raise
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator
 
@@ -55,25 +55,21 @@ class Replicate(eqx.Module):
 
     game: Game
     sigma: PerCell
-    smoother: Smoother
     like: Sample
     nodes: NodeTypes | None
-    method: Literal["two-step", "npl", "nested"] = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
 
     @classmethod
     def of(cls, layout: Layout, truth: pd.Series, method: Method, first_stage: FirstStage) -> "Replicate":
         """For a game without pair covariates, whose first-stage cells are those of the layout."""
         game = layout.game
-        solution = solve(game, jnp.asarray(truth.to_numpy()))
-        if not solution.converged:
-            raise ConvergenceError("The design has no equilibrium that the solver can find. Try another n.")
+        solution = solve_or_raise(game, jnp.asarray(truth.to_numpy()))
         cells = len(game.pairs)
         sums = jnp.asarray(np.zeros((cells, len(game.features)))) if first_stage == "average" else None
         like = Sample(LinkCounts(game.pairs, game.pairs), sums)
-        smoother = Partitions(jnp.asarray(np.arange(cells)[None]), jnp.asarray(np.ones(1)))
-        return cls(game, solution.value, smoother, like, node_types(layout, like), method)
+        return cls(game, solution.value, like, node_types(layout, like), method)
 
     def __call__(self, key: PRNGKeyArray) -> dict[str, Array]:
         sample = draw_sample(key, self.game, self.sigma, self.like, self.nodes)
-        found = estimate(self.game, self.smoother, sample, self.method)
+        found = estimate(self.game, sample, self.method)
         return {"coef": found.coef, "se": jnp.sqrt(jnp.diagonal(found.vcov)), "converged": found.converged}

@@ -29,35 +29,35 @@ def single(tree):
 def test_the_smoothed_two_step_estimator_lowers_for_cuda(smoothing):
     ready = problem(smoothing)
     assert_lowers_for_cuda(
-        lambda *inputs: tuple(kernels.two_step(*inputs)[:3]), ready.layout.game, ready.smoother, ready.sample
+        lambda *inputs: tuple(kernels.two_step(*inputs)[:3]), ready.layout.game, ready.sample, ready.smoother
     )
 
 
 def test_the_other_kernels_and_their_gradients_lower_for_cuda():
     ready = problem()
 
-    def everything(game, smoother, sample, coef, key):
-        first, sigma = kernels.two_step(game, smoother, sample), kernels.solve(game, coef).value
+    def everything(game, sample, smoother, coef, key):
+        first, sigma = kernels.two_step(game, sample, smoother), kernels.solve(game, coef).value
         return [
             jax.grad(lambda coef: kernels.solve(game, coef, nearest=True).value.sum())(coef),
             kernels.amplification(game, coef, sigma),
-            kernels.draw_counts(key, game, sigma, game.pairs).links,
+            kernels.draw_counts(key, game, sigma).links,
             kernels.nested(game, sample, first).vcov,
             kernels.npl(game, sample, first).vcov,
         ]
 
     assert_lowers_for_cuda(
-        everything, ready.layout.game, ready.smoother, ready.sample, DATA.coef.to_numpy(), jax.random.key(0)
+        everything, ready.layout.game, ready.sample, ready.smoother, DATA.coef.to_numpy(), jax.random.key(0)
     )
 
 
 def test_float32_agrees_with_float64():
     ready = problem()
-    inputs, coef = (ready.layout.game, ready.smoother, ready.sample), jnp.asarray(DATA.coef)
+    inputs, coef = (ready.layout.game, ready.sample, ready.smoother), jnp.asarray(DATA.coef)
     precise, sigma = kernels.two_step(*inputs), kernels.solve(inputs[0], coef).value
     with jax.enable_x64(False):
-        game, smoother, sample = jax.tree.map(np.asarray, single(inputs))
-        rough, solution = kernels.two_step(game, smoother, sample), kernels.solve(game, single(coef))
+        game, sample, smoother = jax.tree.map(np.asarray, single(inputs))
+        rough, solution = kernels.two_step(game, sample, smoother), kernels.solve(game, single(coef))
         found = jn.games.equilibrium(DATA.formula, DATA.network, DATA.coef, rule="bilateral")
         fit = jn.games.fit(DATA.formula, DATA.network, rule="bilateral")
     assert rough.converged
