@@ -1,7 +1,6 @@
 """Run the replications of a design."""
 
 import functools
-import sys
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
@@ -11,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm import tqdm
 
-from jaxnet.errors import ConvergenceError, FormulaError
+from jaxnet.errors import ConvergenceError, FormulaError, check_count
 from jaxnet.montecarlo.checkpoint import Checkpoint
 from jaxnet.montecarlo.design import Block, Design, Replicate
 from jaxnet.montecarlo.executors import MOST_TASKS, as_executor, on_executor
 from jaxnet.montecarlo.ledger import Ledger
 from jaxnet.numerics.batching import choose_batch_size, in_threads
+from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.numerics.tracing import current_settings
 from jaxnet.results.archive import PathLike
@@ -86,12 +85,18 @@ def run(
             failed and the run goes on.
         progress: Whether to show a bar. By default, in a terminal or notebook once the run has lasted a while.
     """
-    replications = _count("replications", replications)
+    check_count("replications", replications)
+    if (replications := int(replications)) > 2**32:
+        raise FormulaError(
+            f"replications={replications} is more than the 2**32 keys of a seed. Use several seeds."
+        )
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
     if not callable(replicate):
         raise FormulaError(f"The replicate is {type(replicate).__name__}. Give a function that takes a key.")
     design = Design(replicate, _root_key(seed), current_settings(), bool(vectorize))
     pool, workers = (None, 1) if executor is None else as_executor(executor)
-    size = 1 if batch_size is None else min(_count("batch_size", batch_size), replications)
+    size = 1 if batch_size is None else min(int(batch_size), replications)
     if vectorize:
         design.check_randomness()
         if batch_size is None:
@@ -129,7 +134,9 @@ def _complete(
     else:
         length = size * -(-replications // (size * MOST_TASKS))
     results = _computed(design, ledger.missing(replications, length), size, pool)
-    with closing(results), _bar(replications, int(ledger.done[:replications].sum()), progress) as bar:
+    done = int(ledger.done[:replications].sum())
+    bar = progress_bar(replications, progress, initial=done, unit=" replications", smoothing=0.05)
+    with closing(results), bar:
         try:
             for numbers, blocks in results:
                 for block in blocks:
@@ -153,20 +160,6 @@ def _computed(
     if design.vectorize:
         return in_threads(compute, tasks, design.batch(size).at_once)
     return ((task, compute(task)) for task in tasks)  # arbitrary code may not be safe in threads
-
-
-def _bar(total: int, done: int, progress: bool | None) -> tqdm:
-    options = {"total": total, "initial": done, "unit": " replications", "smoothing": 0.05}
-    if progress is not None:
-        return tqdm(disable=not progress, **options)
-    # To tqdm, None means "only in a terminal".
-    return tqdm(disable=False if "ipykernel" in sys.modules else None, delay=2, leave=False, **options)
-
-
-def _count(option: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 < value <= 2**32:
-        raise FormulaError(f"{option}={value!r} is not a count. Give an integer from 1 to 2**32.")
-    return int(value)
 
 
 def _root_key(seed: Seed) -> PRNGKeyArray:
