@@ -21,6 +21,7 @@ from jaxnet.games.solving import search
 from jaxnet.network import Network
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
 from jaxnet.numerics.precision import in_float64
+from jaxnet.results.base import Summarised
 from jaxnet.results.inference import delta_method, inference_table
 from jaxnet.results.summary import Summary
 from jaxnet.terms.coefficients import coefficient_vector
@@ -37,7 +38,7 @@ _CONTRASTS = np.array([[1, 0, 0], [0, 0, 1], [-1, 0, 1], [-1, 1, 0], [0, -1, 1]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual:
+class Counterfactual(Summarised):
     """Outcomes before and after a change.
 
     The `effect` is the sum of a `direct` part, with beliefs as they were, and the `feedback` through beliefs.
@@ -57,12 +58,6 @@ class Counterfactual:
         limits = self._rows.loc["effect", ["lower", "upper"]]
         table = pd.concat([table.iloc[:, :3], limits, table.iloc[:, 3:]], axis=1)
         return Summary.of("Counterfactual of a link game", {"Equilibrium": self.selection}, table, self.notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 class _Change(NamedTuple):

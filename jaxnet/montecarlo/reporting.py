@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxnet.errors import ConvergenceError, DataError, listing, suggestion
 from jaxnet.montecarlo.runner import Run
-from jaxnet.results.archive import PathLike
+from jaxnet.results.base import Saveable, Summarised
 from jaxnet.results.inference import tail_probability
 from jaxnet.results.summary import Summary
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Report:
+class Report(Summarised, Saveable):
     """Estimates set against the truth. Every figure leaves out the replications that failed.
 
     Attributes:
@@ -65,18 +65,6 @@ class Report:
         from jaxnet.montecarlo.histograms import histograms
 
         return histograms(self.standardised, self.failures, bins)
-
-    def save(self, path: PathLike) -> None:
-        """Write the report to a file that `jn.load` opens."""
-        from jaxnet.results.storage import save
-
-        save(self, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def report(

@@ -21,10 +21,11 @@ from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.numerics.tracing import current_settings
 from jaxnet.results.archive import PathLike
+from jaxnet.results.base import Saveable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run:
+class Run(Saveable):
     """What the replications returned.
 
     Attributes:
@@ -42,12 +43,6 @@ class Run:
     def key(self, replication: int) -> PRNGKeyArray:
         """The key of one replication, to call the replicate with it and look closer."""
         return jax.random.fold_in(self.seed, np.uint32(replication))
-
-    def save(self, path: PathLike) -> None:
-        """Write the run to a file that `jn.load` opens."""
-        from jaxnet.results.storage import save
-
-        save(self, path)
 
     def __repr__(self) -> str:
         raised = f", of which {len(self.errors):,} raised" if self.errors else ""

@@ -13,6 +13,7 @@ from jaxnet.network import Network
 from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.peers.groups import group_sums
 from jaxnet.peers.result import STEP, PeerFit, matrix_root
+from jaxnet.results.base import Summarised
 from jaxnet.results.inference import tail_probability
 from jaxnet.results.plots import axes, plain
 from jaxnet.results.summary import Summary
@@ -33,7 +34,7 @@ Scenario: TypeAlias = Simulation | Iterable[Network] | Network
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Outcomes:
+class Outcomes(Summarised):
     """Expected outcomes under some scenarios.
 
     Attributes:
@@ -91,12 +92,6 @@ class Outcomes:
             what += f", change from {plain(baseline)}"
         ax.set_xlabel(f"{what}, with {100 * self.level:g}% interval")
         return ax
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def _describe(self, draws: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         tail = tail_probability(self.level)

@@ -1,6 +1,5 @@
 """The result of a frequentist fit."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from jaxnet.errors import IdentificationError, listing
+from jaxnet.results.base import Saveable, Summarised
 from jaxnet.results.inference import Hypothesis, WaldTest, inference_table, wald_test
 from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.summary import Summary
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarised, Saveable):
     """Estimates with their variance. A fit that failed raises instead, so every `Fit` has converged.
 
     Attributes:
@@ -73,18 +73,6 @@ class Fit:
     ) -> "Axes":
         """Draw the estimates of `terms`, by default all but the intercept, with their confidence intervals."""
         return plot_coefficients({self.title: self.tidy(level)}, ax, terms, level)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one file, which `jaxnet.load` reads back."""
-        from jaxnet.results.storage import save
-
-        save(self, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def label(
