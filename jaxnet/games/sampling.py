@@ -12,6 +12,7 @@ from jaxnet.games.likelihood import LinkCounts, PerCell
 from jaxnet.limits import require_memory
 from jaxnet.numerics.padding import pad
 from jaxnet.numerics.precision import matmul
+from jaxnet.numerics.random import quick_key
 from jaxnet.terms.statistics.expected import Degree, EgoIndegree, Reciprocity
 
 NodeTypes = Int[Array, "groups nodes"]
@@ -68,7 +69,7 @@ def _draw_pairs(key: PRNGKeyArray, game: Game, sigma: PerCell, nodes: NodeTypes)
     present, position = (nodes >= 0).astype(jnp.float32), jnp.arange(nodes.shape[1])
     row, column = position[None, :, None], position[None, None, :]
     probability = matmul(matmul(member, game.table(sigma).astype(jnp.float32)), member.mT)
-    linked = jax.random.uniform(key, probability.shape, jnp.float32) < probability
+    linked = jax.random.uniform(quick_key(key), probability.shape, jnp.float32) < probability
     adjacency = (linked & (row != column if game.rule == "directed" else row < column)).astype(jnp.float32)
     adjacency = jax.lax.optimization_barrier(adjacency)  # or XLA draws it again wherever it is used
     if game.rule != "directed":

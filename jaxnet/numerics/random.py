@@ -26,3 +26,8 @@ def as_key(seed: Seed) -> PRNGKeyArray:
 def as_generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator for draws on the host, fixed by the same seed."""
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
+
+
+def quick_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A Philox key derived from `key`, for bulk draws. On a CPU it compiles and runs far faster than Threefry."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="philox4x32")

@@ -1,6 +1,7 @@
 """Parsing and categorical coding by Formulaic, with jaxnet's names and errors."""
 
 import ast
+import functools
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,12 @@ def parse_terms(text: str, *, intercept: bool = True) -> list[Term]:
     """The terms of a one-sided formula: the intercept, unless removed, then the rest as written."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula is a {type(text).__name__}. Give it as a string.")
+    terms = list(_parse(text))
+    return terms if intercept else [term for term in terms if term != "1"]
+
+
+@functools.lru_cache(maxsize=256)  # a Monte Carlo loop parses one formula again and again
+def _parse(text: str) -> tuple[Term, ...]:
     try:
         parsed = formulaic.Formula(text, _ordering="none")
     except (FormulaicError, SyntaxError) as error:
@@ -27,8 +34,7 @@ def parse_terms(text: str, *, intercept: bool = True) -> list[Term]:
         raise FormulaError(f"The formula {text!r} cannot be parsed: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"The formula {text!r} has several parts. Give only the terms, with no ~ or |.")
-    terms = sorted(parsed, key=lambda term: term != "1")
-    return terms if intercept else [term for term in terms if term != "1"]
+    return tuple(sorted(parsed, key=lambda term: term != "1"))
 
 
 def factor_tree(factor: Factor) -> ast.expr:
