@@ -65,7 +65,7 @@ def run_chains(problem: Problem, sampling: Sampling, key: PRNGKeyArray, progress
     steps, settings, stop = sampling.warmup + sampling.draws, current_settings(), threading.Event()
 
     def run(number: int) -> list:
-        kept = []
+        kept: list = []
         try:
             with using(settings):
                 while len(kept) < steps and not stop.is_set():
@@ -92,6 +92,6 @@ def _collect(run: Callable[[int], list], count: int, stop: threading.Event) -> l
 
 
 @eqx.filter_jit
-def _step(target: Target, state: State, warmup: Array) -> tuple[State, dict[str, Array]]:
+def _step(target: Target, state: State, warmup: np.int32) -> tuple[State, dict[str, Array]]:
     state = sampler.step(target, state, warmup)
     return state, target.reported(state.position)

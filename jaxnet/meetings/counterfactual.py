@@ -18,6 +18,7 @@ from jaxnet.meetings.projection import observed_projection, simulated_projection
 from jaxnet.meetings.simulation import welfare_draws
 from jaxnet.meetings.utility import COMPONENTS
 from jaxnet.network import Network
+from jaxnet.results.base import Summarised
 from jaxnet.results.inference import tail_probability
 from jaxnet.results.plots import plain
 from jaxnet.results.summary import Summary
@@ -45,7 +46,7 @@ class _History(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual:
+class Counterfactual(Summarised):
     """Simulations of a scenario and of the base case, which share their posterior draws and random numbers."""
 
     title: str
@@ -122,12 +123,6 @@ class Counterfactual:
         facts = {"Change in": "utility per person, at the end", "Draws": len(self._base.utility)}
         return Summary.of(f"Counterfactual: {self.title}", facts, final, self.network.notes)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def changed_behaviour(
     draws: Float[np.ndarray, "draws p"], names: tuple[str, ...], scenario: str | None, coef: Mapping[str, Any]
@@ -168,7 +163,7 @@ def simulate_counterfactual(
                 regressors, with_density(start), world.behaviour, tastes, stages, group_key
             )
             links.append(ends)
-            utility += path  # type: ignore[assignment]
+            utility += path
         return _History(world.design.net, links, np.asarray(utility))
 
     coef = pd.Series(tastes.mean(axis=0), base.design.names)

@@ -71,15 +71,15 @@ def fit(
 
 def _check_settings(method: str, settings: Any, prior: Prior) -> None:
     """Refuse settings that the method would ignore."""
-    if type(settings) is not _OPTIONS[method]:
+    if not isinstance(settings, _OPTIONS[method]):
         raise FormulaError(
             f"method={method!r} takes options=jaxnet.meetings.{_OPTIONS[method].__name__}(...)."
         )
     if method == "mle" and prior is not None:
         raise FormulaError("Maximum likelihood has no prior. Leave out prior=, or use method='exact'.")
-    if method == "ep-abc" and settings.proposal is not None:
+    if method == "ep-abc" and isinstance(settings, ABC) and settings.proposal is not None:
         raise FormulaError(
             "EP-ABC draws from its own approximation. Leave out proposal=, or use method='abc'."
         )
-    if method == "abc" and (settings.passes > 1 or settings.debias):
+    if method == "abc" and isinstance(settings, ABC) and (settings.passes > 1 or settings.debias):
         raise FormulaError("passes= and debias= belong to method='ep-abc'. Leave them out.")

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import linalg
 from tqdm import tqdm
 
@@ -130,7 +130,7 @@ def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, swe
                 f"Monte Carlo error is over a fifth of the standard error for {listing(rough)}. Take more draws."
             )
         )
-    details = task.details | {
+    details: dict = task.details | {
         "Paths": sweeps,
         "Monte Carlo error": f"at most {of_estimates.max():.2f} standard errors",
     }
@@ -161,7 +161,7 @@ def _sweep(target: Target, state: sampler.State) -> sampler.State:
 
 
 @eqx.filter_jit
-def _scores(target: Target, position: Array, paths: tuple[Path, ...]) -> Float[Array, "stretches d"]:
+def _scores(target: Target, position: ArrayLike, paths: tuple[Path, ...]) -> Float[Array, "stretches d"]:
     score = jax.vmap(jax.grad(target.stretch_log_density), (None, 0, 0))
     return jnp.vstack(
         [score(position, *each) for each in zip(target.batches, target.timelines(paths), strict=True)]
@@ -169,5 +169,5 @@ def _scores(target: Target, position: Array, paths: tuple[Path, ...]) -> Float[A
 
 
 @eqx.filter_jit
-def _sites_and_slopes(target: Target, position: Array) -> tuple[dict, dict]:
+def _sites_and_slopes(target: Target, position: ArrayLike) -> tuple[dict, dict]:
     return target.reported(position), jax.jacfwd(target.reported)(position)

@@ -124,8 +124,10 @@ class Model:
         with jax.enable_x64(not traced or jnp.result_type(float) == jnp.float64):
             vector, total = coefficient_vector(coef, design.names), jnp.zeros(())
             for (_, counts), chosen in alike.items():
-                arrays = groups.stack([(design.regressors[group], panel.waves(group)) for group in chosen])
-                total += _log_likelihood(*arrays, vector, counts)
+                regressors, waves = groups.stack(
+                    [(design.regressors[group], panel.waves(group)) for group in chosen]
+                )
+                total += _log_likelihood(regressors, waves, vector, counts)
             return total if traced else float(total)
 
     def states(self, net: Network) -> Bool[np.ndarray, "states n n"]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.chain import quick_key
+from jaxnet.meetings.chain import short_key
 from jaxnet.meetings.paths import Path, Waves, path_log_density, time_in_periods, timeline
 from jaxnet.meetings.utility import Indices, marginal_utility
 
@@ -49,7 +49,7 @@ def move_path(
     """
     rounds = jnp.asarray(rounds, path.time.dtype)
     stand_in = _stand_in(indices, waves, rounds)
-    slots, cumulative, key = len(path.time), jnp.cumsum(stand_in.activity), quick_key(key)
+    slots, cumulative, key = len(path.time), jnp.cumsum(stand_in.activity), short_key(key)
 
     def one_run(number: Array, state: tuple) -> tuple:
         current, density, accepted, crowded = state

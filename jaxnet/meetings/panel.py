@@ -71,7 +71,7 @@ def with_density(links: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
 
 def line_up(before: Network, after: LaterWaves) -> Panel:
     """Check that the waves hold the same people in the same groups, and join them by id."""
-    networks = (before, *after) if isinstance(after, list | tuple) else (before, after)
+    networks: tuple = (before, *after) if isinstance(after, list | tuple) else (before, after)
     if len(networks) < 2 or not all(isinstance(net, Network) for net in networks):
         raise DataError(
             "The meetings model needs a Network as `before`, and a Network or a list of them as `after`. "

@@ -49,7 +49,7 @@ class InferredRounds(eqx.Module):
     def __call__(self) -> Float[Array, "groups periods"]:
         import numpyro
 
-        typical = self.median * jnp.exp(self.spread * _standard_normal("_rounds", self.periods))
+        typical = jnp.exp(_standard_normal("_rounds", self.periods) * self.spread) * self.median
         for name, value in zip(rounds_names(self.periods), typical, strict=True):
             numpyro.deterministic(name, value)
         if self.relative_size is None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.chain import quick_key
+from jaxnet.meetings.chain import short_key
 from jaxnet.meetings.moves import longest_run, move_path
 from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
@@ -57,7 +57,7 @@ def start(target: Target, paths: tuple[Path, ...], key: PRNGKeyArray) -> State:
     size, each = len(target.centre), np.ones(len(paths))
     tuning = Tuning(*jax.device_put((np.eye(size), np.array(-0.7), 32 * each, _EXTRA_MOVES * each)))
     position, number, diverging, crowding = jax.device_put((np.zeros(size), np.int32(0), np.False_, 0 * each))
-    return State(position, paths, tuning, number, quick_key(key), diverging, crowding)
+    return State(position, paths, tuning, number, short_key(key), diverging, crowding)
 
 
 def step(target: Target, state: State, warmup: int | Int[Array, ""]) -> State:

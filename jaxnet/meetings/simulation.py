@@ -26,7 +26,7 @@ def simulate_groups(
     key: PRNGKeyArray,
 ) -> list[Bool[np.ndarray, "n n"]]:
     """One chain for each group, at one set of coefficients. The matrices come back padded."""
-    result = {}
+    result: dict[int, np.ndarray] = {}
     for size, chosen in groups.size_classes([len(matrix) for matrix in links]):
         arrays = groups.stack([groups.pad_nodes((regressors[g], links[g] > 0), size) for g in chosen])
         longest = groups.round_up(rounds[chosen].max())

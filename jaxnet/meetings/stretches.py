@@ -55,8 +55,8 @@ def batch_stretches(
                 # With known rounds no path can outgrow them.
                 enough = groups.round_up(min(limit.sum() + open_ends + 2, 2**30))
                 slots = max(slots, min(bucket(int(wanted)), enough))
-                arrays = groups.pad_nodes((design.regressors[group], waves), size)
-                rows.append(Stretches(*arrays, group, periods, float(position < len(chosen))))
+                regressors, waves = groups.pad_nodes((design.regressors[group], waves), size)
+                rows.append(Stretches(regressors, waves, group, periods, float(position < len(chosen))))
             _require_room(len(rows), slots, size, len(design.names))
             batches.append(groups.stack(rows))
             paths.append(groups.stack([with_slots(path, slots) for path in flips]))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnet.errors import FormulaError
 from jaxnet.meetings import groups
@@ -31,13 +31,13 @@ class Target(eqx.Module):
     units: Float[Array, " p"]
     layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
-    def sites(self, position: Float[Array, " d"]) -> dict[str, Array]:
+    def sites(self, position: Float[ArrayLike, " d"]) -> dict[str, Array]:
         """The value of each site of the prior."""
         from numpyro.infer.util import constrain_fn
 
         return constrain_fn(self.prior, (), {}, self._unconstrained(position), return_deterministic=True)
 
-    def reported(self, position: Float[Array, " d"]) -> dict[str, Array]:
+    def reported(self, position: Float[ArrayLike, " d"]) -> dict[str, Array]:
         """The sites that belong in a result."""
         return {name: value for name, value in self.sites(position).items() if not name.startswith("_")}
 
@@ -47,12 +47,14 @@ class Target(eqx.Module):
             jax.vmap(timeline)(each.waves, path) for each, path in zip(self.batches, paths, strict=True)
         )
 
-    def stretch_log_density(self, position: Float[Array, " d"], stretch: Stretches, line: Timeline) -> Array:
+    def stretch_log_density(
+        self, position: Float[ArrayLike, " d"], stretch: Stretches, line: Timeline
+    ) -> Array:
         """The log density of one stretch's path."""
         sites = self.sites(position)
         rounds = sites[EXPECTED_ROUNDS][stretch.group, stretch.periods]
         indices = stretch.regressors.indices(sites[COEF])
-        return stretch.weight * path_log_density(indices, stretch.waves, line, rounds)
+        return path_log_density(indices, stretch.waves, line, rounds) * stretch.weight
 
     def log_density(self, position: Float[Array, " d"], lines: tuple[Timeline, ...]) -> Float[Array, ""]:
         """The log prior plus the log density of all paths."""
@@ -63,7 +65,7 @@ class Target(eqx.Module):
             total += jax.vmap(self.stretch_log_density, (None, 0, 0))(position, batch, line).sum()
         return total
 
-    def _unconstrained(self, position: Array) -> dict[str, Array]:
+    def _unconstrained(self, position: ArrayLike) -> dict[str, Array]:
         ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.layout])
         parts = jnp.split(self.centre + self.spread * position, ends[:-1])
         return {name: part.reshape(shape) for (name, shape), part in zip(self.layout, parts, strict=True)}
@@ -99,9 +101,11 @@ def build_problem(
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
     flat = np.hstack([draws.reshape(_PRIOR_DRAWS, -1) for draws in free.values()])
     batches, paths = batch_stretches(design, panel, table, room)
-    scales = jax.device_put((np.median(flat, axis=0), _spread(flat), design.units))
+    centre, spread, units = jax.device_put((np.median(flat, axis=0), _spread(flat), design.units))
     return Problem(
-        Target(joint, jax.device_put(batches), *scales, layout), jax.device_put(paths), _spread(coef)
+        Target(joint, jax.device_put(batches), centre, spread, units, layout),
+        jax.device_put(paths),
+        _spread(coef),
     )
 
 

@@ -85,8 +85,9 @@ def prepare(
         raise FormulaError(
             f"method={method!r} cannot infer the rounds. Give their number, or use method='exact'."
         )
-    table = settled if isinstance(settled, RoundsPrior) else checked_rounds(settled, panel)  # type: ignore[arg-type]
-    if not panel.changes.any() and (rounds is None or not np.any(table)):  # type: ignore[call-overload]
+    table = settled if isinstance(settled, RoundsPrior) else checked_rounds(settled, panel)
+    no_rounds = rounds is None or (isinstance(table, np.ndarray) and not table.any())
+    if no_rounds and not panel.changes.any():
         raise DataError(
             "No link is seen to change between the waves, so nothing tells how many rounds passed. Check that "
             "`after` is a later wave, or give rounds=."

@@ -55,9 +55,10 @@ class Regressors(eqx.Module):
     possible: Bool[ArrayLike, "n n"]
     directed: bool = eqx.field(static=True)
 
-    def indices(self, coef: Float[Array, " p"]) -> Indices:
+    def indices(self, coef: Float[ArrayLike, " p"]) -> Indices:
         """The indices at these coefficients, which follow the order of the blocks."""
-        values, start = [], 0
+        values: list[Array] = []
+        coef, start = jnp.asarray(coef), 0
         for block in (self.meeting, self.direct, self.mutual, self.indirect, self.popularity):
             if block is None:
                 values.append(values[-1])

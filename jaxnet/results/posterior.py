@@ -1,6 +1,5 @@
 """The result of a Bayesian fit."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from jaxnet.results.base import Saveable, Summarised
 from jaxnet.results.inference import chosen_terms, tail_probability
 from jaxnet.results.plots import plain, plot_coefficients
 from jaxnet.results.summary import Summary
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Summarised, Saveable):
     """Draws from a posterior. It reads like a `Fit`, with the mean as `coef` and the spread as `se`.
 
     Attributes:
@@ -134,18 +134,6 @@ class Posterior:
             ax.set_title(plain(term), fontsize="medium")
         figure.supxlabel("draw", fontsize="medium")
         return figure
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the posterior to a file that `jaxnet.load` reads back."""
-        from jaxnet.results.storage import save
-
-        save(self, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     @cached_property
     def _unknowns(self) -> dict[str, Float[np.ndarray, "chains draws"]]:
