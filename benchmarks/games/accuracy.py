@@ -86,7 +86,7 @@ def summary(estimates, errors, truth):
 def estimators(quick):
     """The coefficient on alter_degree() in the spillover design at n = 360, all on the same networks."""
     design = jn.datasets.link_game(360, seed=0)
-    kernel = jn.games.Smoothing(continuous=["x2"])
+    kernel = jn.games.Smoothing(continuous=["x2"], bandwidth=0.2)
 
     def fit(net, **options):
         return jn.games.fit(design.formula, net, rule="bilateral", **options)

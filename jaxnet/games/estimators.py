@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool
 from jaxnet.games.first_stage import Sample, first_stage
 from jaxnet.games.game import Beliefs, Coef, Game, solve
 from jaxnet.games.likelihood import PerCell, both_sides, fit_links, link_likelihood, link_odds
+from jaxnet.games.second_stage import second_stage
 from jaxnet.games.smoothers import Smoother, Unsmoothed
 from jaxnet.games.variance import Matrix, Slopes, exact_meat, expand, link_sum
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
+from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.sandwich import sandwich, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 
@@ -45,7 +47,7 @@ def two_step(
     """
     smoother = Unsmoothed() if smoother is None else smoother
     beliefs = first_stage(game, smoother, sample)
-    maximum = fit_links(game.design(beliefs), sample.counts, game.mirror, game.rule, game.shocks)
+    maximum = second_stage(game, game.design(beliefs), sample.counts)
     meat = maximum.information
     if game.features and not naive:
         meat = exact_meat(game, smoother, sample, expand(game, maximum.coef, beliefs))
@@ -65,7 +67,16 @@ def nested(game: Game, sample: Sample, first: Estimate) -> Estimate:
         value = link_likelihood(index, gradient, sample.counts, game.mirror, game.rule, game.shocks)
         return value._replace(loglik=jnp.where(found, value.loglik, jnp.nan))
 
-    maximum = maximise(evaluate, first.coef, max_steps=100)
+    # A biased start can lie where the data's equilibrium does not exist. Weaker network effects lead back.
+    weaken = _without_network_effects(game, first.maximum.information, first.coef)
+
+    def attempt(state: tuple[Maximum, Array]) -> tuple[Maximum, Array]:
+        return maximise(evaluate, first.coef + state[1] / 2 * weaken, max_steps=60), state[1] + 1
+
+    untried = first.maximum._replace(converged=jnp.array(False))
+    maximum, _ = jax.lax.while_loop(
+        lambda state: ~state[0].converged & (state[1] < 3), attempt, (untried, jnp.array(0))
+    )
     beliefs = game.beliefs(nearest_equilibrium(game, maximum.coef, first.beliefs).value)
     return _estimate(game, sample, maximum, beliefs, sandwich(maximum.information, maximum.information))
 
@@ -83,7 +94,7 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
         beliefs = game.beliefs(game.link_probability(game.index(*state)))
         return fit_links(game.design(beliefs), counts, game.mirror, rule, shocks, state[0]).coef, beliefs
 
-    def second_stage(coef: Coef, beliefs: Beliefs) -> Evaluation:
+    def pseudo_likelihood(coef: Coef, beliefs: Beliefs) -> Evaluation:
         return link_likelihood(
             game.index(coef, beliefs), game.design(beliefs), counts, game.mirror, rule, shocks
         )
@@ -97,7 +108,7 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
 
     def short_round(scaled: Array) -> Array:
         coef, sigma = jnp.split(scaled * units, [p])
-        value = second_stage(coef, game.beliefs(sigma))
+        value = pseudo_likelihood(coef, game.beliefs(sigma))
         coef += solve_information(value.information, value.score)
         return jnp.concatenate([coef, game.respond(coef, sigma)]) / units
 
@@ -106,7 +117,7 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
     coef, sigma = jnp.split(solution.value * units, [p])
     beliefs = game.beliefs(sigma)
 
-    value, fitted = second_stage(coef, beliefs), expand(game, coef, beliefs)
+    value, fitted = pseudo_likelihood(coef, beliefs), expand(game, coef, beliefs)
     index, gradient, found = _equilibrium_index(game, coef, beliefs)
     total_slope = both_sides(
         link_odds(index, game.mirror, rule, shocks).slope[:, None] * gradient, game.mirror, rule
@@ -128,6 +139,14 @@ def estimate(game: Game, sample: Sample, method: Method) -> Estimate:
 def nearest_equilibrium(game: Game, coef: Coef, beliefs: Beliefs) -> FixedPoint:
     """The equilibrium that Newton's method reaches from the best response to `beliefs`."""
     return solve(game, coef, game.link_probability(game.index(coef, beliefs)), nearest=True)
+
+
+def _without_network_effects(game: Game, information: Matrix, coef: Coef) -> Coef:
+    """The change that sets the network terms to zero, while the others make up for them as best they can."""
+    plain = jnp.array(game.feature_of) < 0
+    removed = jnp.where(plain, 0, coef)
+    among_plain = information * jnp.outer(plain, plain)
+    return plain * solve_information(among_plain, plain * matmul(information, removed)) - removed
 
 
 def _equilibrium_index(game: Game, coef: Coef, near: Beliefs) -> tuple[PerCell, Slopes, Bool[Array, ""]]:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
+from jaxnet.games.likelihood import LinkCounts
+from jaxnet.games.second_stage import second_stage
 from tests.games.reference import DenseGame
 from tests.helpers import finite_differences, random_network
 
@@ -67,3 +69,13 @@ def test_exact_standard_errors_match_the_spread(rule, design):
     report = jn.studies.link_game(2000, design=design, rule=rule, replications=1000, seed=0)
     assert report.failures == 0
     np.testing.assert_allclose(report.table["se_over_sd"], 1, atol=0.1)
+
+
+@pytest.mark.parametrize("truth", [[-4.2, 1, 0.3, 1, -0.1, 1, 1], [-4.0, 0.1, 0.06, 1.05, -0.08, 12, -30]])
+def test_the_higher_of_two_mirrored_peaks_is_found(truth):
+    """Each of these imitates the other, with ego and alter swapped. Climbing from zero finds only the second."""
+    data = jn.datasets.link_game(600, design="comola-dekel", rule="unilateral", seed=1)
+    game = jn.games.equilibrium(data.formula, data.network, data.coef, rule="unilateral")
+    design, game = game.game.design(game.game.beliefs(game.sigma)), game.game
+    counts = LinkCounts(game.pairs * game.link_probability(design @ np.array(truth)), game.pairs)
+    np.testing.assert_allclose(second_stage(game, design, counts).coef, truth, atol=1e-4)
