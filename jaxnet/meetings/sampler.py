@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.meetings.chain import short_key
 from jaxnet.meetings.moves import longest_run, move_path
@@ -60,7 +60,7 @@ def start(target: Target, paths: tuple[Path, ...], key: PRNGKeyArray) -> State:
     return State(position, paths, tuning, number, short_key(key), diverging, crowding)
 
 
-def step(target: Target, state: State, warmup: int | Int[Array, ""]) -> State:
+def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
     """The next state. The first `warmup` steps also tune the sampler, and are not draws from the posterior."""
     key, path_key, leap_key, spread_key = jax.random.split(state.key, 4)
     number, position = state.step, state.position

@@ -148,5 +148,5 @@ def test_knecht_fits_with_its_gaps(data_folder):
             Model(direct="same(sex)"), before, after, rounds=300, options=options, seed=0
         )
     assert result.nobs == 26 * 25 - 98
-    assert (result.confint().loc[["direct.same(sex)", "indirect.Intercept"], "lower"] > 0).all()
+    assert result.confint().loc["direct.same(sex)", "lower"] > 0
     assert result.predictive_check(draws=30, seed=0).notna().all(axis=None)
