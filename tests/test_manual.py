@@ -4,6 +4,7 @@ A page's `python` blocks run in order, in a folder that holds the real data sets
 something that a test cannot have, such as a cluster, and is left out.
 """
 
+import inspect
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import jaxnet as jn
 from tests import data
 
 ROOT = Path(__file__).parents[1]
@@ -52,3 +54,14 @@ def test_notebook_runs_at_small_size(path, tmp_path, monkeypatch):
         monkeypatch.setenv("JAXNET_DATA", str(data.folder().resolve()))
     monkeypatch.setenv("JAXNET_QUICK", "1")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+@pytest.mark.parametrize("name", ["", *(name for name in jn.__all__ if inspect.ismodule(getattr(jn, name)))])
+def test_every_public_name_is_documented(name):
+    module = getattr(jn, name) if name else jn
+    listed = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [each for each in module.__all__ if not re.search(rf"`(jn\.)?{each}`", listed)] == []
+    assert all(getattr(module, each).__doc__ for each in module.__all__)
+    if "kernels" in module.__all__:
+        page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
+        assert [each for each in module.kernels.__all__ if each not in page] == []

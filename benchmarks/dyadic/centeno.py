@@ -74,7 +74,7 @@ def beside(columns: list[str], ours: list[float], theirs: list[str]) -> dict[str
 def estimates(quick: bool) -> pd.DataFrame:
     rows = []
     for seed, (n, rho, sparsity), printed in designs(quick, TABLE_1):
-        replications = 20 if quick else 1000 if sparsity in list(SPARSITIES)[:2] else 400
+        replications = 20 if quick else 700 if sparsity in list(SPARSITIES)[:2] else 200
         options = {"sparsity": SPARSITIES[sparsity](n), "rho": rho, "seed": seed, "batch_size": 1}
         report = jn.studies.degree_heterogeneity(n, replications=replications, **options)
         draws = {name: values[report.draws["converged"]] for name, values in report.draws.items()}
