@@ -133,7 +133,7 @@ def village(quick):
         "two-step, naive errors": lambda net, key: fit(net, vcov="naive"),
         "nested": lambda net, key: fit(net, method="nested"),
     }
-    results = refit(lambda key: truth.simulate(seed=key), truth.coef, 3 if quick else 150, fits)
+    results = refit(lambda key: truth.simulate(seed=key), truth.coef, 3 if quick else 100, fits)
     return pd.DataFrame(
         {"estimator": name, "truth": truth.coef[TERM], "mean": np.nanmean(coef[:, -1])}
         | summary(coef[:, -1], se[:, -1], truth.coef[TERM])
