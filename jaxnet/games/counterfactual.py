@@ -110,7 +110,7 @@ def counterfactual(
         if (radius := float(amplification(game, at, sigma))) >= 1:
             notes.append(warn(f"The {name} equilibrium is unstable (spectral radius {radius:.2f})."))
 
-    alike = [_alike(layout, columns) for layout in (before, after)]
+    alike = [jnp.asarray(_alike(layout, columns)) for layout in (before, after)]
     levels, jacobian = map(np.asarray, _compare(change, coef, jnp.stack([baseline, scenario]), *alike))
     names = [*OUTCOMES, *(f"homophily in {column}" for column in columns)]
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "outcome"])

@@ -103,22 +103,25 @@ class Layout:
 
         slot = (cells.slot // width**2 * padded + cells.slot // width % width) * padded + cells.slot % width
         directed = model.rule == "directed"
-        game = Game(
-            counts=pad(types.counts.astype(float), groups, padded),
-            slot=pad(slot, size, fill=slot[0]),
-            mirror=np.concatenate([cells.mirror, np.arange(len(cells), size)]),
-            pairs=pad(cells.pairs, size),
-            covariates=pad(design.matrix, size),
-            statistics=tuple(
+        arrays = {
+            "counts": pad(types.counts.astype(float), groups, padded),
+            "slot": pad(slot, size, fill=slot[0]),
+            "mirror": np.concatenate([cells.mirror, np.arange(len(cells), size)]),
+            "pairs": pad(cells.pairs, size),
+            "covariates": pad(design.matrix, size),
+            "statistics": tuple(
                 make_statistic(call, net, directed, model.functions, by_type)
                 for call in model.formula.statistics
             ),
+        }
+        game = Game(
+            **jax.device_put(arrays),
             features=model.formula.features,
             feature_of=design.feature,
             rule=model.rule,
             shocks=model.shocks,
         )
-        return cls(model, net, cells, design, jax.device_put(game))
+        return cls(model, net, cells, design, game)
 
     @classmethod
     def for_equilibrium(

@@ -84,7 +84,7 @@ def prepare(
     layout = Layout.of(model, net, cells)
 
     links, observed = cells.count(net._present, net.directed), cells.observed(net)
-    counts = jax.device_put(LinkCounts(layout.padded(links), layout.padded(observed)))
+    counts = LinkCounts(*jax.device_put((layout.padded(links), layout.padded(observed))))
     sums = realised = None
     if average and cells.types.counts.max() == 1 and not len(cells.special_keys):
         sums = _realised_on_pairs(layout.game, counts.links)

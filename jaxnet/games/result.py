@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
@@ -135,7 +135,8 @@ class GameFit(Fit):
 
     @cached_property
     @in_float64
-    def _fitted(self) -> tuple[Layout, np.ndarray]:
+    def _fitted(self) -> tuple[Layout, Any]:
+        """The layout and the beliefs. Those stay in NumPy, where no change of precision can round them."""
         model = Model.parse(self.formula, self.network, self.rule, self.shocks, self.statistics)
         solves = self.method != "two-step"
         options = {"types": self.types, "first_stage": self.first_stage, "smoothing": self.smoothing}

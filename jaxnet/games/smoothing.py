@@ -101,7 +101,7 @@ class Likeness:
         """The mean squared error in predicting each link by the smoothed frequency of all the others."""
         layout, smoother = self.layout, self.smoother(smoothing)
         near_links, near = (
-            layout.trimmed(weigh(smoother, layout.padded(each))) for each in (links, observed)
+            layout.trimmed(weigh(smoother, jax.device_put(layout.padded(each)))) for each in (links, observed)
         )
         own = 1.0 if layout.net.directed else 1 + self._weight_of_reverse(smoothing)
         # A pair with no neighbour at all is predicted by the density.
@@ -113,10 +113,8 @@ class Likeness:
         """The weights, for a settled choice."""
         if smoothing.weight == 0 and not self.continuous:
             labels = self.layout.padded(self.labels)[None]
-            return jax.device_put(Partitions(labels, np.ones(1)))
-        return jax.device_put(
-            self._kernel(smoothing) if smoothing.scheme == "leung" else self._subsets(smoothing)
-        )
+            return Partitions(*jax.device_put((labels, np.ones(1))))
+        return self._kernel(smoothing) if smoothing.scheme == "leung" else self._subsets(smoothing)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -190,9 +188,8 @@ class Likeness:
         # Knots that no cell is near pad the list, so that a search over bandwidths compiles little.
         table = pad(np.reshape(knots, (len(knots), -1)), bucket(len(knots), least=1), fill=1e6)
         numbers = np.array(_KNOT_SPACING), np.array(smoothing.weight, dtype=float)
-        return ProductKernel(
-            layout.padded(slot), kernel, layout.padded(covariates), continuous, table, *numbers
-        )
+        arrays = layout.padded(slot), kernel, layout.padded(covariates), continuous, table, *numbers
+        return ProductKernel(*jax.device_put(arrays))
 
     def _subsets(self, smoothing: Smoothing) -> Partitions:
         cells, weight = self.layout.cells, float(smoothing.weight)
@@ -204,7 +201,8 @@ class Likeness:
         for match in matches:
             labels += [combined_codes([label, match]).astype(np.int32) for label in labels]
             coefficients = np.concatenate([weight * coefficients, (1 - weight) * coefficients])
-        return Partitions(np.stack([self.layout.padded(label) for label in labels]), coefficients)
+        padded = np.stack([self.layout.padded(label) for label in labels])
+        return Partitions(*jax.device_put((padded, coefficients)))
 
 
 @eqx.filter_jit

@@ -81,7 +81,7 @@ def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
         newton = _bounded(target, position, matmul(root, matmul(gradient, root) + scatter))
         return curvature, jnp.where(climbing, position + newton, position)
 
-    due = (number % jnp.maximum(warmup // 12, 10) == 0) & (number < 0.85 * warmup)
+    due = (number % jnp.maximum(jnp.floor_divide(warmup, 12), 10) == 0) & (number < 0.85 * warmup)
     curvature, position = jax.lax.cond(climbing | due, measure, lambda: (state.tuning.curvature, position))
     position, chance, diverging = _leap(slope, position, _root(curvature), state.tuning.log_step, leap_key)
 

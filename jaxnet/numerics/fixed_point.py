@@ -12,6 +12,7 @@ from jaxnet.numerics.precision import matmul
 
 Map = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 _State = tuple[Array, Array, Array]
+_Search = tuple[Array, Array, Array, Array, Array]
 
 
 class FixedPoint(NamedTuple):
@@ -129,10 +130,10 @@ def _krylov(operator: Map, right: Array, tolerance: float, most: int) -> tuple[A
     first = (right / jnp.where(size > 0, size, 1)).ravel()
     scale = jnp.maximum(jnp.linalg.norm(first), 1)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: _Search) -> Array:
         return (jnp.linalg.norm(state[1]) > tolerance * scale) & (state[4] < most)
 
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(state: _Search) -> _Search:
         x, residual, directions, images, step = state
         image = operator(residual.reshape(right.shape)).ravel()
         overlap = matmul(images, image)

@@ -46,7 +46,7 @@ def maximise(
     *,
     solve: Callable[[Any, Float[Array, " p"]], Float[Array, " p"]] = solve_information,
     max_steps: int | Int[Array, ""] = 500,
-    tolerance: float | None = None,
+    tolerance: float | Float[Array, ""] | None = None,
 ) -> Maximum:
     """Climb from `start` by steps of information⁻¹ score, halving those that do not improve.
 

@@ -76,14 +76,12 @@ def _degree(statistic: expected.Degree, net: Network, cells: Cells) -> Field:
         worth *= by_node(types, np.asarray(statistic.weight))
     width = 1 if statistic.same is None else types.counts.shape[1]
 
-    degree, entries = np.zeros(net.n_nodes * width), []
+    degree, entries = np.zeros((net.n_nodes, width)), []
     for partner, alter, values in (links if statistic.incoming else links.reversed()).entries:
         values = values * worth[partner, None]
-        degree += sum_by(
-            alter if width == 1 else alter * width + types.kind[partner], values[:, 0], len(degree)
-        )
+        slot = alter if width == 1 else alter * width + types.kind[partner]
+        degree += sum_by(slot, values[:, 0], degree.size).reshape(degree.shape)
         entries.append(Entries(partner, alter, -values))  # where the partner is ego, the link does not count
-    degree = degree.reshape(-1, width)
     if statistic.same is not None:
         for members, codes in zip(net._members, np.asarray(statistic.same)[:, :width], strict=True):
             degree[members] = degree[members] @ (codes[:, None] == codes)
