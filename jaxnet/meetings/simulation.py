@@ -12,10 +12,10 @@ from jaxnet.meetings import groups
 from jaxnet.meetings.chain import simulate
 from jaxnet.meetings.utility import Regressors, utilities
 from jaxnet.numerics.batching import batched_map
-from jaxnet.numerics.padding import bucket
+from jaxnet.numerics.padding import bucket, round_up
 
-# The pairs in a batch whose tables still fit a core's cache.
-_CACHED_PAIRS = 2**17
+# The pairs in a tile whose tables still fit a core's cache.
+_CACHED_PAIRS = 2**15
 
 
 def simulate_groups(
@@ -29,7 +29,7 @@ def simulate_groups(
     result: dict[int, np.ndarray] = {}
     for size, chosen in groups.size_classes([len(matrix) for matrix in links]):
         arrays = groups.stack([groups.pad_nodes((regressors[g], links[g] > 0), size) for g in chosen])
-        longest = groups.round_up(rounds[chosen].max())
+        longest = round_up(rounds[chosen].max())
         ends = batched_map(_one_group, (*arrays, rounds[chosen], chosen), coef, key, longest)
         result.update(zip(chosen, ends, strict=True))
     return [result[group] for group in range(len(links))]
@@ -48,8 +48,8 @@ def simulate_draws(
     require_memory(len(coefs) * padded**2, f"{len(coefs):,} simulated networks", "Ask for fewer draws.")
     regressors, start = jax.tree.map(_single, groups.pad_nodes((regressors, start), padded))
     items = _single(coefs), rounds.astype(np.int32), np.arange(len(coefs), dtype=np.int32)
-    shared = regressors, start, key, groups.round_up(rounds.max()), bool(np.any(start % 1))
-    return batched_map(_one_draw, items, *shared, batch_size=_batch_size(padded, len(coefs)))[:, :size, :size]
+    shared = regressors, start, key, round_up(rounds.max()), bool(np.any(start % 1))
+    return batched_map(_one_draw, items, *shared, **_batching(padded, len(coefs)))[:, :size, :size]
 
 
 def welfare_draws(
@@ -64,7 +64,7 @@ def welfare_draws(
     size, padded = len(start), bucket(len(start))
     items = behaviour, tastes, stages, np.arange(len(stages))
     shared = *groups.pad_nodes((regressors, start), padded), key, bucket(stages.max(), least=4)
-    ends, welfare = batched_map(_one_history, items, *shared, batch_size=_batch_size(padded, len(stages)))
+    ends, welfare = batched_map(_one_history, items, *shared, **_batching(padded, len(stages)))
     return ends[:, :size, :size], welfare
 
 
@@ -103,11 +103,14 @@ def _draw_links(chance: Float[Array, "n n"], key: PRNGKeyArray, directed: bool) 
     return links if directed else jnp.triu(links) | jnp.triu(links).T
 
 
-def _batch_size(nodes: int, draws: int) -> int | None:
+def _batching(nodes: int, draws: int) -> dict[str, int]:
+    """On a CPU: long batches, so that dispatch costs little, in tiles that fit the cache."""
     if jax.default_backend() != "cpu":
-        return None
-    most = min(_CACHED_PAIRS // nodes**2, 512, draws // 4)
-    return 2 ** (max(most, 1).bit_length() - 1)
+        return {}
+    size, tile = (
+        2 ** (max(most, 1).bit_length() - 1) for most in (min(draws // 4, 2048), _CACHED_PAIRS // nodes**2)
+    )
+    return {"batch_size": size, "tile": min(tile, size)}
 
 
 def _single(array: np.ndarray) -> np.ndarray:

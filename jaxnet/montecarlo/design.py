@@ -78,7 +78,7 @@ class Design:
         """The compiled replicate. The first thread to ask compiles it, and the others wait."""
         with self._preparing, using(self.settings):
             if size not in self._batches:
-                self._batches[size] = Batch(self.traced, size)
+                self._batches[size] = Batch(self.traced, size, quick=True)
             return self._batches[size]
 
     def compute(self, numbers: range, *, batch_size: int) -> list[Block]:

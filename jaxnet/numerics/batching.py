@@ -31,18 +31,21 @@ _BATCHES_EACH = 4  # so that the padding of the last batch, and the wait for it,
 _compiling = threading.Lock()
 
 
-def batched_map(function: Callable, items: PyTree, *shared: PyTree, batch_size: int | None = None) -> PyTree:
+def batched_map(
+    function: Callable, items: PyTree, *shared: PyTree, batch_size: int | None = None, tile: int | None = None
+) -> PyTree:
     """`function(item, *shared)` for each item along the leading axis of `items`, stacked as NumPy arrays.
 
     `items` is a tree of arrays or keys, with at least one item. Arrays in `shared`, and in `function` if it
     is a pytree, are arguments of the compiled code, and all else is static: a second call with the same
     function, shapes and batch size compiles nothing. The batch size is by default a power of two.
+    With `tile`, a batch is a loop over vmapped tiles of that many items, which reuse memory that is in the cache.
     """
     leaves = jax.tree.leaves(items)
     count = len(leaves[0])
     item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), items)
     traced = trace(function, item, *shared)
-    batch = Batch(traced, batch_size or choose_batch_size(traced.program, count))
+    batch = Batch(traced, batch_size or choose_batch_size(traced.program, count), tile=tile)
     takers = [_taker(leaf) for leaf in leaves]
     stacked = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), traced.program.output)
 
@@ -59,16 +62,19 @@ def batched_map(function: Callable, items: PyTree, *shared: PyTree, batch_size: 
 
 
 class Batch:
-    """A program compiled for batches of at least `size` items. Up to `at_once` threads may call it."""
+    """A program compiled for batches of at least `size` items. Up to `at_once` threads may call it.
 
-    def __init__(self, traced: Traced, size: int) -> None:
+    `quick` spends less on optimising CPU code. That suits solvers, and can slow a tight loop of small steps by half.
+    """
+
+    def __init__(self, traced: Traced, size: int, *, tile: int | None = None, quick: bool = False) -> None:
         present = devices()
         self.size = -(-size // len(present)) * len(present)
         self._settings = current_settings()
         whole, self._split = _shardings(present)
         self._shared = jax.device_put(traced.shared, whole)
         with _compiling:
-            self._compiled, needed = _compile(traced.program, self.size, present, self._settings)
+            self._compiled, needed = _compile(traced.program, self.size, tile, quick, present, self._settings)
         self.at_once = threads()
         if present[0].platform == "cpu":
             remedy = "Give a smaller batch_size." if self.size > len(present) else "Make the problem smaller."
@@ -141,10 +147,16 @@ def completed(
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(program: Program, size: int, present: tuple, settings: Settings) -> tuple[Any, int]:
+def _compile(
+    program: Program, size: int, tile: int | None, quick: bool, present: tuple, settings: Settings
+) -> tuple[Any, int]:
     """The executable, and the bytes that it needs on each device."""
     whole, split = _shardings(present)
-    mapped: Callable = jax.vmap(program, in_axes=(None, 0))
+
+    def in_tiles(shared: list, items: list) -> PyTree:
+        return jax.lax.map(functools.partial(program, shared), items, batch_size=tile)
+
+    mapped: Callable = in_tiles if tile else jax.vmap(program, in_axes=(None, 0))
     if present[0].platform == "cpu":
         mapped = in_small_stacks(mapped)
     if len(present) > 1:  # each device runs its own loops, and never waits for another
@@ -159,9 +171,25 @@ def _compile(program: Program, size: int, present: tuple, settings: Settings) ->
         jax.ShapeDtypeStruct((size, *each.shape), each.dtype, sharding=split)
         for each in types[program.n_shared :]
     ]
-    compiled = jax.jit(mapped).lower(shared, items).compile()
+    lowered = jax.jit(mapped).lower(shared, items)
+    compiled = lowered.compile(_quick_compiler() if quick and present[0].platform == "cpu" else None)
     memory = compiled.memory_analysis()
     return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+
+
+@functools.cache
+def _quick_compiler() -> dict[str, bool | int]:
+    """Options that halve the CPU's compile time, if this XLA knows them."""
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_backend_optimization_level": 1,
+    }
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def _shardings(present: tuple) -> tuple[Any, Any]:

@@ -12,6 +12,17 @@ def bucket(size: int, least: int = 8) -> int:
     return -(-int(size) // step) * step
 
 
+def round_up(count: int) -> int:
+    """A padded count that wastes at most a quarter, for the axes whose length is all of the cost."""
+    step = 2 ** max(int(count).bit_length() - 3, 0)
+    return -(-int(count) // step) * step
+
+
+def padded_width(side: int) -> int:
+    """The side of a square table. Work grows with its cube, so large tables are padded less."""
+    return bucket(side) if side < 64 else -(-side // 32) * 32
+
+
 def pad(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
     """Extend the leading axes of `array` to `shape` with `fill`."""
     padded = np.full((*shape, *array.shape[len(shape) :]), fill, dtype=array.dtype)
