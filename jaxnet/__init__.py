@@ -18,7 +18,9 @@ _LAZY = {
     **dict.fromkeys(
         ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
     ),
+    "Comparison": "results.comparison",
     "Posterior": "results.posterior",
+    "WaldTest": "results.inference",
     "compare": "results.comparison",
     "load": "results.storage",
 }

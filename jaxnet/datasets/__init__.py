@@ -3,6 +3,8 @@
 from jaxnet.lazy import lazy_attributes
 
 _HOMES = {
+    "Dataset": "dataset",
+    "School": "meetings",
     "activities": "peers",
     "degree_heterogeneity": "dyadic",
     "link_game": "games",

@@ -9,7 +9,7 @@ from jaxnet.errors import ConvergenceError, check_count
 from jaxnet.network import Network, read_network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
-from jaxnet.stability.equilibrium import settle
+from jaxnet.stability.simulation import settle
 from jaxnet.stability.specification import Specification
 
 FORMULA = "alter(wealth) + distance + geodesic_gain(wealth, 2)"

@@ -12,7 +12,7 @@ from jaxnet.dyadic.links import LINKS, Link
 from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.results import DyadicFit, FixedEffectsFit, TetradFit
 from jaxnet.dyadic.sample import Sample
-from jaxnet.dyadic.specification import Specification, has_half_links, require_whole_links
+from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.tetrads import fit_tetrads, list_links
 from jaxnet.dyadic.variance import VARIANCES, Variance, by_bootstrap, by_sandwich, choose_variance
 from jaxnet.errors import FormulaError, check_choice, check_count, listing, warn
@@ -61,7 +61,7 @@ def fit(
         estimates, kind, notes = by_bootstrap(solved, specification, draws, key, insist=vcov is not None)
     else:
         estimates, kind, notes = by_sandwich(solved, specification, kind)
-    notes = [*_data_notes(net), *notes]
+    notes = [*net._left_out, *notes]
 
     # The analytic correction assumes regressors that do not depend on the links.
     correctable = link != "linear" and (kind == "bootstrap" or not specification.has_common_friends)
@@ -72,7 +72,7 @@ def fit(
     slopes = pd.DataFrame(
         np.column_stack(shown.marginal_effects(ordered_pairs)), coef.index, ["estimate", "se"]
     )
-    details = _data_details(net) | {"Standard errors": VARIANCES[kind]}
+    details = net._details | {"Standard errors": VARIANCES[kind]}
     fields: dict[str, Any] = {
         "coef": coef,
         "vcov": variance,
@@ -81,7 +81,7 @@ def fit(
         "formula": formula,
         "network": net,
         "link": link,
-        "slopes": slopes.drop("Intercept", errors="ignore"),
+        "_slopes": slopes.drop("Intercept", errors="ignore"),
     }
     title = f"Dyadic {'linear regression' if link == 'linear' else link}"
     if isinstance(solved, Regression):
@@ -115,7 +115,7 @@ def tetrad_logit(formula: str, net: Network) -> TetradFit:
             "common_friends() cannot enter the tetrad logit: rewiring a tetrad changes it. Use "
             "jaxnet.dyadic.fit with fixed_effects=True."
         )
-    require_whole_links(net, "The tetrad logit")
+    net._require_whole_links("The tetrad logit")
     sample = Sample.of(specification, "logit")
     if not sample.names:
         raise FormulaError("The tetrad logit conditions the intercept away, which leaves no term. Add one.")
@@ -131,8 +131,8 @@ def tetrad_logit(formula: str, net: Network) -> TetradFit:
         vcov=variance,
         title="Tetrad logit",
         nobs=sample.nobs,
-        details=_data_details(net) | {"Informative rewirings": round(float(found.patterns))},
-        notes=(*_data_notes(net), *sample.notes(dropped)),
+        details=net._details | {"Informative rewirings": round(float(found.patterns))},
+        notes=(*net._left_out, *sample.notes(dropped)),
         dropped=dropped,
     )
 
@@ -149,18 +149,8 @@ def _correction_notes(names: Sequence[str], estimates: Estimates, net: Network) 
                 "standard errors, so the bias that remains may matter. tetrad_logit() needs no correction."
             )
         )
-    if has_half_links(net):
+    if net._has_half_links:
         notes.append(
             warn("Half links vary less than whole ones, so the bias correction overstates the bias.")
         )
     return notes
-
-
-def _data_details(net: Network) -> dict[str, str | int | float]:
-    groups = {} if net.group is None else {"Groups": len(net._group_sizes)}
-    return {"Nodes": net.n_nodes, "Links": net.n_links, **groups}
-
-
-def _data_notes(net: Network) -> list[str]:
-    unobserved = len(net._unobserved.value)
-    return [*net.notes, *([f"Left out {unobserved:,} pairs whose link is unobserved."] if unobserved else [])]

@@ -16,32 +16,32 @@ from jaxnet.dyadic.qap import permuted_statistics
 from jaxnet.dyadic.reciprocity import fit_reciprocity
 from jaxnet.dyadic.regression import padded_response
 from jaxnet.dyadic.sample import Sample
-from jaxnet.dyadic.specification import Specification, require_whole_links
+from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.transitivity import excess_transitivity
-from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count, suggestion
+from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.results.fit import Fit
-from jaxnet.results.inference import inference_table
+from jaxnet.results.inference import chosen_terms, inference_table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinkFit(Fit):
-    """What fits with and without node effects share. `slopes` holds the marginal effects and their errors."""
+    """What fits with and without node effects share. `_slopes` holds the marginal effects and their errors."""
 
     formula: str
     network: Network
     link: Link
-    slopes: pd.DataFrame
+    _slopes: pd.DataFrame
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """The derivative of the link probability in each regressor, averaged over the observed pairs.
 
         The standard errors take the nodes, their covariates and their true effects as given.
         """
-        return inference_table(self.slopes["estimate"], self.slopes["se"], level)
+        return inference_table(self._slopes["estimate"], self._slopes["se"], level)
 
     def _specification(self) -> Specification:
         return Specification.read(self.formula, self.network)
@@ -49,7 +49,9 @@ class LinkFit(Fit):
     def _blank_matrix(self) -> Float[np.ndarray, "n n"]:
         n = self.network.n_nodes
         needed = 8.0 * n**2 + (200.0 + 48 * len(self.coef)) * self.network.n_pairs
-        require_memory(needed, f"A table of all pairs of {n:,} nodes", "Predict on a subset of the network.")
+        require_memory(
+            needed, f"A table of all pairs of {n:,} nodes", "Compute the pairs that you need from .coef."
+        )
         return np.zeros((n, n))
 
 
@@ -90,10 +92,7 @@ class DyadicFit(LinkFit):
                 "Use the bootstrap errors."
             )
         known = [name for name in self.coef.index if name != "Intercept"]
-        names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        for name in names or [None]:
-            if name not in known:
-                raise FormulaError(f"There is no term {name!r} to permute. {suggestion(name, known)}")
+        names = chosen_terms(known if terms is None else terms, known)
         columns = self.coef.index.get_indexer(names).tolist()
         statistics = permuted_statistics(
             specification,
@@ -138,7 +137,7 @@ class FixedEffectsFit(LinkFit):
         return matrix
 
     @in_float64
-    def reciprocity(self, level: float = 0.95) -> pd.Series:
+    def reciprocity(self, *, level: float = 0.95) -> pd.Series:
         """The correlation ρ of a pair's two shocks in the directed probit, with its test against 0.
 
         Returns `estimate`, `se`, `z`, `p_value`, `lower`, `upper`, and the `uncorrected` estimate.
@@ -158,7 +157,7 @@ class FixedEffectsFit(LinkFit):
         return _test_row("rho", rho - self.bias_correction * bias, se, level, uncorrected=rho)
 
     @in_float64
-    def transitivity(self, level: float = 0.95) -> pd.Series:
+    def transitivity(self, *, level: float = 0.95) -> pd.Series:
         """Test for more transitive triples (triangles, if undirected) than this model explains.
 
         Returns the excess as `estimate`, with `se`, `z`, a two-sided `p_value`, `lower` and `upper`, and the
@@ -168,7 +167,7 @@ class FixedEffectsFit(LinkFit):
             raise FormulaError(
                 'The transitivity test needs probabilities. Fit with link="probit" or "logit".'
             )
-        require_whole_links(self.network, "The transitivity test")
+        self.network._require_whole_links("The transitivity test")
         sample = self._independent_sample("transitivity()")
         found = excess_transitivity(
             sample.pairs, sample.blocks.observed(), self._parameters(sample), self.link, self.network.directed

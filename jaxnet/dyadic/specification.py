@@ -26,13 +26,11 @@ class Specification:
     @classmethod
     def read(cls, text: str, net: Network) -> "Specification":
         """Parse the formula of a dyadic model."""
-        if not isinstance(net, Network):
-            raise DataError(f"The network is a {type(net).__name__}. Build one with jaxnet.read_network().")
         formula = parse_formula(text, net, model="a dyadic model", statistics=["common_friends"])
         for call in formula.statistics:
             check_common_friends(call)
             net._require_observed("common_friends()")
-            require_whole_links(net, "common_friends()")
+            net._require_whole_links("common_friends()")
         net._require_variation()
         return cls(formula, net)
 
@@ -85,18 +83,4 @@ def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> 
             f"An undirected link has no first end, but the value of {listing(np.asarray(names)[lopsided])} "
             "changes when the ends swap. Use symmetric terms, such as I(ego(x) + alter(x)), absdiff(x) and "
             "same(x), or let each side decide with jaxnet.games.fit."
-        )
-
-
-def has_half_links(net: Network) -> bool:
-    """Whether some discordant report counts as half a link."""
-    return bool(np.any(net._present.value < 1))
-
-
-def require_whole_links(net: Network, task: str) -> None:
-    """Refuse half links on behalf of something that counts patterns of links."""
-    if has_half_links(net):
-        raise DataError(
-            f"{task} needs each link to be present or absent, and this network has half links. Read it with "
-            'reports="either" or reports="both".'
         )

@@ -11,9 +11,10 @@ from jaxnet.dyadic.expansion import Clusters
 from jaxnet.dyadic.heterogeneity import JointMaximum
 from jaxnet.dyadic.links import Link
 from jaxnet.dyadic.regression import Regression
-from jaxnet.dyadic.specification import Specification, has_half_links
+from jaxnet.dyadic.specification import Specification
 from jaxnet.errors import ConvergenceError, FormulaError, check_choice, warn
 from jaxnet.network import Network
+from jaxnet.numerics.sandwich import FEW_CLUSTERS
 
 Variance = Clusters | Literal["bootstrap"]
 VARIANCES = {
@@ -23,7 +24,6 @@ VARIANCES = {
     "independent": "independent links",
     "bootstrap": "Gibbs bootstrap",
 }
-_FEW_GROUPS = 20
 
 
 class Inference(NamedTuple):
@@ -44,7 +44,7 @@ def choose_variance(
             return "bootstrap"
         if not effects:
             return "dyadic"
-        return "pair" if net.directed or link == "linear" or has_half_links(net) else "independent"
+        return "pair" if net.directed or link == "linear" or net._has_half_links else "independent"
     check_choice("vcov", vcov, VARIANCES)
     if vcov == "bootstrap" and not can_bootstrap:
         raise FormulaError(
@@ -97,7 +97,7 @@ def _clustered(solved: Regression | JointMaximum, net: Network, clusters: Cluste
     if clusters == "group":
         groups = _groups(net)
         estimates = estimates._replace(vcov=estimates.vcov * groups / (groups - 1))
-        if groups < _FEW_GROUPS:
+        if groups < FEW_CLUSTERS:
             notes.append(
                 warn(f'Errors clustered on only {groups} groups tend to be too small. Try vcov="dyadic".')
             )

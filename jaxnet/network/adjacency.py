@@ -22,6 +22,8 @@ from jaxnet.network.tables import Rows, as_frame, is_polars, read_table
 
 def from_adjacency(matrix: Any, nodes: Any, *, directed: bool, id: str = "id", **options: Any) -> Network:
     """See `Network.from_adjacency`."""
+    if "link" in options:
+        raise DataError("A matrix has no link column: its entries are the links. Leave out link=.")
     cells, labels, notes = _labelled(matrix)
     entries = _entries(cells, directed)
     size = entries.shape[0]

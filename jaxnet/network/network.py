@@ -105,7 +105,8 @@ class Network:
         from jaxnet.network.graphs import graph_tables
         from jaxnet.network.read import read_network
 
-        edges, nodes = graph_tables(graph, options.get("directed", False))
+        names = {name: options[name] for name in ("id", "source", "target") if name in options}
+        edges, nodes = graph_tables(graph, options.get("directed", False), **names)
         return read_network(edges, **{"nodes": nodes, "directed": graph.is_directed(), **options})
 
     def to_networkx(self) -> Any:
@@ -327,6 +328,18 @@ class Network:
                 "did not answer, with net.drop_unobserved(), or code the links as 0 if you know them to be absent."
             )
 
+    @property
+    def _has_half_links(self) -> bool:
+        return bool(np.any(self._present.value < 1))
+
+    def _require_whole_links(self, task: str) -> None:
+        """Refuse half links on behalf of something that counts patterns of links."""
+        if len((half := self._present.where(self._present.value < 1)).value):
+            raise DataError(
+                f"{task} needs each link present or absent, and this network has half links: "
+                f"{self._name_pairs(half.source, half.target)}. Read it with reports='either' or reports='both'."
+            )
+
     def _require_variation(self) -> None:
         """Refuse a network that is empty or complete."""
         total, observed = self._present.value.sum(), self.n_pairs - len(self._unobserved.value)
@@ -334,7 +347,27 @@ class Network:
             state = "empty: it has no links" if total == 0 else "complete: every pair is linked"
             raise DataError(f"The network is {state}, so there is nothing to explain. Check the edge list.")
 
+    @property
+    def _details(self) -> dict[str, str | int | float]:
+        """The sizes that a fit's summary shows."""
+        groups = {} if self.group is None else {"Groups": len(self._group_sizes)}
+        return {"Nodes": self.n_nodes, "Links": self.n_links, **groups}
+
+    @property
+    def _left_out(self) -> list[str]:
+        """The notes of a fit that uses only the observed pairs."""
+        unobserved = len(self._unobserved.value)
+        return [*self.notes, *[f"Left out {unobserved:,} pairs whose link is unobserved."] * bool(unobserved)]
+
     def _matrix(self, links: Links) -> sparse.csr_array:
         shape = (self.n_nodes, self.n_nodes)
         matrix = sparse.csr_array((links.value, (links.source, links.target)), shape=shape)
         return matrix if self.directed else matrix + matrix.T
+
+
+def require_network(value: object, role: str = "The network") -> None:
+    """Refuse a table, a path or a graph where a `Network` belongs."""
+    if not isinstance(value, Network):
+        raise DataError(
+            f"{role} is a {type(value).__name__}. Give a Network, from jaxnet.read_network or from another's assign()."
+        )

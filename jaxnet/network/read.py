@@ -84,14 +84,14 @@ def read_network(
     return net if dyad_list is None else _with_covariates(net, dyad_list, unlisted, drop)
 
 
-def as_network(nodes: Network | Table, *, directed: bool, group: str | None = None) -> Network:
+def as_network(nodes: Network | Table, *, directed: bool) -> Network:
     """The network itself, or one without links on a table of nodes, numbered from 0 if it has no `id`."""
     if isinstance(nodes, Network):
         return nodes
     rows = read_table(nodes, "nodes", ["id"])
     if find_column("id", rows.frame.columns) is None:
         rows = replace(rows, frame=rows.frame.assign(id=np.arange(len(rows.frame))))
-    return read_network([], rows, directed=directed, group=group)
+    return read_network([], rows, directed=directed)
 
 
 def locate_pairs(net: Network, pairs: Table) -> tuple[Positions, Positions]:

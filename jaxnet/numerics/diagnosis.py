@@ -32,6 +32,19 @@ def collinear_columns(gram: Float[np.ndarray, "p p"]) -> list[int]:
     return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4).tolist()
 
 
+def in_span(
+    columns: Float[np.ndarray, "rows k"], basis: Float[np.ndarray, "rows m"]
+) -> Bool[np.ndarray, " k"]:
+    """Which `columns` are linear combinations of those of `basis`, in any units."""
+
+    def unit(matrix: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(matrix, axis=0)
+        return matrix / np.where(length > 0, length, 1)
+
+    columns, basis = unit(columns), unit(basis)
+    return np.linalg.norm(columns - basis @ np.linalg.lstsq(basis, columns, rcond=1e-10)[0], axis=0) < 1e-7
+
+
 def check_rank(design: Float[np.ndarray, "rows p"], names: Sequence[str], remedy: str = "") -> None:
     """Refuse a design whose columns are collinear."""
     involved = [names[column] for column in collinear_columns(design.T @ design)]

@@ -71,7 +71,7 @@ def solve_linear(operator: Map, right: Float[Array, "*shape"]) -> Float[Array, "
     return jax.lax.custom_linear_solve(operator, right, solve, transpose_solve=solve)
 
 
-def spectral_radius(update: Map, point: Float[Array, "*shape"], steps: int = 100) -> Float[Array, ""]:
+def magnification(update: Map, point: Float[Array, "*shape"], steps: int = 100) -> Float[Array, ""]:
     """The rate at which `update` magnifies a small disturbance of `point`; below one, the point is stable."""
     _, derivative = jax.linearize(update, point)
 

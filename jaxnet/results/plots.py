@@ -11,8 +11,9 @@ from jaxnet.results.inference import chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-__all__ = ["axes", "plain", "plot_coefficients"]
+__all__ = ["axes", "panels", "plain", "plot_coefficients"]
 
 _MARKERS = "osD^vP"  # so that fits stay apart in black and white
 
@@ -25,6 +26,25 @@ def axes(ax: "Axes | None" = None, size: tuple[float, float] = (6.4, 4.0)) -> "A
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(
+    count: int, size: tuple[float, float], across: int = 3, sharey: bool = False
+) -> tuple["Figure", list["Axes"]]:
+    """A figure with this many panels, each of `size` in inches, in even rows of at most `across`."""
+    from matplotlib import pyplot
+
+    rows = -(-count // across)
+    columns = -(-count // rows)
+    inches = max(size[0] * columns, 5), size[1] * rows + 0.4
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=inches, squeeze=False, layout="constrained", sharey=sharey
+    )
+    for ax in grid.flat[count:]:
+        ax.remove()
+    for ax in grid.flat[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
 
 
 def plot_coefficients(

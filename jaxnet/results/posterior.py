@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxnet.results.base import Saveable, Summarised
 from jaxnet.results.inference import chosen_terms, tail_probability
-from jaxnet.results.plots import plain, plot_coefficients
+from jaxnet.results.plots import panels, plain, plot_coefficients
 from jaxnet.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -122,14 +122,9 @@ class Posterior(Summarised, Saveable):
 
     def plot_trace(self, terms: str | Sequence[str] | None = None) -> "Figure":
         """A Figure of each chain's draws in order, with one panel for each of `terms` (by default all)."""
-        import matplotlib.pyplot as plt
-
         chosen = chosen_terms(self._unknowns if terms is None else terms, list(self._unknowns))
-        columns = min(len(chosen), 3)
-        rows = -(-len(chosen) // columns)
-        figure = plt.figure(figsize=(3.8 * columns, 1.6 * rows + 0.4), layout="constrained")
-        for position, term in enumerate(chosen, 1):
-            ax = figure.add_subplot(rows, columns, position)
+        figure, grid = panels(len(chosen), (3.8, 1.6))
+        for ax, term in zip(grid, chosen, strict=True):
             ax.plot(self._unknowns[term].T, linewidth=0.5, alpha=0.8)
             ax.set_title(plain(term), fontsize="medium")
         figure.supxlabel("draw", fontsize="medium")

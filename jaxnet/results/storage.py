@@ -14,7 +14,7 @@ FORMAT = Format("result", version=1, compressed=True)
 
 
 def save(result: Any, path: PathLike) -> None:
-    """Write a fit, a posterior, a Monte Carlo run or report, or a network, with the data that it holds.
+    """Write a fit, a posterior, or a Monte Carlo run or report, with the data that it holds.
 
     The file holds no pickle. An earlier file at `path` is replaced only once the new one is complete.
     """

@@ -2,10 +2,11 @@
 
 from jaxnet.stability import kernels
 from jaxnet.stability.bounds import subnetwork_bounds
-from jaxnet.stability.equilibrium import Simulation, Stability, check, simulate
+from jaxnet.stability.checking import Stability, check
 from jaxnet.stability.estimation import fit
 from jaxnet.stability.gains import geodesic_gain
 from jaxnet.stability.result import StabilityFit
+from jaxnet.stability.simulation import Simulation, simulate
 
 __all__ = [
     "Simulation",

@@ -15,7 +15,7 @@ from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
 from jaxnet.numerics.shocks import SHOCKS, Shocks
-from jaxnet.stability.equilibrium import draw_taste
+from jaxnet.stability.simulation import draw_taste
 from jaxnet.stability.specification import Specification, not_finite
 from jaxnet.stability.subnetworks import all_networks, outer_bounds, sharp_bounds
 from jaxnet.terms.coefficients import Coefficients

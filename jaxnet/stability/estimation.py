@@ -82,8 +82,7 @@ def fit(
     spec = Specification.of(formula, net, draws)
     net._require_variation()
 
-    first, notes = None, [*net.notes]
-    details: dict[str, str | int | float] = {"Nodes": net.n_nodes, "Links": net.n_links}
+    first, notes, details = None, net._left_out, net._details
     if not spec.formula.features:
         draws = 1
         if first_stage is not None:
@@ -100,8 +99,6 @@ def fit(
             "Averaged": average,
         }
         notes.append(_CAVEATS[average])
-    if unobserved := len(net._unobserved.value):
-        notes.append(f"Left out {unobserved:,} pairs whose link is unobserved.")
 
     procedure = Procedure.of(spec, first, draws, average, shocks, for_draws)
     maxima = procedure.maxima
@@ -110,7 +107,7 @@ def fit(
         coef=coef,
         vcov=variance,
         title=f"Pairwise stability: bilateral {'probit' if shocks == 'normal' else 'logit'}",
-        nobs=net.n_pairs - unobserved,
+        nobs=net.n_pairs - len(net._unobserved.value),
         loglik=float(maxima.loglik[0]) if len(maxima.coef) == 1 else None,
         details=details | {"Standard errors": _VARIANCES[vcov]},
         notes=tuple(notes),
@@ -119,9 +116,9 @@ def fit(
         formula=formula,
         network=net,
         shocks=shocks,
-        draws=draws,
         average=average,
-        key=np.asarray(jax.random.key_data(for_draws)),
+        _draws=draws,
+        _key=np.asarray(jax.random.key_data(for_draws)),
     )._knowing(procedure)
     if permutations == 0 or spec.design.names == ("Intercept",):
         return result

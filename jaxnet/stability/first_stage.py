@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import IdentificationError
+from jaxnet.numerics.diagnosis import in_span
 from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.stability.specification import STATISTICS, Specification
 from jaxnet.terms.cells import combined_codes
@@ -18,12 +19,8 @@ def excluded_instruments(first_stage: str, spec: Specification) -> list[str]:
     formula = parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
     first = formula.design(spec.net, *spec.pairs)
     own = spec.design.matrix[:, np.array(spec.design.feature) < 0]
-    included = _unit_columns(np.column_stack([np.ones(len(own)), own, own[spec.mirror]]))
-    candidates = _unit_columns(first.matrix)
-    left = candidates - included @ np.linalg.lstsq(included, candidates, rcond=1e-10)[0]
-    excluded = [
-        name for name, size in zip(first.names, np.linalg.norm(left, axis=0), strict=True) if size > 1e-7
-    ]
+    spanned = in_span(first.matrix, np.column_stack([np.ones(len(own)), own, own[spec.mirror]]))
+    excluded = [name for name, included in zip(first.names, spanned, strict=True) if not included]
     if not excluded:
         raise IdentificationError(
             f"The first stage {first_stage!r} has no excluded instrument: the covariates of the formula already "
@@ -56,8 +53,3 @@ def _ranks(spec: Specification, probability: np.ndarray) -> Int[np.ndarray, " n"
         [net._grouping[0], degree, links @ degree, links @ (links @ degree), expected, *attributes]
     )
     return np.argsort(np.argsort(code, kind="stable"))
-
-
-def _unit_columns(matrix: np.ndarray) -> np.ndarray:
-    size = np.linalg.norm(matrix, axis=0)
-    return matrix / np.where(size > 0, size, 1)

@@ -1,10 +1,11 @@
 """The pure functions behind `jaxnet.stability`. They work under `jit` and `vmap`, in the caller's precision."""
 
+from jaxnet.numerics.enumeration import all_networks
 from jaxnet.stability.dynamics import Path, improve
 from jaxnet.stability.geodesic import geodesic_gain
 from jaxnet.stability.preferences import Preferences, deviations
 from jaxnet.stability.statistics import CommonFriends, GeodesicGain
-from jaxnet.stability.subnetworks import Bounds, all_networks, gain_limits, outer_bounds, sharp_bounds
+from jaxnet.stability.subnetworks import Bounds, gain_limits, outer_bounds, sharp_bounds
 
 __all__ = [
     "Bounds",

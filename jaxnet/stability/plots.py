@@ -6,25 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxnet.results.plots import plain
+from jaxnet.results.plots import panels, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ACROSS = 3
-
 
 def plot_draws(coef: pd.DataFrame) -> "Figure":
     """A panel for each column: the density of its draws, a tick for each, their mean, and zero."""
-    from matplotlib import pyplot
-
-    across, down = min(coef.shape[1], _ACROSS), -(-coef.shape[1] // _ACROSS)
-    figure = pyplot.figure(figsize=(3.8 * across, 3 * down), layout="constrained")
-    for number, (term, draws) in enumerate(coef.items(), 1):
-        ax = figure.add_subplot(down, across, number)
+    figure, grid = panels(coef.shape[1], (3.8, 2.8))
+    for ax, (term, draws) in zip(grid, coef.items(), strict=True):
         if (spread := draws.std()) > 0:
-            grid = np.linspace(draws.min() - spread, draws.max() + spread, 200)
-            ax.fill_between(grid, stats.gaussian_kde(draws, "silverman")(grid), alpha=0.3, linewidth=0)
+            values = np.linspace(draws.min() - spread, draws.max() + spread, 200)
+            ax.fill_between(values, stats.gaussian_kde(draws, "silverman")(values), alpha=0.3, linewidth=0)
         ax.plot(draws, np.full(len(draws), 0.03), "|", transform=ax.get_xaxis_transform())
         ax.axvline(draws.mean(), color="C0")
         ax.axvline(0, color="0.4", linestyle=":")
@@ -32,5 +26,5 @@ def plot_draws(coef: pd.DataFrame) -> "Figure":
             title=plain(term), xlabel=f"mean {draws.mean():.3g} over {len(draws):,} draws", yticks=[], ylim=0
         )
         ax.locator_params("x", nbins=5)
-        ax.spines[["top", "right", "left"]].set_visible(False)
+        ax.spines["left"].set_visible(False)
     return figure

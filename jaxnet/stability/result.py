@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, UInt32
 
 from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
-from jaxnet.errors import FormulaError, check_choice, check_count, suggestion
+from jaxnet.errors import FormulaError, check_choice, check_count
 from jaxnet.games.effects import OUTCOMES, Outcome
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
@@ -19,7 +19,7 @@ from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.results.fit import Fit
-from jaxnet.results.inference import delta_method, inference_table
+from jaxnet.results.inference import chosen_terms, delta_method, inference_table
 from jaxnet.stability import second_stage
 from jaxnet.stability.procedure import Average, Procedure
 from jaxnet.stability.specification import SPLIT_THE_DATA, Specification
@@ -40,8 +40,7 @@ class StabilityFit(Fit):
         first_stage: The probit behind the drawn networks, or None if the observed network was used.
         coef_by_draw: The estimate from each second stage, one row each. `coef` is their mean.
         permutation_test: The table of `qap()` that `fit` computed, or None.
-        formula, network, shocks, draws, average: As in the call.
-        key: The seed of the drawn networks, as the words of a JAX key.
+        formula, network, shocks, average: As in the call.
     """
 
     first_stage: "DyadicFit | None"
@@ -50,9 +49,9 @@ class StabilityFit(Fit):
     formula: str
     network: Network
     shocks: Shocks
-    draws: int
     average: Average
-    key: UInt32[np.ndarray, " words"]
+    _draws: int
+    _key: UInt32[np.ndarray, " words"]  # the seed of the drawn networks
 
     @in_float64
     def predict(self) -> Float[np.ndarray, "n n"]:
@@ -138,11 +137,7 @@ class StabilityFit(Fit):
         if terms is None:
             structural = np.array(self._procedure.spec.design.feature) >= 0
             return np.flatnonzero(structural if structural.any() else names != "Intercept")
-        chosen = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
-        for term in chosen:
-            if term not in names:
-                raise FormulaError(f"The model has no coefficient {term!r}. {suggestion(term, names)}")
-        return names.get_indexer(chosen)
+        return names.get_indexer(chosen_terms(terms, list(names)))
 
     def _knowing(self, procedure: Procedure) -> "StabilityFit":
         """Keep what fitting has already computed."""
@@ -152,6 +147,6 @@ class StabilityFit(Fit):
     @cached_property
     def _procedure(self) -> Procedure:
         """The same drawn networks again, for a fit that was loaded or copied."""
-        spec = Specification.of(self.formula, self.network, self.draws)
-        key = jax.random.wrap_key_data(jax.device_put(self.key))
-        return Procedure.of(spec, self.first_stage, self.draws, self.average, self.shocks, key)
+        spec = Specification.of(self.formula, self.network, self._draws)
+        key = jax.random.wrap_key_data(jax.device_put(self._key))
+        return Procedure.of(spec, self.first_stage, self._draws, self.average, self.shocks, key)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnet.dyadic.specification import require_whole_links
 from jaxnet.errors import DataError, FormulaError, check_count, listing
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
+from jaxnet.network.network import require_network
 from jaxnet.network.pairs import Positions
 from jaxnet.numerics.batching import batched_map
 from jaxnet.numerics.padding import bucket, pad
@@ -151,8 +151,7 @@ def not_finite(terms: Sequence[str]) -> DataError:
 
 def require_undirected(net: Network) -> None:
     """Refuse all but an undirected network."""
-    if not isinstance(net, Network):
-        raise DataError(f"The network is a {type(net).__name__}. Build a Network with jaxnet.read_network.")
+    require_network(net)
     if net.directed:
         raise DataError(
             "Pairwise stability concerns undirected links, and this network is directed. Read it with "
@@ -163,7 +162,7 @@ def require_undirected(net: Network) -> None:
 def require_known_links(net: Network, task: str) -> None:
     """Refuse unobserved and half links, for a task that walks the observed network."""
     net._require_observed(task)
-    require_whole_links(net, task)
+    net._require_whole_links(task)
 
 
 def node_values(net: Network, column: str) -> Float[np.ndarray, " n"]:

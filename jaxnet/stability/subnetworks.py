@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxnet.numerics.enumeration import all_networks
 from jaxnet.stability.preferences import Preferences, deviations
 from jaxnet.stability.statistics import Adjacency
 
@@ -20,14 +21,6 @@ class Bounds(NamedTuple):
     lower: Float[Array, " subnetworks"]
     upper: Float[Array, " subnetworks"]
     none: Float[Array, ""]
-
-
-def all_networks(n: int) -> Bool[np.ndarray, "networks n n"]:
-    """Every network on n nodes. Bit b of a network's number is the bth pair of `np.triu_indices(n, 1)`."""
-    i, j = np.triu_indices(n, 1)
-    networks = np.zeros((2 ** len(i), n, n), dtype=bool)
-    networks[:, i, j] = networks[:, j, i] = np.arange(len(networks))[:, None] >> np.arange(len(i)) & 1
-    return networks
 
 
 @eqx.filter_jit

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
 from jaxnet.network import Network
 from jaxnet.network.columns import find_column
+from jaxnet.network.network import require_network
 from jaxnet.network.pairs import Positions
 from jaxnet.terms.expression import FUNCTIONS, Feature, StatisticCall, as_feature, function_name
 from jaxnet.terms.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
@@ -103,16 +104,15 @@ def parse_formula(
     model: str,
     statistics: Collection[str] = (),
     refusals: Mapping[str, str] | None = None,
-    intercept: bool = True,
 ) -> PairFormula:
     """Parse a formula for `model` (such as "a link game"), which accepts the named `statistics`.
 
-    `refusals` says why the model cannot take others. With `intercept=False` the intercept is dropped after
-    parsing; categories are then coded in full, so drop the column instead where fixed effects absorb it.
+    `refusals` says why the model cannot take others.
     """
+    require_network(net)
     reader = _Reader(net, model, statistics, refusals or {})
     terms, term_features, features = [], [], []
-    for term in parse_terms(text, intercept=intercept):
+    for term in parse_terms(text):
         factors, parts = [], []
         for factor in term.factors:
             tree = factor_tree(factor)
@@ -127,7 +127,7 @@ def parse_formula(
             features.append(feature)
         terms.append(Term(factors))
         term_features.append(features.index(feature) if parts else -1)
-    if intercept and not terms:
+    if not terms:
         raise FormulaError(f"The formula {text!r} has no terms. Write '1' for the intercept alone.")
 
     node_columns = (*reader.node_columns, *(column for call in reader.calls for column in call.columns))
@@ -180,6 +180,8 @@ class _Reader:
                 "ego(scale(x)), or add the transformed values to the data as a column."
             )
         match node:
+            case ast.Call(args=[_, _, *_]) | ast.Call(keywords=[_, *_]) if name == "C" and of_nodes:
+                raise FormulaError(f"In {text!r}, the options of C() need it outside: write C(ego(x), ...).")
             case ast.Name(id=column):
                 self._add_column(column, of_nodes)
             case ast.Attribute(value=ast.Name(id="np" | "contr")):
@@ -210,20 +212,25 @@ class _Reader:
 
 
 def _node_functions(ego: Positions, alter: Positions) -> dict[str, Callable[[Any], Any]]:
-    def at(values: Any, nodes: Positions) -> pd.Series:
+    def at(values: Any, nodes: Positions) -> Any:
+        plain = getattr(values, "__wrapped__", values)
+        if isinstance(plain, dict) or np.ndim(plain) == 2:  # a polynomial or a spline
+            return pd.DataFrame(plain).iloc[nodes].reset_index(drop=True)
         if (
             hasattr(values, "__formulaic_metadata__")
             and values.__formulaic_metadata__.kind.value == "categorical"
         ):
-            values = pd.Series(values.__wrapped__).astype("category")  # ego(C(x)) means C(ego(x))
-        return model_column(model_column(pd.Series(getattr(values, "__wrapped__", values))).iloc[nodes])
+            plain = pd.Series(plain).astype("category")  # ego(C(x)) means C(ego(x))
+        return model_column(model_column(pd.Series(plain)).iloc[nodes])
 
     def same(values: Any) -> np.ndarray:
         codes = pd.factorize(pd.Series(getattr(values, "__wrapped__", values)))[0]
         return np.where((codes[ego] < 0) | (codes[alter] < 0), np.nan, codes[ego] == codes[alter])
 
     def absdiff(values: Any) -> pd.Series:
-        if not pd.api.types.is_numeric_dtype(first := at(values, ego)):
+        if isinstance(first := at(values, ego), pd.DataFrame):
+            raise FormulaError("absdiff() takes one column. For a power of it, write I(absdiff(x)**2).")
+        if not pd.api.types.is_numeric_dtype(first):
             raise FormulaError(f"absdiff() needs numbers, and {first.name!r} holds categories. Use same().")
         return (first - at(values, alter)).abs()
 

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from jaxnet.errors import DataError, FormulaError
@@ -34,6 +36,10 @@ def _parse(text: str) -> tuple[Term, ...]:
         raise FormulaError(f"The formula {text!r} cannot be parsed: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"The formula {text!r} has several parts. Give only the terms, with no ~ or |.")
+    tokens = [str(token) for token in tokenize(text)]
+    for base, operator in itertools.pairwise(tokens):
+        if operator in ("**", "^") and base != ")":  # Formulaic would drop the power in silence
+            raise FormulaError(f"In a formula, {operator} crosses terms. For a square, write I({base}**2).")
     return tuple(sorted(parsed, key=lambda term: term != "1"))
 
 

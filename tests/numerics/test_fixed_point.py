@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnet.numerics.fixed_point import fixed_point, spectral_radius
+from jaxnet.numerics.fixed_point import fixed_point, magnification
 from jaxnet.numerics.precision import matmul
 from tests.helpers import assert_lowers_for_cuda, finite_differences
 
@@ -31,9 +31,9 @@ def test_newton_finds_what_iteration_cannot():
     found = fixed_point(update, jnp.zeros(1), iterations=20, newton_steps=30)
     assert found.converged
     np.testing.assert_allclose(update(found.value), found.value, atol=1e-12)
-    assert spectral_radius(update, found.value) == pytest.approx(9 * found.value[0] * (1 - found.value[0]))
+    assert magnification(update, found.value) == pytest.approx(9 * found.value[0] * (1 - found.value[0]))
 
 
-def test_spectral_radius_matches_eigenvalues():
-    radius = spectral_radius(lambda x: MATRIX @ x, jnp.zeros(30))
+def test_magnification_matches_eigenvalues():
+    radius = magnification(lambda x: MATRIX @ x, jnp.zeros(30))
     assert radius == pytest.approx(np.abs(np.linalg.eigvals(MATRIX)).max(), rel=0.02)

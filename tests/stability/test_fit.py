@@ -61,7 +61,7 @@ class LiteralStage:
 def drawn_gains(fit):
     spec, age = fit._procedure.spec, fit.network.nodes["age"].to_numpy()
     for links in draw_networks(
-        jax.random.wrap_key_data(fit.key), fit.first_stage.predict()[spec.pairs], spec, fit.draws
+        jax.random.wrap_key_data(fit._key), fit.first_stage.predict()[spec.pairs], spec, fit._draws
     ):
         adjacency = np.zeros((len(age), len(age)))
         adjacency[spec.pairs] = links

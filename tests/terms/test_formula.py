@@ -102,3 +102,23 @@ def test_coefficients_by_name_or_position():
     ]:
         with pytest.raises(jn.FormulaError, match=message):
             coefficient_vector(wrong, ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("same(x) + absdiff(age)**2", r"write I\(absdiff\(age\)\*\*2\)"),
+        ("ego(C(caste, contr.treatment('b')))", r"write C\(ego\(x\), ...\)"),
+    ],
+)
+def test_what_formulaic_would_drop_in_silence_is_refused(text, remedy):
+    with pytest.raises(jn.FormulaError, match=remedy):
+        parse_formula(text, random_network(directed=True), model="a model")
+
+
+def test_a_polynomial_of_an_attribute_spans_its_powers():
+    net = random_network(directed=True)
+    ego, alter = net._all_pairs()
+    matrix = parse_formula("alter(poly(age, 2))", net, model="a model").design(net, ego, alter).matrix
+    powers = net.nodes["age"].to_numpy()[alter, None] ** np.arange(3)
+    np.testing.assert_allclose(matrix @ np.linalg.lstsq(matrix, powers)[0], powers)

@@ -2,10 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -14,6 +12,7 @@ from jaxnet.errors import FormulaError
 from jaxnet.network import Network
 from jaxnet.terms.expression import StatisticCall
 from jaxnet.terms.statistics import expected
+from jaxnet.terms.statistics.custom import custom_statistic
 
 Functions = Mapping[str, Callable[..., Array]]
 
@@ -51,13 +50,14 @@ def make_statistic(
     directed: bool,
     functions: Functions,
     by_type: Callable[[np.ndarray], Any],
+    coded_like: Network,
 ) -> expected.Statistic:
-    """The statistic that a formula calls. `by_type` turns a value for each node into one for each type."""
+    """The statistic that a formula calls.
+
+    `by_type` turns a value for each node into one for each type. Categories take their codes from `coded_like`.
+    """
     if call.name in functions:
-        function = _Bound(functions[call.name], call)
-        columns = [_numbers_or_codes(net._attribute(column)) for column in call.columns]
-        _check_separable(function, columns, net, directed)
-        return expected.Custom(tuple(map(by_type, columns)), function, tuple(net._group_sizes.tolist()))
+        return custom_statistic(functions[call.name], call, net, directed, by_type, coded_like)
 
     signature = inspect.signature((DIRECTED if directed else UNDIRECTED)[call.name])
     try:
@@ -83,51 +83,3 @@ def make_statistic(
     if "same" in given:
         same = by_type(pd.factorize(net._attribute(given["same"]))[0])
     return expected.Degree(weight, same, incoming=call.name == "alter_indegree")
-
-
-@dataclass(frozen=True)
-class _Bound:
-    """A user's function with the formula's numbers filled in. Equal ones share compiled code."""
-
-    function: Callable[..., Array]
-    call: StatisticCall
-
-    def __call__(self, adjacency: Array, *columns: Array) -> Array:
-        remaining = iter(columns)
-        arguments = [next(remaining) if isinstance(value, str) else value for value in self.call.arguments]
-        options = {
-            key: next(remaining) if isinstance(value, str) else value for key, value in self.call.options
-        }
-        return self.function(adjacency, *arguments, **options)
-
-
-def _numbers_or_codes(values: pd.Series) -> np.ndarray:
-    numeric = pd.api.types.is_numeric_dtype(values)
-    return values.to_numpy(dtype=float) if numeric else pd.factorize(values, sort=True)[0].astype(float)
-
-
-def _check_separable(function: _Bound, columns: list[np.ndarray], net: Network, directed: bool) -> None:
-    """Refuse a function whose value for (i, j) moves with i's own links (Assumption 3 of Comola and Dekel)."""
-    members = max(net._members, key=len)
-    size, name = len(members), function.call.name
-    sigma = np.random.default_rng(0).random((size, size)) * (1 - np.eye(size))
-    sigma = sigma if directed else (sigma + sigma.T) / 2
-    changed = sigma.copy()
-    changed[0] /= 2
-    changed[:, 0] /= 1 if directed else 2
-    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
-        before, after = (
-            np.asarray(function(*map(jax.device_put, [matrix, *(column[members] for column in columns)])))
-            for matrix in (sigma, changed)
-        )
-    if before.shape != sigma.shape:
-        raise FormulaError(
-            f"The statistic {name}() returned shape {before.shape} for {size} nodes. Return an n x n matrix "
-            "whose entry (i, j) is the value for ego i and alter j."
-        )
-    rounding = 100 * np.finfo(before.dtype).eps * np.abs(before[0, 1:]).max(initial=0)
-    if np.abs(before - after)[0, 1:].max(initial=0) > rounding:
-        raise FormulaError(
-            f"The statistic {name}() is not separable: its value for (i, j) depends on i's own links, so i's "
-            "choices cannot be taken one at a time. Compute it on the network without i."
-        )

@@ -136,6 +136,7 @@ class Custom(Statistic):
     columns: tuple[PerType, ...]
     function: Callable[..., Array] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
+    flat: bool = eqx.field(static=True, default=False)  # no derivative, as with a threshold
 
     def mean(self, sigma: Table, counts: PerType) -> Table:
         table = jnp.zeros_like(sigma)

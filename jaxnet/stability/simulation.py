@@ -1,4 +1,4 @@
-"""Pairwise-stable networks: check one, or simulate one."""
+"""Simulate a pairwise-stable network, along an improving path."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from jaxnet.errors import DataError, FormulaError, check_choice, check_count, warn
+from jaxnet.errors import FormulaError, check_choice, check_count, warn
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.network import Links
@@ -21,6 +21,7 @@ from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
 from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.stability.checking import Stability, deviation_table
 from jaxnet.stability.dynamics import Path, improve
 from jaxnet.stability.preferences import Preferences, deviations
 from jaxnet.stability.specification import (
@@ -37,35 +38,6 @@ STARTS: tuple[Start, ...] = ("direct", "empty", "complete", "observed")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Stability:
-    """Whether a network is pairwise stable.
-
-    Attributes:
-        network: The network in question.
-        deviations: A row for each pair that would change its link: `source`, `target`, `change` ("add" or
-            "sever"), and what the link is worth to each, `source_gain` and `target_gain`.
-    """
-
-    network: Network
-    deviations: pd.DataFrame
-
-    @property
-    def stable(self) -> bool:
-        """Whether no pair would change its link."""
-        return self.deviations.empty
-
-    def __bool__(self) -> bool:
-        return self.stable
-
-    def __repr__(self) -> str:
-        if self.stable:
-            return f"{self.network} is pairwise stable."
-        added = int(np.sum(self.deviations["change"] == "add"))
-        severed = len(self.deviations) - added
-        return f"{self.network} is not pairwise stable: pairs would add {added:,} and sever {severed:,}."
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Stability):
     """Where an improving path ended.
 
@@ -78,34 +50,6 @@ class Simulation(Stability):
     taste: Float[np.ndarray, "n n"]
     steps: int
     cycled: bool
-
-
-@in_float64
-def check(
-    formula: str,
-    net: Network,
-    coef: Coefficients,
-    *,
-    transfers: bool = False,
-    taste: Float[ArrayLike, "n n"] | None = None,
-) -> Stability:
-    """Whether the network is pairwise stable when i gains z_ij'coef + taste_ij from a link with j.
-
-    Without transfers a link needs the consent of both sides (Comola 2016, eq. 2). With them it needs gains
-    that sum to zero or more (Centeno, eq. 12). `taste` follows `net.nodes`, and is zero by default.
-    """
-    spec = Specification.of(formula, net)
-    require_known_links(net, "A check of stability")
-    shock = np.zeros(2 * net.n_pairs)
-    if taste is not None:
-        matrix = np.asarray(taste, dtype=float)
-        if matrix.shape != (net.n_nodes,) * 2 or not np.isfinite(shock := matrix[spec.pairs]).all():
-            raise DataError(
-                f"taste= needs a finite number for each pair, in a {net.n_nodes:,} x {net.n_nodes:,} matrix "
-                f"that follows net.nodes. Its shape is {matrix.shape}."
-            )
-    table = _deviation_table(spec, spec.coefficients(coef), spec.links() > 0, shock, transfers)
-    return Stability(network=net, deviations=table)
 
 
 @in_float64
@@ -173,7 +117,7 @@ def settle(
         steps, cycled = steps + int(path.steps), cycled or bool(path.cycled)
         trapped = trapped or bool(path.cycled and not path.stable)
 
-    table = _deviation_table(spec, coef, links, shock, transfers)
+    table = deviation_table(spec, coef, links, shock, transfers)
     source, target = split_keys(np.sort(pair_keys(ego, alter)[links & (ego < alter)]))
     notes = () if table.empty else (_unstable(len(table), steps, trapped),)
     network = dataclasses.replace(net, _links=Links(source, target, np.ones(len(source))), notes=notes)
@@ -206,26 +150,6 @@ def _walk(
     links = jnp.asarray(start)
     first = deviations(links, gain(links), transfers) if direct else links
     return improve(key, gain, first, transfers=transfers, max_steps=jnp.asarray(max_steps))
-
-
-def _deviation_table(
-    spec: Specification, coef: np.ndarray, links: np.ndarray, shock: np.ndarray, transfers: bool
-) -> pd.DataFrame:
-    """The pairs that would change their link, worked out afresh from the regressors."""
-    gain = spec.design.regressors(spec.features(links[None])[0]) @ coef + shock
-    restless = np.empty_like(links)
-    for members, rows in spec.groups():
-        size, padded = len(members), bucket(len(members))
-        matrix = as_matrix(gain[rows], size, padded, fill=-np.inf)
-        marked = deviations(as_matrix(links[rows], size, padded), matrix, bool(transfers))
-        restless[rows] = as_rows(np.asarray(marked), size)
-    ego, alter = spec.pairs
-    shown = restless & (ego < alter)
-    return spec.net._pair_ids(ego[shown], alter[shown]).assign(
-        change=np.where(links[shown], "sever", "add"),
-        source_gain=gain[shown],
-        target_gain=gain[spec.mirror[shown]],
-    )
 
 
 def _unstable(pairs: int, steps: int, cycled: bool) -> str:
