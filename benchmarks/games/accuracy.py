@@ -101,7 +101,9 @@ def estimators(quick):
         "two-step": lambda net, key: fit(net),
         "two-step, naive errors": lambda net, key: fit(net, vcov="naive"),
         "two-step, eq. 112": lambda net, key: fit(net, vcov="published"),
-        "two-step, corrected (100 draws)": lambda net, key: fit(net, bias_correction=100, seed=key),
+        "two-step, corrected (100 draws)": lambda net, key: fit(
+            net, bias_correction=True, draws=100, seed=key
+        ),
         "nested": lambda net, key: fit(net, method="nested"),
         "NPL": lambda net, key: fit(net, method="npl"),
         "kernel first stage": lambda net, key: fit(net, smoothing=kernel),

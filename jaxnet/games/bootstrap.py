@@ -6,7 +6,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxnet import montecarlo
 from jaxnet.errors import ConvergenceError, warn
-from jaxnet.games.estimators import Estimate, nearest_equilibrium, two_step
+from jaxnet.games.checks import misfit_notes, stability_notes
+from jaxnet.games.estimators import Estimate, fitted_probability, nearest_equilibrium, two_step
 from jaxnet.games.first_stage import Sample
 from jaxnet.games.game import Game
 from jaxnet.games.likelihood import PerCell
@@ -25,6 +26,10 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
             "The bias correction found no equilibrium at the two-step estimate to draw networks from. "
             "Use method='nested'."
         )
+    notes = misfit_notes(game, solution.value, fitted_probability(game, first))
+    notes += stability_notes(
+        game, first.coef, solution.value, "The equilibrium that the bootstrap draws from"
+    )
     nodes = node_types(problem.layout, problem.sample)
     replicate = jax.tree_util.Partial(_redraw, game, problem.smoother, problem.sample, solution.value, nodes)
     again = montecarlo.run(replicate, draws, seed=seed, progress=False).draws
@@ -34,7 +39,7 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
         raise ConvergenceError(
             f"{message}, so the bias cannot be measured. Use method='nested', or fewer terms."
         )
-    notes = [warn(f"{message}; the bias correction rests on the others.")] if failed else []
+    notes += [warn(f"{message}; the bias correction rests on the others.")] if failed else []
     return again["coef"][again["converged"]].mean(axis=0) - np.asarray(first.coef), notes
 
 

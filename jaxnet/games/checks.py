@@ -1,13 +1,19 @@
 """What can go wrong in a fit of a link game, each with its message."""
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxnet.errors import ConvergenceError, DataError, IdentificationError, listing, warn
 from jaxnet.games.estimators import Estimate, Method
+from jaxnet.games.game import Coef, Game, spectral_radius
+from jaxnet.games.layout import Layout
+from jaxnet.games.likelihood import PerCell
 from jaxnet.games.problem import Problem
 from jaxnet.games.smoothing import weigh
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.terms.cells import sum_by
+from jaxnet.terms.cells import combined_codes, sum_by
+from jaxnet.terms.statistics.expected import Custom, Degree, Diffusion, EgoIndegree, Statistic, Triangles
+from jaxnet.terms.statistics.field import by_node
 
 _SMALL_NETWORK = 2000
 
@@ -60,9 +66,88 @@ def check_estimate(problem: Problem, estimate: Estimate, method: Method) -> None
     used = layout.trimmed(problem.sample.counts.observed) > 0
     remedy = "A belief varies only with the columns in types=, so adding one there may also help."
     check_rank(design[used], names, remedy if layout.game.features else "")
+    check_exclusion(layout, beliefs, used)
     if not layout.net.directed:
         check_sides(design, design[layout.cells.mirror], names)
     check_maximum(estimate.maximum, design[used], names)
+
+
+def check_exclusion(layout: Layout, beliefs: np.ndarray, used: np.ndarray) -> None:
+    """Refuse a network term that is told from the other terms only by leaving out the pair's own link.
+
+    Apart from that link, a degree is a trait of one end. Regressing on the rest would regress links on themselves.
+    """
+    cells, game, by_trait = layout.cells, layout.game, beliefs.copy()
+    ego, alter = cells.types.flat[cells.ego], cells.types.flat[cells.alter]
+
+    def traits(statistic: Statistic) -> list[np.ndarray]:
+        match statistic:
+            case Degree(same=None) | Triangles() | Diffusion():
+                return [alter]
+            case Degree():
+                return [alter, by_node(cells.types, np.asarray(statistic.same))[cells.ego]]
+            case EgoIndegree():
+                return [ego]
+        return []
+
+    for column, feature in enumerate(game.features):
+        if all(parts := [traits(game.statistics[number]) for number in feature.inputs]):
+            label = combined_codes([trait for part in parts for trait in part])
+            totals = sum_by(
+                label,
+                cells.pairs[:, None] * np.column_stack([beliefs[:, column], np.ones(len(label))]),
+                label.max() + 1,
+            )
+            by_trait[:, column] = (totals[:, 0] / totals[:, 1])[label]
+    remedy = "A network term needs an attribute in types= that moves it, and that the other terms leave out."
+    check_rank(layout.design.regressors(by_trait)[used], layout.names, remedy)
+
+
+def expectation_notes(problem: Problem) -> list[str]:
+    """Warn of the features whose expectation, as a function of link probabilities, is only approximate."""
+    game, names = problem.layout.game, np.array(problem.layout.names)
+    flat = [number for number, each in enumerate(game.statistics) if isinstance(each, Custom) and each.flat]
+    blind = [number for number, each in enumerate(game.features) if set(each.inputs) & set(flat)]
+    curved = [number for number, each in enumerate(game.features) if not each.is_polynomial]
+    if blind:
+        return [
+            warn(
+                f"The terms {listing(names[np.isin(game.feature_of, blind)])} have no derivative in the links, so "
+                "their expectation is wrong, and exact standard errors miss their first stage. Use a smooth "
+                "statistic, or the average first stage with vcov='published'."
+            )
+        ]
+    if curved:
+        return [
+            f"The expectation of {listing(names[np.isin(game.feature_of, curved)])} is taken at the statistic's "
+            "mean in exact standard errors, the plug-in and equilibria. That is close only if it varies little."
+        ]
+    return []
+
+
+def misfit_notes(game: Game, equilibrium: PerCell, fitted: ArrayLike) -> list[str]:
+    """Warn if the equilibrium at a two-step estimate is far from the fitted link probabilities."""
+    ratio = float(np.dot(game.pairs, equilibrium) / np.dot(game.pairs, fitted))
+    if 0.8 < ratio < 1.25:
+        return []
+    return [
+        warn(
+            f"The equilibrium at these estimates has {ratio:.2f} times the fitted number of links, so it "
+            "describes the data badly. Fit with method='nested', which makes the two agree."
+        )
+    ]
+
+
+def stability_notes(game: Game, coef: Coef, sigma: PerCell, name: str) -> list[str]:
+    """Warn if the equilibrium of this name is unstable."""
+    if (radius := float(spectral_radius(game, coef, sigma))) < 1:
+        return []
+    return [
+        warn(
+            f"{name} is unstable (spectral radius {radius:.2f}): best responses lead away from it. "
+            "jaxnet.games.equilibria searches for others."
+        )
+    ]
 
 
 def two_step_notes(problem: Problem, corrected: bool) -> list[str]:

@@ -1,7 +1,7 @@
 """The expected network under other attributes, pair covariates or coefficients."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,19 +12,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxnet.errors import ConvergenceError, DataError, check_choice, warn
-from jaxnet.games.game import Coef, Game, amplification
+from jaxnet.errors import ConvergenceError, DataError, check_choice, listing, warn
+from jaxnet.games.checks import misfit_notes, stability_notes
+from jaxnet.games.game import Coef, Game
 from jaxnet.games.layout import Layout, Model
 from jaxnet.games.likelihood import PerCell
 from jaxnet.games.outcomes import OUTCOMES, outcomes
 from jaxnet.games.solving import search
 from jaxnet.network import Network
+from jaxnet.network.network import require_network
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
 from jaxnet.numerics.precision import in_float64
 from jaxnet.results.base import Summarised
 from jaxnet.results.inference import delta_method, inference_table
 from jaxnet.results.summary import Summary
-from jaxnet.terms.coefficients import coefficient_vector
+from jaxnet.terms.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.terms.matrix import factor_tree
 
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ class _Change(NamedTuple):
 def counterfactual(
     fit: "GameFit",
     network: Network | None,
-    changes: Mapping[str, float],
+    new_values: Coefficients | None,
     selection: str,
     homophily: Sequence[str] | None,
     level: float,
@@ -84,16 +86,26 @@ def counterfactual(
     """See `GameFit.counterfactual`."""
     check_choice("selection", selection, ("continued", "leung"))
     fitted = fit._fitted[0]
+    changes = coefficient_changes(new_values, fitted.names)
+    if network is not None:
+        require_network(network, "The scenario")
     columns = _matched_columns(fitted.model) if homophily is None else np.atleast_1d(homophily).tolist()
     before, after = _layouts(fitted, fit.network if network is None else network, columns)
     coef = jnp.asarray(fit.coef.to_numpy())
     values = coefficient_vector({**fit.coef, **changes}, fitted.names)
-    change = _Change(before.game, after.game, jnp.asarray(fit.coef.index.isin(list(dict(changes)))), values)
+    change = _Change(before.game, after.game, jnp.asarray(fit.coef.index.isin(list(changes))), values)
 
     cells = before.cells
     start = before.padded(fit._probability("link")[fitted.cells.locate(cells.ego, cells.alter)])
     baseline = _found(_partway(change, coef, jnp.asarray(0.0), jnp.asarray(start)), 0)
-    notes = _baseline_notes(before, baseline, start)
+    notes = misfit_notes(before.game, baseline, start)
+    if network is not None and eqx.tree_equal(before.game, after.game):
+        read = listing([*fitted.model.formula.node_columns, *fitted.model.formula.pair_columns], most=20)
+        notes.append(
+            warn(
+                f"The scenario's network changes nothing that the model reads, which is {read or 'no column'}."
+            )
+        )
     if selection == "leung":
         found = search(after, values, starts=32, seed=0)
         scenario = max(
@@ -103,12 +115,8 @@ def counterfactual(
     else:
         scenario, remarks = _continue(change, coef, baseline)
         notes += remarks
-    for name, game, at, sigma in [
-        ("baseline", before.game, coef, baseline),
-        ("scenario", after.game, values, scenario),
-    ]:
-        if (radius := float(amplification(game, at, sigma))) >= 1:
-            notes.append(warn(f"The {name} equilibrium is unstable (spectral radius {radius:.2f})."))
+    notes += stability_notes(before.game, coef, baseline, "The baseline equilibrium")
+    notes += stability_notes(after.game, values, scenario, "The scenario's equilibrium")
 
     alike = [jnp.asarray(_alike(layout, columns)) for layout in (before, after)]
     levels, jacobian = map(np.asarray, _compare(change, coef, jnp.stack([baseline, scenario]), *alike))
@@ -148,25 +156,13 @@ def _layouts(fitted: Layout, changed: Network, homophily: Sequence[str]) -> tupl
         for when, each in enumerate([net, changed])
     }
     cells = model.cells(net.assign(**both), list(both) if model.solves_by_type else None, ())
-    return Layout.of(model, net, cells, fitted.design), Layout.of(model, changed, cells, fitted.design)
+    return Layout.of(model, net, cells, fitted), Layout.of(model, changed, cells, fitted)
 
 
 def _alike(layout: Layout, columns: Sequence[str]) -> np.ndarray:
     codes = [pd.factorize(layout.net._attribute(column))[0] for column in columns]
     marks = [code[layout.cells.ego] == code[layout.cells.alter] for code in codes]
     return layout.padded(np.reshape(marks, (len(columns), len(layout.cells))).T.astype(float))
-
-
-def _baseline_notes(layout: Layout, baseline: PerCell, fitted: np.ndarray) -> list[str]:
-    ratio = float(np.dot(layout.game.pairs, baseline) / np.dot(layout.game.pairs, fitted))
-    if 0.8 < ratio < 1.25:
-        return []
-    return [
-        warn(
-            f"The equilibrium at these estimates has {ratio:.2f} times the fitted number of links, so it "
-            "describes the data badly. Fit with method='nested', which makes the two agree."
-        )
-    ]
 
 
 def _continue(change: _Change, coef: Coef, sigma: PerCell) -> tuple[PerCell, list[str]]:

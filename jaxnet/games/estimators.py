@@ -136,6 +136,12 @@ def estimate(game: Game, sample: Sample, method: Method) -> Estimate:
 
 
 @eqx.filter_jit
+def fitted_probability(game: Game, estimate: Estimate) -> PerCell:
+    """The link probabilities at the estimate's coefficients and beliefs."""
+    return game.link_probability(game.index(estimate.coef, estimate.beliefs))
+
+
+@eqx.filter_jit
 def nearest_equilibrium(game: Game, coef: Coef, beliefs: Beliefs) -> FixedPoint:
     """The equilibrium that Newton's method reaches from the best response to `beliefs`."""
     return solve(game, coef, game.link_probability(game.index(coef, beliefs)), nearest=True)

@@ -7,12 +7,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxnet.errors import FormulaError, check_choice, check_count, warn
+from jaxnet.errors import FormulaError, check_choice, check_count
 from jaxnet.games import sparse_variance, variance
-from jaxnet.games.checks import check_estimate, check_first_stage, two_step_notes
-from jaxnet.games.estimators import Estimate, Method, nested, npl, two_step
+from jaxnet.games.checks import (
+    check_estimate,
+    check_first_stage,
+    expectation_notes,
+    stability_notes,
+    two_step_notes,
+)
+from jaxnet.games.estimators import Estimate, Method, fitted_probability, nested, npl, two_step
 from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game, amplification
+from jaxnet.games.game import Game
 from jaxnet.games.layout import Model, Statistics
 from jaxnet.games.likelihood import Rule
 from jaxnet.games.problem import FirstStage, Problem, prepare
@@ -28,7 +34,6 @@ from jaxnet.results.fit import label
 
 Vcov = Literal["exact", "published", "naive"]
 
-_BOOTSTRAP_DRAWS = 200
 _METHODS = {"two-step": "two-step", "npl": "nested pseudo-likelihood", "nested": "nested fixed point"}
 
 
@@ -45,7 +50,8 @@ def fit(
     first_stage: FirstStage | None = None,
     smoothing: Smoothing | float | Literal["cv"] = 0.0,
     statistics: Statistics = (),
-    bias_correction: bool | int = False,
+    bias_correction: bool = False,
+    draws: int = 200,
     seed: Seed = 0,
 ) -> GameFit:
     """Estimate a link game, in which i proposes to j with probability F(z_ij'θ).
@@ -65,8 +71,8 @@ def fit(
             By default the average, unless links are unobserved or a column is smoothed as continuous.
         smoothing: A `Smoothing`, or just its weight.
         statistics: The user's own statistics, as functions of the adjacency matrix, to call in the formula.
-        bias_correction: Remove the two-step estimator's bias by a bootstrap, of this many draws or of 200.
-        seed: For that bootstrap.
+        bias_correction: Remove the two-step estimator's bias by a parametric bootstrap.
+        draws, seed: The size and the seed of that bootstrap.
     """
     check_choice("method", method, _METHODS)
     check_choice("vcov", vcov, ("exact", "published", "naive"))
@@ -74,11 +80,11 @@ def fit(
         raise FormulaError(
             "vcov='published' and bias_correction belong to method='two-step'. Leave them out."
         )
-    if not isinstance(bias_correction, bool):
-        check_count("bias_correction", bias_correction, least=0)
+    check_choice("bias_correction", bias_correction, (False, True))
+    check_count("draws", draws, least=10)
     model = Model.parse(formula, net, rule, shocks, statistics)
     strategic = bool(model.formula.features)
-    draws = strategic * (_BOOTSTRAP_DRAWS if bias_correction is True else int(bias_correction))
+    draws = draws if strategic and bias_correction else 0
     smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
     problem = prepare(
         model,
@@ -88,9 +94,11 @@ def fit(
         smoothing=smoothing,
         equilibrium=method != "two-step" or draws > 0,
     )
-    game, notes = problem.layout.game, list(net.notes)
+    game, notes = problem.layout.game, net._left_out
     # The other methods only start from the first stage, so thin cells do them no harm.
     notes += check_first_stage(problem, warn_if_thin=method == "two-step")
+    if vcov == "exact" or draws or method != "two-step" or problem.first_stage == "plug-in":
+        notes += expectation_notes(problem)
 
     in_kernel = method == "two-step" and vcov == "exact" and not problem.has_special_pairs
     estimate = first = two_step(game, problem.sample, problem.smoother, naive=not in_kernel)
@@ -112,7 +120,9 @@ def fit(
         if vcov == "naive":
             information = _information_at_known_beliefs(game, problem.sample, estimate)
             covariance = _sandwich(information, information)
-        notes += _stability_notes(game, estimate)
+        notes += stability_notes(
+            game, estimate.coef, fitted_probability(game, estimate), "The fitted equilibrium"
+        )
 
     coef, covariance = label(problem.layout.names, coef, covariance)
     result = GameFit(
@@ -129,7 +139,7 @@ def fit(
         shocks=shocks,
         method=method,
         types=problem.types,
-        first_stage=problem.first_stage,
+        first_stage_method=problem.first_stage,
         smoothing=problem.smoothing,
         statistics=dict(model.functions),
     )
@@ -166,32 +176,9 @@ def _information_at_known_beliefs(game: Game, sample: Sample, estimate: Estimate
     return variance.link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)
 
 
-@eqx.filter_jit
-def _spectral_radius(game: Game, estimate: Estimate) -> jax.Array:
-    return amplification(
-        game, estimate.coef, game.link_probability(game.index(estimate.coef, estimate.beliefs))
-    )
-
-
-def _stability_notes(game: Game, estimate: Estimate) -> list[str]:
-    radius = float(_spectral_radius(game, estimate))
-    if radius < 1:
-        return []
-    return [
-        warn(
-            f"The fitted equilibrium is unstable (spectral radius {radius:.2f}): best responses lead away from "
-            "it. Read counterfactuals with care, and see jaxnet.games.equilibria for the others."
-        )
-    ]
-
-
 def _details(problem: Problem, vcov: Vcov, draws: int) -> dict[str, str | int | float]:
     net, smoothing = problem.layout.net, problem.smoothing
-    details: dict[str, str | int | float] = {"Nodes": net.n_nodes, "Links": net.n_links}
-    if net.group is not None:
-        details["Groups"] = len(net._group_sizes)
-    if unobserved := len(net._unobserved.value):
-        details["Unobserved pairs, left out"] = unobserved
+    details = net._details
     details["Shocks"] = problem.layout.game.shocks
     if problem.layout.game.features:
         details["First stage"] = f"{problem.first_stage}, by {', '.join(problem.types) or 'group alone'}"

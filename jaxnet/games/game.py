@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxnet.games.likelihood import Mirror, PerCell, Rule, link_probability
-from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, spectral_radius
+from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.terms.expression import Feature
@@ -113,9 +113,9 @@ def solve(
 
 
 @eqx.filter_jit
-def amplification(game: Game, coef: Coef, sigma: PerCell) -> Float[Array, ""]:
+def spectral_radius(game: Game, coef: Coef, sigma: PerCell) -> Float[Array, ""]:
     """The spectral radius of ∂Γ/∂σ. Below one, best responses return to the equilibrium: it is stable."""
-    return spectral_radius(lambda sigma: game.respond(coef, sigma), sigma)
+    return magnification(lambda sigma: game.respond(coef, sigma), sigma)
 
 
 def _curvature(feature: Feature, means: list[PerCell], number: int) -> PerCell:

@@ -1,11 +1,10 @@
 """Goodness of fit: the observed network against networks drawn from the fit."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csgraph
 
 from jaxnet.errors import check_count
 from jaxnet.games.draw import draw_network
@@ -15,9 +14,12 @@ from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.results.inference import tail_probability
+from jaxnet.results.plots import panels
 from jaxnet.terms.statistics.triangles import shared_partners
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxnet.games.result import GameFit
 
 _DISTANCES_PER_DRAW = 2_000_000
@@ -28,32 +30,35 @@ _COUNTED = {"degree": "nodes", "shared partners": "links", "distance": "ordered 
 class GoodnessOfFit:
     """Counts of nodes by degree, of links by shared partners, and of connected pairs by distance.
 
-    `table` is indexed by `statistic` and `value`, and has the `observed` count with the `mean`, `lower` and
-    `upper` of the draws. Degrees are outward and distances follow directions; shared partners ignore them.
+    Degrees are outward and distances follow directions; shared partners ignore them.
     """
 
-    table: pd.DataFrame
+    _rows: pd.DataFrame
 
-    def plot(self) -> Any:
+    def tidy(self) -> pd.DataFrame:
+        """By `statistic` and `value`: the `observed` count, and the `mean`, `lower` and `upper` of the draws."""
+        return self._rows.copy()
+
+    def plot(self) -> "Figure":
         """A panel for each statistic, with the draws as a band. Returns the Matplotlib figure."""
-        from matplotlib import pyplot, ticker
+        from matplotlib import ticker
 
-        figure, panels = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-        for panel, (statistic, counted) in zip(panels, _COUNTED.items(), strict=True):
-            rows = self.table.loc[statistic]
+        figure, grid = panels(3, (3.7, 2.8))
+        for panel, (statistic, counted) in zip(grid, _COUNTED.items(), strict=True):
+            rows = self._rows.loc[statistic]
             panel.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.25, linewidth=0)
             panel.plot(rows.index, rows["mean"], label="drawn from the fit")
             panel.plot(rows.index, rows["observed"], "k.-", linewidth=1, label="observed")
             panel.set(xlabel=statistic, ylabel=counted)
             panel.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        panels[1].legend(frameon=False)
+        grid[1].legend(frameon=False)
         return figure
 
     def __repr__(self) -> str:
-        return self.table.round(1).to_string()
+        return self._rows.round(1).to_string()
 
     def _repr_html_(self) -> str:
-        return self.table.round(1).to_html(border=0)
+        return self._rows.round(1).to_html(border=0)
 
 
 @in_float64
@@ -70,7 +75,11 @@ def goodness_of_fit(fit: "GameFit", draws: int, seed: Seed, level: float) -> Goo
         return replace(drawn, _links=drawn._links.where(seen))
 
     networks = (as_surveyed(draw_network(rng, fit._fitted[0], sigma)) for _ in range(draws))
-    counts = pd.concat([_profile(net, origins), *(_profile(drawn, origins) for drawn in networks)], axis=1)
+    # The fit takes half a link as a link with probability one half, and so must the comparison.
+    observed = replace(net, _links=net._present.where(rng.random(net.n_links) < net._present.value))
+    counts = pd.concat(
+        [_profile(observed, origins), *(_profile(drawn, origins) for drawn in networks)], axis=1
+    )
     counts = counts.fillna(0).sort_index()
     drawn = counts.to_numpy()[:, 1:]
     lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=1)
@@ -84,7 +93,9 @@ def goodness_of_fit(fit: "GameFit", draws: int, seed: Seed, level: float) -> Goo
 
 
 def _profile(net: Network, origins: np.ndarray) -> pd.Series:
-    """The three distributions. Half a link counts as a link."""
+    """The three distributions."""
+    from scipy.sparse import csgraph  # slow to import
+
     adjacency, links = net.sparse_adjacency(), net._present
     ties = np.unique(
         pair_keys(np.minimum(links.source, links.target), np.maximum(links.source, links.target))

@@ -13,7 +13,7 @@ from jaxnet.games.likelihood import RULES, Rule
 from jaxnet.network import Network
 from jaxnet.network.read import as_network
 from jaxnet.network.tables import Table
-from jaxnet.numerics.padding import bucket, pad
+from jaxnet.numerics.padding import bucket, pad, padded_width
 from jaxnet.numerics.shocks import SHOCKS, Shocks
 from jaxnet.terms.cells import Cells, make_cells
 from jaxnet.terms.formula import Design, PairFormula, parse_formula
@@ -85,11 +85,11 @@ class Layout:
         return self.design.names
 
     @classmethod
-    def of(cls, model: Model, net: Network, cells: Cells, like: Design | None = None) -> "Layout":
+    def of(cls, model: Model, net: Network, cells: Cells, like: "Layout | None" = None) -> "Layout":
         """`like` fixes the coding of categories, so that coefficients carry over to changed data."""
         if not len(cells):
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
-        design = model.formula.design(net, cells.ego, cells.alter, like)
+        design = model.formula.design(net, cells.ego, cells.alter, like.design if like else None)
         types = cells.types
         groups, width = types.counts.shape
         # Small games all get one shape, since for them compiling costs far more than the padding does.
@@ -110,7 +110,7 @@ class Layout:
             "pairs": pad(cells.pairs, size),
             "covariates": pad(design.matrix, size),
             "statistics": tuple(
-                make_statistic(call, net, directed, model.functions, by_type)
+                make_statistic(call, net, directed, model.functions, by_type, like.net if like else net)
                 for call in model.formula.statistics
             ),
         }
@@ -140,11 +140,6 @@ class Layout:
     def trimmed(self, values: Array) -> np.ndarray:
         """A kernel's rows for the real cells."""
         return np.asarray(values)[: len(self.cells)]
-
-
-def padded_width(types: int) -> int:
-    """The side of a table of types. Work grows with its cube, so large tables are padded less."""
-    return bucket(types) if types < 64 else -(-types // 32) * 32
 
 
 def named_functions(statistics: Statistics) -> dict[str, Callable[..., Array]]:

@@ -1,7 +1,7 @@
 """An observed network made ready for estimation: its cells, its sample and its first-stage weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import equinox as eqx
@@ -78,6 +78,7 @@ def prepare(
             "The cell-average first stage needs the realised statistics, and some links are unobserved. "
             "Use first_stage='plug-in'."
         )
+    smoothing = replace(smoothing, continuous=[_column(model, net, name)[0] for name in smoothing.continuous])
     node_columns, pair_columns = _first_stage_columns(model, net, types, smoothing)
     average = first_stage == "average" and not sampled
     cells = _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
@@ -107,22 +108,26 @@ def _first_stage_columns(
     formula = model.formula
     if types is None:
         types = (*formula.node_columns, *formula.pair_columns)
-    columns = dict.fromkeys([*([types] if isinstance(types, str) else types), *smoothing.continuous])
-    of_nodes, of_pairs = net.nodes.columns, net._pairs.values.columns
-    for column in columns:
-        if find_column(column, of_nodes) is None and find_column(column, of_pairs) is None:
-            known = [*of_nodes, *of_pairs]
-            raise FormulaError(
-                f"The first stage names the unknown column {column!r}. {suggestion(column, known)}"
-            )
+    named = [*([types] if isinstance(types, str) else types), *smoothing.continuous]
+    columns = dict.fromkeys(_column(model, net, name) for name in named)
     if not formula.features:
         return (), ()
-    pairs = tuple(
-        column
-        for column in columns
-        if column in formula.pair_columns or find_column(column, of_nodes) is None
+    return tuple(name for name, of_pairs in columns if not of_pairs), tuple(
+        name for name, of_pairs in columns if of_pairs
     )
-    return tuple(column for column in columns if column not in pairs), pairs
+
+
+def _column(model: Model, net: Network, name: str) -> tuple[str, bool]:
+    """The column's name as the data spell it, and whether it belongs to pairs."""
+    nodes, pairs = net.nodes.columns, net._pairs.values.columns
+    of_nodes, of_pairs = find_column(name, nodes), find_column(name, pairs)
+    if of_nodes is None and of_pairs is None:
+        raise FormulaError(
+            f"The first stage names the unknown column {name!r}. {suggestion(name, [*nodes, *pairs])}"
+        )
+    if of_nodes is None or of_pairs in map(net._pair_column, model.formula.pair_columns):
+        return of_pairs, True
+    return of_nodes, False
 
 
 def _cells(

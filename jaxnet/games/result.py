@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -12,11 +12,13 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxnet.errors import DataError, check_choice
+from jaxnet.games.counterfactual import Counterfactual, counterfactual
 from jaxnet.games.draw import draw_network
 from jaxnet.games.effects import OUTCOMES, Outcome, average_effects
 from jaxnet.games.estimators import Method, nearest_equilibrium
 from jaxnet.games.first_stage import first_stage
 from jaxnet.games.game import Beliefs, Coef, Game
+from jaxnet.games.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.games.layout import Layout, Model
 from jaxnet.games.likelihood import PerCell, Rule, link_probability
 from jaxnet.games.problem import FirstStage, prepare
@@ -30,10 +32,7 @@ from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.results.fit import Fit
 from jaxnet.results.inference import delta_method, inference_table
-
-if TYPE_CHECKING:
-    from jaxnet.games.counterfactual import Counterfactual
-    from jaxnet.games.goodness import GoodnessOfFit
+from jaxnet.terms.coefficients import Coefficients
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -46,7 +45,7 @@ class GameFit(Fit):
     shocks: Shocks
     method: Method
     types: tuple[str, ...]
-    first_stage: FirstStage
+    first_stage_method: FirstStage
     smoothing: Smoothing
     statistics: Mapping[str, Callable[..., Array]]
 
@@ -96,12 +95,12 @@ class GameFit(Fit):
     def counterfactual(
         self,
         network: Network | None = None,
-        coef: Mapping[str, float] | None = None,
+        coef: Coefficients | None = None,
         *,
         selection: Literal["continued", "leung"] = "continued",
         homophily: Sequence[str] | None = None,
         level: float = 0.95,
-    ) -> "Counterfactual":
+    ) -> Counterfactual:
         """Solve the game again after a change, and compare the expected network with that of the fit.
 
         Args:
@@ -113,14 +112,10 @@ class GameFit(Fit):
                 those inside `same()` in the formula.
             level: Of the intervals, which come from the delta method through the equilibrium.
         """
-        from jaxnet.games.counterfactual import counterfactual
+        return counterfactual(self, network, coef, selection, homophily, level)
 
-        return counterfactual(self, network, coef or {}, selection, homophily, level)
-
-    def goodness_of_fit(self, draws: int = 100, *, seed: Seed = 0, level: float = 0.95) -> "GoodnessOfFit":
+    def goodness_of_fit(self, draws: int = 100, *, seed: Seed = 0, level: float = 0.95) -> GoodnessOfFit:
         """Observed degrees, shared partners and distances against networks drawn from the fit."""
-        from jaxnet.games.goodness import goodness_of_fit
-
         return goodness_of_fit(self, draws, seed, level)
 
     def _probability(self, on: Outcome) -> Float[np.ndarray, " cells"]:
@@ -139,7 +134,7 @@ class GameFit(Fit):
         """The layout and the beliefs. Those stay in NumPy, where no change of precision can round them."""
         model = Model.parse(self.formula, self.network, self.rule, self.shocks, self.statistics)
         solves = self.method != "two-step"
-        options = {"types": self.types, "first_stage": self.first_stage, "smoothing": self.smoothing}
+        options = {"types": self.types, "first_stage": self.first_stage_method, "smoothing": self.smoothing}
         problem = prepare(model, self.network, **options, equilibrium=solves)  # type: ignore[arg-type]
         game = problem.layout.game
         beliefs = eqx.filter_jit(first_stage)(game, problem.smoother, problem.sample)

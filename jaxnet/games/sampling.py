@@ -7,10 +7,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxnet.games.first_stage import Sample, expected_sample, raw_frequencies
 from jaxnet.games.game import Game
-from jaxnet.games.layout import Layout, padded_width
+from jaxnet.games.layout import Layout
 from jaxnet.games.likelihood import LinkCounts, PerCell
 from jaxnet.limits import require_memory
-from jaxnet.numerics.padding import pad
+from jaxnet.numerics.padding import pad, padded_width
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.random import quick_key
 from jaxnet.terms.statistics.expected import Degree, EgoIndegree, Reciprocity

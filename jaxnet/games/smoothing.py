@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import FormulaError, check_choice, listing
-from jaxnet.games.layout import Layout, padded_width
+from jaxnet.games.layout import Layout
 from jaxnet.games.likelihood import PerCell
 from jaxnet.games.smoothers import Partitions, ProductKernel, Smoother
 from jaxnet.limits import require_memory
-from jaxnet.numerics.padding import bucket, pad
+from jaxnet.numerics.padding import bucket, pad, padded_width
 from jaxnet.terms.cells import Types, combined_codes
 
 _KNOT_SPACING = 0.55  # in bandwidths; the relative error of the sum is 2 exp(-π² / (2 x 0.55²))

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxnet.errors import ConvergenceError, DataError, check_count, warn
+from jaxnet.errors import ConvergenceError, DataError, check_count
+from jaxnet.games.checks import stability_notes
 from jaxnet.games.draw import draw_network
-from jaxnet.games.game import Coef, Game, amplification, solve
+from jaxnet.games.game import Coef, Game, solve, spectral_radius
 from jaxnet.games.layout import Layout, Statistics
 from jaxnet.games.likelihood import PerCell, Rule
 from jaxnet.limits import require_memory
@@ -31,7 +32,8 @@ class Equilibrium(eqx.Module):
     Attributes:
         game: The game as arrays, for the kernels.
         coef: The coefficients, in the order of `names`.
-        sigma: The link probability in each of the game's cells.
+        sigma: The link probability in each of the game's cells, for the kernels. Cells with no `game.pairs` are
+            padding, so weight any sum by those.
         converged: Whether the solver succeeded. Outside a JAX transformation a failure raises instead.
     """
 
@@ -46,7 +48,7 @@ class Equilibrium(eqx.Module):
     @property
     def spectral_radius(self) -> Float[Array, ""]:
         """The factor by which a round of best responses magnifies a small change in beliefs."""
-        return amplification(*jax.lax.stop_gradient((self.game, self.coef, self.sigma)))
+        return spectral_radius(*jax.lax.stop_gradient((self.game, self.coef, self.sigma)))
 
     @property
     def stable(self) -> bool | Bool[Array, ""]:
@@ -68,7 +70,11 @@ class Equilibrium(eqx.Module):
 
     def _by_pair(self, values: PerCell) -> Float[Array, "n n"]:
         group, kind = self._group, self._kind
-        require_memory(40.0 * len(kind) ** 2, "A matrix of all pairs", "Use density(), or sigma by cell.")
+        require_memory(
+            40.0 * len(kind) ** 2,
+            "A matrix of all pairs",
+            "Use density(), or solve on fewer nodes in the same shares.",
+        )
         possible = (group[:, None] == group[None, :]) & ~jnp.eye(len(kind), dtype=bool)
         return jnp.where(possible, self.game.table(values)[group[:, None], kind[:, None], kind[None, :]], 0)
 
@@ -80,8 +86,6 @@ class Equilibrium(eqx.Module):
 
 class Equilibria(list[Equilibrium]):
     """Distinct equilibria, from the sparsest to the densest. The search is not exhaustive: others may exist."""
-
-    exhaustive = False
 
     def tidy(self) -> pd.DataFrame:
         """One row for each: `density`, `spectral_radius` and `stable`."""
@@ -200,13 +204,8 @@ def _solved(layout: Layout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None
     first = None if start is None else _start_by_cell(layout, start).astype(coef.dtype)
     solution = solve_or_raise(layout.game, coef, first)
     found = _wrap(layout, coef, solution.value, solution.converged)
-    if isinstance(solution.value, jax.core.Tracer):
-        return found
-    if not found.stable:
-        warn(
-            f"This equilibrium is unstable (spectral radius {found.spectral_radius:.2f}): best responses lead "
-            "away from it. equilibria() searches for others."
-        )
+    if not isinstance(solution.value, jax.core.Tracer):
+        stability_notes(layout.game, coef, solution.value, "This equilibrium")
     return found
 
 

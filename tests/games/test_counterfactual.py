@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxnet as jn
+from jaxnet.games.layout import Layout
 from jaxnet.games.outcomes import outcomes
 from tests.games.reference import DenseGame, link_probability
 from tests.helpers import finite_differences, random_network
@@ -92,3 +93,25 @@ def test_surplus_is_the_mean_realised_utility(rule, shocks):
     linked = utility > 0 if rule == "directed" else (utility > 0).any(axis=1, keepdims=True)
     surplus = outcomes(found.game, found.game.direct_index(found.coef), np.zeros((len(found.sigma), 0)))[-1]
     assert surplus == pytest.approx((linked * utility).mean(), abs=0.005)
+
+
+def test_coefficients_come_in_any_form_and_an_idle_scenario_warns(fit):
+    halved = fit.coef / 2
+    by_series, by_list = (fit.counterfactual(coef=each).tidy() for each in (halved, list(halved)))
+    pd.testing.assert_frame_equal(by_series, by_list)
+    assert by_list.loc[("scenario", "density"), "se"] == 0
+    with pytest.warns(jn.JaxnetWarning, match="changes nothing that the model reads, which is 'x', 'caste'"):
+        fit.counterfactual(fit.network.assign(X=0))
+    with pytest.raises(jn.DataError, match="The scenario is a dict"):
+        fit.counterfactual({"ego(x)": 0})
+
+
+def test_a_users_statistic_keeps_the_codes_of_the_fit():
+    def to_caste_b(adjacency, caste):
+        return (adjacency @ (caste == 1))[None] - adjacency.T * (caste == 1)[:, None]
+
+    net = random_network(directed=True)
+    fitted = Layout.for_equilibrium("to_caste_b(caste)", net, "directed", "normal", [to_caste_b])
+    scenario = Layout.of(fitted.model, net.assign(caste="b"), fitted.cells, fitted)
+    (codes,) = scenario.game.statistics[0].columns
+    assert np.all(codes[scenario.game.counts > 0] == 1)

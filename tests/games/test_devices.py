@@ -40,7 +40,8 @@ def test_the_other_kernels_and_their_gradients_lower_for_cuda():
         first, sigma = kernels.two_step(game, sample, smoother), kernels.solve(game, coef).value
         return [
             jax.grad(lambda coef: kernels.solve(game, coef, nearest=True).value.sum())(coef),
-            kernels.amplification(game, coef, sigma),
+            jax.value_and_grad(kernels.spectral_radius, 1)(game, coef, sigma),
+            kernels.two_step(game, sample._replace(sums=None)).vcov,
             kernels.draw_counts(key, game, sigma).links,
             kernels.nested(game, sample, first).vcov,
             kernels.npl(game, sample, first).vcov,
@@ -58,6 +59,10 @@ def test_float32_agrees_with_float64():
     with jax.enable_x64(False):
         game, sample, smoother = jax.tree.map(np.asarray, single(inputs))
         rough, solution = kernels.two_step(game, sample, smoother), kernels.solve(game, single(coef))
+        radius, counts = (
+            kernels.spectral_radius(game, single(coef), solution.value),
+            kernels.draw_counts(jax.random.key(0), game, solution.value),
+        )
         found = jn.games.equilibrium(DATA.formula, DATA.network, DATA.coef, rule="bilateral")
         fit = jn.games.fit(DATA.formula, DATA.network, rule="bilateral")
     assert rough.converged
@@ -66,6 +71,8 @@ def test_float32_agrees_with_float64():
     np.testing.assert_allclose((rough.coef - precise.coef) / fit.se.to_numpy(), 0, atol=0.02)
     np.testing.assert_allclose(np.diag(rough.vcov), np.diag(precise.vcov), rtol=0.02)
     np.testing.assert_allclose(solution.value, sigma, atol=1e-5)
+    np.testing.assert_allclose(radius, kernels.spectral_radius(inputs[0], coef, sigma), rtol=1e-3)
+    assert np.sum(np.asarray(counts.links)) == pytest.approx(float(sigma @ game.pairs), rel=0.04)
     np.testing.assert_allclose(fit.coef, precise.coef, rtol=1e-12)  # a fit is in float64 regardless
 
 

@@ -86,3 +86,41 @@ def test_knechts_gaps(data_folder):
         fit("absdiff(delinquency_2)", net, "directed")
     found = fit("same(sex) + same_primary + alter_indegree()", net, "directed", types=["sex"])
     assert found.nobs == np.isfinite(net.adjacency()).sum() - 26 < 650
+
+
+@pytest.mark.parametrize(
+    ("formula", "rule"),
+    [
+        ("alter(caste) + alter_indegree()", "directed"),
+        ("ego(caste) + same(caste) + ego_indegree()", "directed"),
+        ("alter(caste) + alter_degree()", "bilateral"),
+    ],
+)
+def test_a_degree_needs_an_excluded_attribute(formula, rule):
+    """Only the pair's own link would tell it from the dummies, and the estimate would be about -n."""
+    with pytest.raises(jn.IdentificationError, match="that the other terms leave out"):
+        fit(formula, random_network((60,), directed=rule == "directed"), rule)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "message"),
+    [
+        (lambda adjacency: adjacency @ adjacency > 0, "not separable"),
+        (lambda adjacency: np.asarray(adjacency).T, "use jax.numpy"),
+        (lambda adjacency, column: adjacency.T, "the formula's arguments"),
+    ],
+)
+def test_a_faulty_statistic_is_refused(statistic, message):
+    with pytest.raises(jn.FormulaError, match=message):
+        fit("mine()", statistics={"mine": statistic})
+
+
+def test_a_threshold_warns_that_it_has_no_derivative():
+    hub = {"hub": lambda adjacency: adjacency.sum(axis=0)[None] - adjacency > 8}
+    with pytest.warns(jn.JaxnetWarning, match=r"'hub\(\)' have no derivative"):
+        fit("same(x) + hub()", types=["x", "caste"], statistics=hub)
+
+
+def test_a_table_is_not_a_network():
+    with pytest.raises(jn.DataError, match=r"is a DataFrame.*read_network"):
+        fit("1", NET.edges)

@@ -52,7 +52,7 @@ def test_npl_solves_the_second_stage_at_its_own_equilibrium(net, dense):
 def test_the_bootstrap_removes_the_bias_found_by_simulating_networks(net):
     formula = "ego(x) + same(caste) + I(alter_degree()**2)"  # cell counts do not suffice, so it draws pairs
     plain = jn.games.fit(formula, net, rule="bilateral")
-    corrected = jn.games.fit(formula, net, rule="bilateral", bias_correction=400)
+    corrected = jn.games.fit(formula, net, rule="bilateral", bias_correction=True, draws=400)
     networks = (
         jn.games.simulate(formula, net, plain.coef, rule="bilateral", seed=seed) for seed in range(60)
     )

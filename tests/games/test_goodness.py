@@ -5,13 +5,14 @@ import pytest
 from matplotlib import pyplot
 
 import jaxnet as jn
+from tests.helpers import random_network
 
 
 def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke):
     result = jn.games.fit(
         "family + same(clan) + same(religion)", nyakatoke, rule="bilateral"
     ).goodness_of_fit(30)
-    graph, observed = nyakatoke.to_networkx(), result.table["observed"].loc[lambda counts: counts > 0]
+    graph, observed = nyakatoke.to_networkx(), result.tidy()["observed"].loc[lambda counts: counts > 0]
     lengths = dict(networkx.all_pairs_shortest_path_length(graph))
     assert observed["degree"].to_dict() == Counter(degree for _, degree in graph.degree)
     assert observed["shared partners"].to_dict() == Counter(
@@ -19,8 +20,8 @@ def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke
     )
     assert observed["distance"].to_dict() == Counter(d for row in lengths.values() for d in row.values() if d)
 
-    assert result.table.loc["shared partners", "mean"].sum() == pytest.approx(490, rel=0.03)
-    unsupported = result.table.loc[("shared partners", 0)]
+    assert result.tidy().loc["shared partners", "mean"].sum() == pytest.approx(490, rel=0.03)
+    unsupported = result.tidy().loc[("shared partners", 0)]
     assert unsupported["observed"] < unsupported["lower"]
     figure = result.plot()
     assert [panel.get_xlabel() for panel in figure.axes] == ["degree", "shared partners", "distance"]
@@ -30,5 +31,12 @@ def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke
 def test_a_true_model_stays_in_its_bands_when_half_is_unobserved():
     data = jn.datasets.link_game(120, rule="directed", seed=0)
     net = data.network.mark_surveyed(data.network.nodes["id"][:60])
-    table = jn.games.fit(data.formula, net, rule="directed").goodness_of_fit(50).table
+    table = jn.games.fit(data.formula, net, rule="directed").goodness_of_fit(50).tidy()
     assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
+
+
+def test_half_links_count_half_on_both_sides():
+    reports = random_network((80,), directed=True, density=0.1).adjacency()
+    net = jn.Network.from_adjacency(reports, directed=False, reports="half")
+    links = jn.games.fit("1", net, rule="bilateral").goodness_of_fit(20).tidy().loc["shared partners"].sum()
+    assert links["observed"] == pytest.approx(links["mean"], rel=0.12)

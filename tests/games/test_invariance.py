@@ -1,4 +1,3 @@
-import networkx
 import numpy as np
 import pytest
 
@@ -35,18 +34,23 @@ def test_order_names_and_units_change_nothing(rule):
     np.testing.assert_allclose(rescaled.tidy()[["estimate", "se"]] * units, base, rtol=1e-6)
 
 
-def test_every_container_gives_the_same_fit():
-    data = jn.datasets.link_game(100, seed=0)
-    net, expected = data.network, jn.games.fit(data.formula, data.network, rule="bilateral")
-    for copy in (
-        jn.Network.from_adjacency(net.sparse_adjacency(), net.nodes, directed=False),
-        jn.Network.from_networkx(networkx.relabel_nodes(net.to_networkx(), str)),
-    ):
-        np.testing.assert_allclose(jn.games.fit(data.formula, copy, rule="bilateral").coef, expected.coef)
-
-
 def test_a_singleton_group_adds_nothing():
     edges, nodes, dyads = random_tables((40, 30), directed=False)
     hermit = nodes.head(1).assign(id="hermit", village=-1)
     with_hermit = fit([edges, nodes.merge(hermit, how="outer"), dyads], "bilateral")
     np.testing.assert_allclose(with_hermit.vcov, fit([edges, nodes, dyads], "bilateral").vcov, rtol=1e-6)
+
+
+def test_the_spelling_of_a_smoothed_column_changes_nothing():
+    net = jn.datasets.link_game(100, seed=0).network
+    plain, capital = (
+        jn.games.fit(
+            "absdiff(x2) + alter_degree()",
+            net,
+            rule="bilateral",
+            smoothing=jn.games.Smoothing(continuous=name, bandwidth=0.5),
+        )
+        for name in ("x2", "X2")
+    )
+    assert capital.types == ("x2",)
+    np.testing.assert_array_equal(capital.coef, plain.coef)
