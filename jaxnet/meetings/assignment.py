@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError
+from jaxnet.errors import DataError, listing
 from jaxnet.network import Network
 from jaxnet.network.pairs import split_keys
 
@@ -31,10 +31,15 @@ def reassign(net: Network, groups: Any, *, rerank: str | None = None) -> Network
     links = net._links.where(new[net._links.source] == new[net._links.target])
     source, target = split_keys(net._pairs.keys)
     cut = net.n_links - np.isfinite(links.value).sum()
-    notes = (
+    notes: tuple[str, ...] = (
         *net.notes,
         f"Reassignment cut {cut:,} of {net.n_links:,} links, whose ends are now in different groups.",
     )
+    if net._pairs.unlisted:
+        notes += (
+            f"Pairs that were in different groups take the unlisted value of {listing(net._pairs.unlisted)}, "
+            "whatever the dyads table held. Give their true values with assign_pairs().",
+        )
     return dataclasses.replace(
         net, nodes=nodes, _links=links, _pairs=net._pairs.where(new[source] == new[target]), notes=notes
     )

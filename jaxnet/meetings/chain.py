@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxnet.meetings.utility import Indices
 from jaxnet.numerics.precision import matmul
+from jaxnet.numerics.random import short_key
 
 _WORD = 32
 # With the greatest weight at e^70, single precision holds ratios of e^150, and sums over 10^7 pairs.
@@ -64,14 +65,6 @@ def simulate(
     draws = jnp.arange(length), 1 - jax.random.uniform(short_key(key), (length, 3), weights.dtype)
     (sent, _, _), _ = jax.lax.scan(one_round, start, draws)
     return jax.vmap(_unpack, (0, None))(sent, nodes)
-
-
-def short_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    """A 32-bit Philox key derived from `key`. On a CPU its stream costs a third of `quick_key`'s.
-
-    Two chains share a stream once in 2^32 pairs of chains, which no average over them can show.
-    """
-    return jax.random.wrap_key_data(jax.random.bits(key, (1,), jnp.uint32), impl="philox2x32")
 
 
 def _pick(weights: Float[Array, " n"], uniform: Float[Array, ""]) -> Int[Array, ""]:

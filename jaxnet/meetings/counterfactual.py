@@ -20,7 +20,7 @@ from jaxnet.meetings.utility import COMPONENTS
 from jaxnet.network import Network
 from jaxnet.results.base import Summarised
 from jaxnet.results.inference import tail_probability
-from jaxnet.results.plots import plain
+from jaxnet.results.plots import panels, plain
 from jaxnet.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class _History(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual(Summarised):
-    """Simulations of a scenario and of the base case, which share their posterior draws and random numbers."""
+    """Simulations of a scenario and of the baseline, which share their posterior draws and random numbers."""
 
     title: str
     _base: _History
@@ -58,59 +58,56 @@ class Counterfactual(Summarised):
     _covariates: str
 
     @property
-    def network(self) -> Network:
+    def start(self) -> Network:
         """The network that the scenario starts from, with its nodes and groups."""
         return self._scenario.net
 
-    def networks(self, *, base: bool = False) -> Iterator[Network]:
-        """The final network of each posterior draw: under the scenario, or with `base=True` without it."""
-        history = self._base if base else self._scenario
+    def networks(self, *, baseline: bool = False) -> Iterator[Network]:
+        """The final network of each posterior draw: under the scenario, or with `baseline=True` without it."""
+        history = self._base if baseline else self._scenario
         for draw in range(len(history.utility)):
             yield groups.with_matrices(history.net, [links[draw] for links in history.links])
 
     def welfare(self, *, unit: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The scenario's utility per person less the base case's, by component and time (Figures 1 to 3).
+        """The scenario's utility per person less the baseline's, by component and time (Figures 1 to 3).
 
-        Time is the round, or the share of the rounds that has passed if their number varies. `unit` names a
+        `time` is the round, or the share of the rounds that has passed if their number varies. `unit` names a
         coefficient whose absolute mean is the unit of utility; the paper's is the direct effect of gender.
         """
         if unit is not None and unit not in self._coef.index:
             raise FormulaError(f"unit={unit!r} is not a coefficient. {suggestion(unit, self._coef.index)}")
-        tail, scale = tail_probability(level), self.network.n_nodes * (abs(self._coef[unit]) if unit else 1)
+        tail, scale = tail_probability(level), self.start.n_nodes * (abs(self._coef[unit]) if unit else 1)
         gap = (self._scenario.utility - self._base.utility) / scale
         gap = np.concatenate([gap.sum(axis=2, keepdims=True), gap], axis=2).mT.reshape(len(gap), -1)
-        rows = pd.MultiIndex.from_product([pd.Index(["total", *COMPONENTS], name="component"), self._times])
+        rows = pd.MultiIndex.from_product(
+            [pd.Index(["total", *COMPONENTS], name="component"), self._times.rename("time")]
+        )
         lower, upper = np.quantile(gap, [tail, 1 - tail], axis=0)
         return pd.DataFrame({"estimate": gap.mean(axis=0), "lower": lower, "upper": upper}, rows)
 
     def plot_welfare(self, *, unit: str | None = None, level: float = 0.95) -> "Figure":
         """A Figure of `welfare`, with a panel for the total and for each component."""
-        import matplotlib.pyplot as plt
-
-        figure, panels = plt.subplots(
-            1, 1 + len(COMPONENTS), figsize=(12, 3), sharey=True, layout="constrained"
-        )
+        figure, grid = panels(1 + len(COMPONENTS), (2.4, 2.6), across=5, sharey=True)
         table = self.welfare(unit=unit, level=level)
-        for ax, (component, rows) in zip(panels, table.groupby("component", sort=False), strict=True):
+        for ax, (component, rows) in zip(grid, table.groupby("component", sort=False), strict=True):
             ax.axhline(0, color="grey", linewidth=0.8)
             ax.fill_between(self._times, rows["lower"], rows["upper"], alpha=0.25, linewidth=0)
             ax.plot(self._times, rows["estimate"])
             ax.set(title=component, xlabel=self._times.name)
-            ax.spines[["top", "right"]].set_visible(False)
-        panels[0].set_ylabel("utility per person" + (f",\nin {plain(unit)}" if unit else ""))
-        figure.suptitle(f"{self.title.capitalize()}, less the base case (mean and {level:.0%} band)")
+        grid[0].set_ylabel("utility per person" + (f",\nin {plain(unit)}" if unit else ""))
+        figure.suptitle(f"{self.title.capitalize()}, less the baseline (mean and {level:.0%} band)")
         return figure
 
     def projection(self, formula: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Least squares of the last wave's links on pair covariates, and their mean and spread (Table 3).
 
-        Columns are `data`, `base` and `scenario`, each with `estimate`, `lower` and `upper`. The formula is by
+        Columns are `data`, `baseline` and `scenario`, each with `estimate`, `lower` and `upper`. The formula is by
         default that of the direct block.
         """
         formula = self._covariates if formula is None else formula
         columns = {
             name: simulated_projection(formula, history.net, history.links, level)
-            for name, history in [("base", self._base), ("scenario", self._scenario)]
+            for name, history in [("baseline", self._base), ("scenario", self._scenario)]
         }
         data = observed_projection(
             formula, self._panel.first, [links[-1] for links in self._panel.links], level
@@ -121,7 +118,7 @@ class Counterfactual(Summarised):
         """The change in utility per person at the end, as text."""
         final = self.welfare(level=level).xs(self._times[-1], level=1)
         facts = {"Change in": "utility per person, at the end", "Draws": len(self._base.utility)}
-        return Summary.of(f"Counterfactual: {self.title}", facts, final, self.network.notes)
+        return Summary.of(f"Counterfactual: {self.title}", facts, final, self.start.notes)
 
 
 def changed_behaviour(
@@ -131,8 +128,6 @@ def changed_behaviour(
     check_choice("scenario", scenario, _SCENARIOS)
     changed = draws * [name.split(".")[0] not in _SCENARIOS[scenario] for name in names]
     for name, value in coef.items():
-        if name not in names:
-            raise FormulaError(f"The model has no coefficient {name!r}. {suggestion(name, names)}")
         column = names.index(name)
         changed[:, column] = value(draws[:, column].copy()) if callable(value) else value
         if not np.isfinite(changed[:, column]).all():

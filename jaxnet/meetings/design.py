@@ -12,6 +12,7 @@ from jaxnet.limits import require_memory
 from jaxnet.meetings import groups
 from jaxnet.meetings.utility import COMPONENTS, Regressors
 from jaxnet.network import Network
+from jaxnet.network.network import require_network
 from jaxnet.terms.formula import Design, parse_formula
 
 BLOCKS = ("meeting", *COMPONENTS)
@@ -73,8 +74,7 @@ def build_design(
     formulas: Mapping[str, str | None], net: Network, like: ModelDesign | None = None
 ) -> ModelDesign:
     """Evaluate the formulas by block. `like` fixes the coding of categories to that of another network."""
-    if not isinstance(net, Network):
-        raise DataError(f"Expected a Network, and got a {type(net).__name__}. Build one with read_network().")
+    require_network(net)
     if not net.n_pairs:
         raise DataError("No group has two nodes, so no link can form. Check the group column.")
     if not net.directed:

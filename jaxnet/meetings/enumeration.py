@@ -3,20 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxnet.errors import FormulaError
 from jaxnet.meetings.paths import Waves
 from jaxnet.meetings.utility import Indices, flip_probabilities
-
-
-def all_networks(size: int, *, directed: bool) -> Bool[np.ndarray, "states n n"]:
-    """Every adjacency matrix. Bit k of a state's number is the kth pair, row by row (i < j if undirected)."""
-    ego, alter = _pairs(size, directed)
-    states = np.arange(2 ** len(ego))
-    networks = np.zeros((len(states), size, size), dtype=bool)
-    for bit, pair in enumerate(zip(ego, alter, strict=True)):
-        networks[:, *pair] = (states >> bit) & 1
-    return networks if directed else networks | networks.mT
+from jaxnet.numerics.enumeration import all_networks, possible_links
 
 
 def transition_matrix(indices: Indices) -> Float[Array, "states states"]:
@@ -38,9 +30,11 @@ def log_likelihood(indices: Indices, waves: Waves, rounds: tuple[int, ...]) -> F
 
     `rounds` holds each period's count. Π is never formed: a round costs O(pairs 2^pairs).
     """
+    if waves.poisson:  # static, so this is a fault of the call and never of the data
+        raise FormulaError("Enumeration needs exact counts of rounds. Build the Waves with poisson=False.")
     flips = _flips(indices)
     stay = 1 - flips.sum(axis=0)
-    ego, alter = _pairs(len(indices.direct), indices.directed)
+    ego, alter = possible_links(len(indices.direct), indices.directed)
     links = jnp.asarray(waves.links, flips.dtype)[:, ego, alter]
     observed = jnp.asarray(waves.observed)[:, ego, alter]
 
@@ -60,13 +54,9 @@ def log_likelihood(indices: Indices, waves: Waves, rounds: tuple[int, ...]) -> F
     return total
 
 
-def _pairs(size: int, directed: bool) -> tuple[np.ndarray, ...]:
-    return np.nonzero(~np.eye(size, dtype=bool)) if directed else np.triu_indices(size, 1)
-
-
 def _flips(indices: Indices) -> Float[Array, "pairs states"]:
     size = len(indices.direct)
-    ego, alter = _pairs(size, indices.directed)
+    ego, alter = possible_links(size, indices.directed)
     networks = all_networks(size, directed=indices.directed)
     return jax.vmap(lambda links: flip_probabilities(indices, links)[ego, alter], out_axes=1)(networks)
 

@@ -63,11 +63,6 @@ def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
 
 def _on_rounds(task: Task, result: MeetingsPosterior) -> list[str]:
     if not isinstance(task.rounds, RoundsPrior):
-        if task.panel.changes.max() > 1 and (task.panel.changes == task.rounds)[task.rounds > 10].any():
-            return [
-                "Some network changed in every one of its rounds. If they come from estimate_rounds(), a lower "
-                "bound, the estimates are distorted: prefer rounds=None."
-            ]
         return []
     spreads = {name: np.log(result.auxiliary[name]).std() for name in rounds_names(task.panel.periods)}
     if weak := [name for name, spread in spreads.items() if spread > task.rounds.spread / 2]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxnet.errors import DataError
+from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.network import Links
 from jaxnet.network.pairs import pair_keys
@@ -41,13 +41,11 @@ def counted(size: int, directed: bool) -> Bool[np.ndarray, "n n"]:
 
 def matrices(net: Network) -> list[Float[np.ndarray, "n n"]]:
     """Each group's adjacency matrix, with NaN for unobserved links."""
+    net._require_whole_links("The meetings model")
+    require_memory(
+        64.0 * net.n_pairs, "The table of all pairs", "Split the network into groups, with group=."
+    )
     links = net._links if net.directed else net._links.both_ways()
-    if (half := links.value == 0.5).any():
-        raise DataError(
-            "The meetings model needs each link present or absent, and these count as half: "
-            f"{net._name_pairs(links.source[half], links.target[half])}. Read the network with "
-            "reports='either' or 'both', or as directed."
-        )
     group, sizes = net._grouping[0], net._group_sizes
     rank = np.empty(net.n_nodes, dtype=np.int64)
     rank[np.concatenate(net._members)] = np.arange(net.n_nodes) - np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -97,9 +95,3 @@ def size_classes(sizes: Sequence[int] | np.ndarray) -> list[tuple[int, Int[np.nd
         classes.append((size, waiting[~smaller]))
         waiting = waiting[smaller]
     return classes
-
-
-def round_up(count: int) -> int:
-    """A padded count that wastes at most a quarter, for the axes whose length is all of the cost."""
-    step = 2 ** max(int(count).bit_length() - 3, 0)
-    return -(-int(count) // step) * step

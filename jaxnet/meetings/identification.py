@@ -4,18 +4,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnet.errors import listing
+from jaxnet.meetings import groups
 from jaxnet.meetings.design import ModelDesign
-from jaxnet.numerics.diagnosis import collinear_columns
+from jaxnet.numerics.diagnosis import collinear_columns, in_span
 
 
 def rank_failures(design: ModelDesign) -> list[str]:
     """A message for each block whose terms are collinear, so that the likelihood is flat in some direction."""
     messages = []
     for name, block in design.blocks.items():
-        terms = _rows(block.values)
-        if name == "meeting":  # a constant cancels from the meeting chances
-            terms = terms - terms.mean(axis=1, keepdims=True)
-            terms[np.ptp(terms, axis=1) == 0] = 0
+        values = _within_groups(design, block.values) if name == "meeting" else block.values
+        terms = values.reshape(len(values), int(np.prod(values.shape[1:])))
         if involved := [f"{name}.{block.terms[term]}" for term in collinear_columns(terms @ terms.T)]:
             cause = "does not vary" if len(involved) == 1 else "are collinear"
             messages.append(
@@ -35,7 +34,8 @@ def exclusion_failures(design: ModelDesign) -> list[str]:
         [constant, *(block.values for name, block in design.blocks.items() if name != "meeting")]
     )
     unlinked, linked = meeting.values[:, 0], meeting.values[:, 1]
-    if _explained(np.vstack([unlinked, linked]), tastes).all():
+    by_link = np.vstack([unlinked, linked])
+    if _explained(_within_groups(design, by_link), _within_groups(design, tastes)).all():
         return [
             "No covariate of the meeting formula is excluded from preferences, so only functional form tells "
             "meetings from tastes. Add one that affects meetings alone, such as unlinked():absdiff(seat)."
@@ -57,16 +57,30 @@ def exclusion_failures(design: ModelDesign) -> list[str]:
     ]
 
 
-def _rows(values: Float[np.ndarray, "terms *link pairs"]) -> Float[np.ndarray, "terms rows"]:
-    return values.reshape(len(values), int(np.prod(values.shape[1:])))
+def far_from_zero(design: ModelDesign) -> list[str]:
+    """A message on the terms of preferences that are almost a multiple of their block's intercept."""
+    units, far = dict(zip(design.names, design.units, strict=True)), []
+    for name, block in design.blocks.items():
+        if name != "meeting" and "Intercept" in block.terms:
+            means = {
+                f"{name}.{term}": mean
+                for term, mean in zip(block.terms, block.values.mean(axis=1), strict=True)
+            }
+            far += [term for term, mean in means.items() if abs(mean) > 2 * units[term]]
+    if not far:
+        return []
+    return [
+        f"The values of {listing(far)} lie far from zero, so the intercept's prior holds their coefficients near "
+        "zero too. Centre the attribute, as in ego(center(age))."
+    ]
+
+
+def _within_groups(design: ModelDesign, values: Float[np.ndarray, "terms *link pairs"]) -> np.ndarray:
+    """Each term less its first value in the group. What is the same throughout a group cancels from meetings."""
+    sizes = groups.pair_counts(design.net) * (1 if design.net.directed else 2)
+    first = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return values - (values[:, :1, first] if values.ndim == 3 else values[:, first])
 
 
 def _explained(terms: Float[np.ndarray, "k pairs"], by: Float[np.ndarray, "m pairs"]) -> np.ndarray:
-    """Which rows of `terms` are linear combinations of the rows of `by`."""
-
-    def unit_columns(rows: np.ndarray) -> np.ndarray:
-        length = np.linalg.norm(rows, axis=1)
-        return rows.T / np.where(length > 0, length, 1)
-
-    target, basis = unit_columns(terms), unit_columns(by)
-    return np.linalg.norm(target - basis @ np.linalg.lstsq(basis, target, rcond=1e-10)[0], axis=0) < 1e-7
+    return in_span(terms.T, by.T)

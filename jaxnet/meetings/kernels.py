@@ -1,14 +1,13 @@
-"""Pure functions of one network's arrays, for `jit`, `vmap` and `grad`. `Model.regressors` gives the arrays."""
+"""Pure functions of one network's arrays, for `jit` and `vmap`. `Model.regressors` gives the arrays."""
 
 from jaxnet.meetings.chain import simulate
 from jaxnet.meetings.enumeration import (
-    all_networks,
     log_likelihood,
     stationary_distribution,
     transition_matrix,
 )
 from jaxnet.meetings.moves import MoveInfo, move_path
-from jaxnet.meetings.paths import Path, Waves, path_log_density, timeline
+from jaxnet.meetings.paths import Path, Timeline, Waves, path_log_density, timeline
 from jaxnet.meetings.utility import (
     Indices,
     Regressors,
@@ -17,12 +16,14 @@ from jaxnet.meetings.utility import (
     potential,
     utilities,
 )
+from jaxnet.numerics.enumeration import all_networks
 
 __all__ = [
     "Indices",
     "MoveInfo",
     "Path",
     "Regressors",
+    "Timeline",
     "Waves",
     "all_networks",
     "flip_probabilities",

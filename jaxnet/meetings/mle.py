@@ -20,9 +20,11 @@ from jaxnet.meetings.chains import Chain
 from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF
+from jaxnet.meetings.rounds import RoundsPrior
 from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
 from jaxnet.numerics.progress import progress_bar
+from jaxnet.numerics.random import short_key
 from jaxnet.results.fit import Fit, label
 
 _MOST_STAGES = 12
@@ -43,7 +45,9 @@ class _Stage(NamedTuple):
 
 def maximum_likelihood(task: Task, sampling: Sampling, key: PRNGKeyArray, progress: bool | None) -> Fit:
     """Start from the posterior's mean under the default prior, and climb until a step is small."""
-    chain = Chain(build_problem(task.design, task.panel, task.rounds, None), key)
+    # A prior on the rounds only gives their start. Its spread would set the units of the steps.
+    rounds = RoundsPrior(task.rounds.per_pair) if isinstance(task.rounds, RoundsPrior) else task.rounds
+    chain = Chain(build_problem(task.design, task.panel, rounds, None), key)
     full, warmup = max(sampling.chains * sampling.draws, 10 * _BLOCKS), max(sampling.warmup, 40)
     with progress_bar(warmup, progress, desc="Maximising") as bar:
         visited = []
@@ -136,7 +140,7 @@ def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, swe
     }
     for name in sorted(sites.keys() - {COEF}):
         spread = np.sqrt(np.sum((slopes[name] @ directions) ** 2 / shares))
-        details[f"Estimate of {name}"] = f"{sites[name]:.4g} ({spread:.3g})"
+        details |= {f"Estimate of {name}": float(sites[name]), f"Standard error of {name}": float(spread)}
     title = "Preferences and meetings: maximum likelihood"
     return Fit(coef=coef, vcov=vcov, title=title, nobs=task.panel.nobs, details=details, notes=tuple(notes))
 
@@ -156,7 +160,7 @@ def _flat(target: Target, position: np.ndarray, direction: np.ndarray, fault: st
 @eqx.filter_jit
 def _sweep(target: Target, state: sampler.State) -> sampler.State:
     key, used = jax.random.split(state.key)
-    paths, _, crowding = sampler.sweep(target, state, used)
+    paths, _, crowding = sampler.sweep(target, state, short_key(used))
     return state._replace(paths=paths, crowding=crowding, key=key)
 
 

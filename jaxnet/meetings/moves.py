@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.chain import short_key
 from jaxnet.meetings.paths import Path, Waves, path_log_density, time_in_periods, timeline
 from jaxnet.meetings.utility import Indices, marginal_utility
+from jaxnet.numerics.random import short_key
 
 _LONGEST_RUN = 128
 _ADD, _DROP = 0.3, 0.5  # the shares of proposals; the rest shift a flip

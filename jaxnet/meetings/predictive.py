@@ -12,7 +12,7 @@ from jaxnet.meetings.design import ModelDesign
 from jaxnet.meetings.panel import Panel, with_density
 from jaxnet.meetings.simulation import simulate_draws
 from jaxnet.results.inference import tail_probability
-from jaxnet.results.plots import plain
+from jaxnet.results.plots import panels, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,12 +31,12 @@ def replicate_statistics(
     for group, (regressors, links) in enumerate(zip(design.regressors, panel.links, strict=True)):
         size = links.shape[-1]
         values = np.array([each[group] for each in covariates.values()]).reshape(-1, size, size)
+        chance = with_density(links[0])
         for period in range(panel.periods):
             start, end = links[period : period + 2]
             site_key = jax.random.fold_in(key, group * panel.periods + period)
-            simulated = simulate_draws(
-                regressors, with_density(start), coefs, rounds[group, period], site_key
-            )
+            simulated = simulate_draws(regressors, chance, coefs, rounds[group, period], site_key)
+            chance = np.where(np.isnan(end), simulated.mean(axis=0), end)  # the next period's start
             seen = groups.counted(size, directed) & ~np.isnan(end)
             sums += _sums(np.concatenate([end[None] > 0, simulated]) & seen, start, seen, values)
             pairs, totals = pairs + seen.sum(), totals + values[:, seen].sum(axis=1)
@@ -68,19 +68,14 @@ def check_table(observed: pd.Series, simulated: pd.DataFrame, level: float) -> p
 
 def plot_check(observed: pd.Series, simulated: pd.DataFrame) -> "Figure":
     """One histogram for each statistic."""
-    import matplotlib.pyplot as plt
-
-    columns = min(len(observed), 3)
-    rows = -(-len(observed) // columns)
-    figure = plt.figure(figsize=(3.4 * columns, 2 * rows + 0.4), layout="constrained")
-    for position, (name, value) in enumerate(observed.items(), 1):
-        ax = figure.add_subplot(rows, columns, position)
+    figure, grid = panels(len(observed), (3.4, 2))
+    for ax, (name, value) in zip(grid, observed.items(), strict=True):
         ax.hist(simulated[name].dropna(), bins=20, color="C0", alpha=0.6, label="simulated")
         ax.axvline(value, color="black", label="observed")
         ax.set_title(plain(name), fontsize="medium")
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=5)
-        ax.spines[["top", "right", "left"]].set_visible(False)
+        ax.spines["left"].set_visible(False)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 

@@ -68,7 +68,11 @@ class JointPrior(eqx.Module):
     def __call__(self) -> None:
         import numpyro
 
-        numpyro.deterministic(COEF, coefficient_vector(self.coefficients(), self.names))
+        with numpyro.handlers.trace() as sites:
+            coef = self.coefficients()
+        if COEF in sites:
+            raise FormulaError(f"The prior has a site {COEF!r}, which is the name of its result. Rename it.")
+        numpyro.deterministic(COEF, coefficient_vector(coef, self.names))
         inferred = isinstance(self.rounds, InferredRounds)
         numpyro.deterministic(EXPECTED_ROUNDS, self.rounds() if inferred else jnp.asarray(self.rounds))  # type: ignore[operator]
 

@@ -10,6 +10,7 @@ from jaxnet.meetings import groups
 from jaxnet.meetings.design import evaluate_block
 from jaxnet.network import Network
 from jaxnet.numerics.diagnosis import check_rank
+from jaxnet.numerics.sandwich import cluster_meat
 from jaxnet.results.inference import inference_table, tail_probability
 
 _MOMENTS = ["link mean", "link sd"]
@@ -67,5 +68,4 @@ def _clustered(x: np.ndarray, y: np.ndarray, cluster: np.ndarray) -> tuple[np.nd
     influence = np.linalg.pinv(x / scale).T / scale
     coef = y @ influence
     sums = pd.DataFrame(influence * (y - x @ coef)[:, None]).groupby(cluster).sum().to_numpy()
-    correction = len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan
-    return coef, np.sqrt(correction * np.sum(sums**2, axis=0))
+    return coef, np.sqrt(cluster_meat(sums).diagonal()) if len(sums) > 1 else np.full(len(coef), np.nan)

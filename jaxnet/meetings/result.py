@@ -1,9 +1,8 @@
 """A posterior of the meetings model, with its predictive check and counterfactuals."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator, as_key
 from jaxnet.results.posterior import Posterior
+from jaxnet.terms.coefficients import Coefficients, coefficient_changes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ class MeetingsPosterior(Posterior):
         scenario: str | None = None,
         *,
         network: Network | None = None,
-        coef: Mapping[str, Any] | None = None,
+        coef: Coefficients | None = None,
         rounds: Rounds | None = None,
         draws: int = 200,
         seed: Seed,
@@ -75,19 +75,20 @@ class MeetingsPosterior(Posterior):
                 `track` and `reassign`.
             coef: New values of some coefficients, each a number or a function of its draws. They change
                 behaviour; welfare is still measured by the estimated preferences.
-            rounds: Rounds to play in both cases, in place of those of the fit.
+            rounds: Each period's rounds in both cases, as in `fit`, in place of those of the fit.
             draws: How many posterior draws to use.
             seed: An integer or a JAX key.
         """
         chosen, first = self._choose(draws), self.waves[0]
         tastes = self.samples.reshape(-1, len(self.names))[chosen]
-        behaviour = changed_behaviour(tastes, self.names, scenario, {} if coef is None else coef)
+        behaviour = changed_behaviour(tastes, self.names, scenario, coefficient_changes(coef, self.names))
         design = self._design if network is None else self.model._design(network, like=self._design)
         positions_in(first, design.net, "network=")
 
         def world(design: ModelDesign, behaviour: np.ndarray) -> World:
             if rounds is not None:
-                return World(design, behaviour, np.tile(rounds_table(rounds, design.net, 1), draws))
+                total = rounds_table(rounds, design.net, self._panel.periods).sum(axis=1, keepdims=True)
+                return World(design, behaviour, np.tile(total, draws))
             return World(design, behaviour, self._rounds_in(design.net, chosen, seed).sum(axis=1))
 
         changes = [
@@ -128,9 +129,15 @@ class MeetingsPosterior(Posterior):
             typical = np.array(
                 [self.auxiliary[name].ravel()[chosen] for name in rounds_names(len(self.waves) - 1)]
             )
-            elasticity = self.auxiliary[ELASTICITY].ravel()[chosen] if ELASTICITY in self.auxiliary else 1.0
+            rng = as_generator(seed)
+            # Groups of one size say nothing of the elasticity, which then keeps its prior.
+            elasticity = (
+                self.auxiliary[ELASTICITY].ravel()[chosen]
+                if ELASTICITY in self.auxiliary
+                else rng.normal(0.5, 0.5, len(chosen))
+            )
             relative = groups.pair_counts(net) / groups.pair_counts(first).mean()
-            return as_generator(seed).poisson(relative[:, None, None] ** elasticity * typical)
+            return rng.poisson(relative[:, None, None] ** elasticity * typical)
         rows = groups.labels(first).get_indexer(labels)
         if (rows < 0).any() and np.ptp(self.rounds, axis=0).any():
             raise FormulaError(

@@ -88,8 +88,14 @@ def _one_period(rounds: OnePeriod, net: Network) -> Float[np.ndarray, " groups"]
         return pd.to_numeric(_by_group(net, rounds), errors="coerce").to_numpy(dtype=float)
     if isinstance(rounds, Mapping | pd.Series):
         given = pd.Series(rounds, dtype=float)
-        if given.index.name in net.nodes.columns:
+        if given.index.name in net.nodes.columns.drop("id"):
             keys = _by_group(net, given.index.name)
+        elif given.index.equals(net.nodes.index):  # a node column, not its name
+            return _one_period("rounds", net.assign(rounds=given))
+        by_label = given.groupby(level=0, observed=True)
+        if len(mixed := (values := by_label.nunique()).index[values > 1]):
+            raise FormulaError(f"rounds= has several values for {listing(mixed)}. Give one for each.")
+        given = by_label.first()
         if len(missing := keys[~keys.isin(given.index)].unique()):
             raise FormulaError(
                 f"rounds= has no value for {listing(missing)}. Give one for each group, or a Series whose "

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.chain import short_key
 from jaxnet.meetings.moves import longest_run, move_path
 from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
 from jaxnet.meetings.stretches import Stretches
 from jaxnet.meetings.target import Target
 from jaxnet.numerics.precision import matmul
+from jaxnet.numerics.random import quick_key, short_key
 
 CLIMBING_STEPS = 10  # the first of warm-up: Newton steps on the starting paths
 _MOVES_PER_FLIP, _EXTRA_MOVES, _FEWEST_RUNS = 4, 64, 3
@@ -57,12 +57,13 @@ def start(target: Target, paths: tuple[Path, ...], key: PRNGKeyArray) -> State:
     size, each = len(target.centre), np.ones(len(paths))
     tuning = Tuning(*jax.device_put((np.eye(size), np.array(-0.7), 32 * each, _EXTRA_MOVES * each)))
     position, number, diverging, crowding = jax.device_put((np.zeros(size), np.int32(0), np.False_, 0 * each))
-    return State(position, paths, tuning, number, short_key(key), diverging, crowding)
+    return State(position, paths, tuning, number, quick_key(key), diverging, crowding)
 
 
 def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
     """The next state. The first `warmup` steps also tune the sampler, and are not draws from the posterior."""
-    key, path_key, leap_key, spread_key = jax.random.split(state.key, 4)
+    key, used = jax.random.split(state.key)
+    path_key, leap_key, spread_key = jax.random.split(short_key(used), 3)
     number, position = state.step, state.position
     tuning_now, climbing = number < warmup, number < jnp.minimum(CLIMBING_STEPS, warmup)
     paths, accepted, crowding = sweep(target, state, path_key, active=~climbing)

@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from jaxnet.errors import DataError, FormulaError, IdentificationError, warn
 from jaxnet.meetings.design import ModelDesign
-from jaxnet.meetings.identification import exclusion_failures, rank_failures
+from jaxnet.meetings.identification import exclusion_failures, far_from_zero, rank_failures
 from jaxnet.meetings.model import Model
 from jaxnet.meetings.panel import LaterWaves, Panel, line_up
 from jaxnet.meetings.result import MeetingsPosterior
@@ -93,8 +93,14 @@ def prepare(
             "`after` is a later wave, or give rounds=."
         )
 
+    if exact and isinstance(table, np.ndarray) and (panel.changes == table)[table > 10].any():
+        notes.append(
+            "Some network changed in every one of its rounds. If they come from estimate_rounds(), a lower "
+            "bound, the estimates are distorted: prefer rounds=None."
+        )
+
     flat = rank_failures(design)
     if flat and method == "mle":
         raise IdentificationError(flat[0])
-    notes += [warn(message) for message in flat + exclusion_failures(design)]
+    notes += [warn(message) for message in flat + exclusion_failures(design) + far_from_zero(design)]
     return Task(model, design, panel, table, tuple(notes))

@@ -33,10 +33,10 @@ def test_rejection_with_and_without_importance_weights(proposal):
     assert (result.ess.iloc[0] < 0.9 * result.details["Accepted"]) == (proposal is not None)
 
 
-@pytest.mark.parametrize("passes", [1, 2])
-def test_expectation_propagation_counts_each_network_once(few, passes):
+@pytest.mark.parametrize(("passes", "debias"), [(1, False), (2, True)])
+def test_expectation_propagation_counts_each_network_once(few, passes, debias):
     result, (mean, sd) = (
-        fit(few, "ep-abc", simulations=60_000, tolerance=0, passes=passes),
+        fit(few, "ep-abc", simulations=60_000, tolerance=0, passes=passes, debias=debias),
         few.posterior_moments(0.7),
     )
     assert np.all(np.abs(result.coef - mean) < 0.35 * sd)

@@ -49,7 +49,7 @@ def test_no_change_changes_nothing(posterior):
 
 def test_welfare_and_projection_agree_with_the_simulated_networks(school, posterior):
     result = posterior.counterfactual("random friendships", draws=32, seed=0)
-    networks, base = list(result.networks()), list(result.networks(base=True))
+    networks, base = list(result.networks()), list(result.networks(baseline=True))
     fits = [np.linalg.lstsq(x, y)[0] for y, x, _ in map(pairs_of, networks)]
     table = result.projection()
     np.testing.assert_allclose(table["scenario", "estimate"].iloc[:3], np.mean(fits, axis=0))
@@ -63,7 +63,7 @@ def test_welfare_and_projection_agree_with_the_simulated_networks(school, poster
         (school.model.utilities(new, school.coef) - school.model.utilities(old, school.coef)).mean()
         for new, old in zip(networks, base, strict=True)
     ]
-    final = result.welfare().xs(25, level="round")["estimate"]
+    final = result.welfare().xs(25, level="time")["estimate"]
     np.testing.assert_allclose(final, pd.DataFrame(gaps).mean()[final.index])
     assert final["total"] < 0
     assert result.welfare(unit="direct.absdiff(gender)").loc[("total", 25), "estimate"] == pytest.approx(
@@ -104,7 +104,7 @@ def test_tracking_sorts_within_schools_and_cuts_only_split_pairs(school, posteri
     np.testing.assert_array_equal(tracked.adjacency(), school.before.adjacency() * together)
 
     result = posterior.counterfactual(network=tracked, draws=32, seed=0)
-    assert result.network is tracked
+    assert result.start is tracked
     assert not next(result.networks()).adjacency()[~together].any()
     jump = (
         school.model.utilities(tracked, school.coef) - school.model.utilities(school.before, school.coef)
@@ -118,10 +118,10 @@ def test_inferred_rounds_follow_the_size_of_each_group(school, posterior):
     sizes = school.before.nodes.groupby("classroom").size().to_numpy()
     rounds = inferred._rounds_in(school.before, np.zeros(2000, dtype=int), seed=0).mean(axis=(1, 2))
     np.testing.assert_allclose(rounds, 25 * sizes * (sizes - 1) / np.mean(sizes * (sizes - 1)), rtol=0.04)
+    welfare = inferred.counterfactual("random meetings", draws=32, seed=0).welfare()
     assert (
-        inferred.counterfactual("random meetings", draws=32, seed=0).welfare().index.names[1]
-        == "share of rounds"
-    )
+        welfare.index.get_level_values("time").max() == 1
+    )  # a share of the rounds, since their number varies
 
 
 def test_reassignment_keeps_the_covariates_of_pairs_that_stay_together():
@@ -130,7 +130,8 @@ def test_reassignment_keeps_the_covariates_of_pairs_that_stay_together():
     x = net.nodes["x"]
     kept = net.dyads[x[net.dyads["source"]].to_numpy() == x[net.dyads["target"]].to_numpy()]
     pd.testing.assert_frame_equal(moved.dyads, kept.reset_index(drop=True))
-    assert "Reassignment cut" in moved.notes[-1]
+    assert "Reassignment cut" in moved.notes[-2]
+    assert "unlisted value of 'kin'" in moved.notes[-1]
 
 
 def test_bad_counterfactuals_are_refused(school, posterior):

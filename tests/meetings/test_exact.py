@@ -9,11 +9,12 @@ import pytest
 from scipy import stats
 
 import jaxnet as jn
-from jaxnet.meetings import Model, RoundsPrior, Sampling
+from jaxnet.meetings import Model, RoundsPrior, Sampling, sampler
 from jaxnet.meetings.chains import Chain
 from jaxnet.meetings.target import build_problem
 from jaxnet.meetings.task import prepare
-from tests.helpers import compiles_nothing, finite_differences
+from tests.helpers import assert_lowers_for_cuda, compiles_nothing, finite_differences
+from tests.meetings import literal
 from tests.meetings.triples import lattice, make_triples, moments
 
 SHORT = Sampling(warmup=60, draws=400)
@@ -71,6 +72,19 @@ def test_a_second_fit_compiles_nothing_and_short_chains_warn(capsys):
     np.testing.assert_array_equal(first.samples, second.samples)
     assert any("not mixed" in note and "weakly identified" in note for note in first.notes)
     assert "Sampling" in capsys.readouterr().err
+
+
+def test_a_prior_may_not_take_the_name_of_the_result(triples):
+    with pytest.raises(jn.FormulaError, match="site 'coefficients'"):
+        fit(triples, prior=lambda: numpyro.sample("coefficients", dist.Normal().expand([2])))
+
+
+def test_a_step_of_the_sampler_lowers_for_cuda(triples):
+    task = prepare(*triples[:4], "exact")
+    target, paths, _ = build_problem(task.design, task.panel, task.rounds, None)
+    assert_lowers_for_cuda(
+        lambda key: sampler.step(target, sampler.start(target, paths, key), 20).position, jax.random.key(0)
+    )
 
 
 def test_crowded_paths_get_more_slots(triples):
@@ -150,3 +164,18 @@ def test_knecht_fits_with_its_gaps(data_folder):
     assert result.nobs == 26 * 25 - 98
     assert result.confint().loc["direct.same(sex)", "lower"] > 0
     assert result.predictive_check(draws=30, seed=0).notna().all(axis=None)
+
+
+def test_two_periods_on_four_nodes_match_enumeration():
+    model = Model(direct="1", mutual="1", indirect="0")
+    waves = [literal.copies(np.array([literal.random_matrix(4, True, seed) for seed in range(8)]))]
+    for seed in (1, 2):
+        waves.append(model.simulate(waves[-1], [-0.6, 1.0], rounds=9, seed=seed))
+    result = jn.meetings.fit(model, waves[0], waves[1:], rounds=9, prior=1, options=SHORT, seed=0)
+
+    def log_likelihood(coef):
+        return model.log_likelihood(waves[0], waves[1:], coef, rounds=9)
+
+    grid = lattice(np.linspace(-2.2, 1, 13), np.linspace(-1.5, 3, 13))
+    log_density = np.asarray(jax.lax.map(log_likelihood, grid)) - np.sum(grid**2, axis=1) / 2
+    assert_matches(result.tidy(), *moments(grid, log_density))

@@ -6,6 +6,7 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.meetings import ABC, Model, RoundsPrior, Sampling
+from jaxnet.meetings.rounds import rounds_table
 from jaxnet.meetings.task import prepare
 from tests.helpers import random_network, random_tables
 from tests.meetings import literal
@@ -46,7 +47,7 @@ def test_waves_with_different_groups_or_kinds(waves):
     with pytest.raises(jn.DataError, match="No link is seen to change"):
         jn.meetings.fit(Model(), before, before, seed=0)
     halves = jn.read_network(*random_tables(directed=True)[:2], directed=False, reports="half")
-    with pytest.raises(jn.DataError, match="count as half"):
+    with pytest.raises(jn.DataError, match="has half links"):
         jn.meetings.fit(Model(), halves, halves, seed=0)
 
 
@@ -144,3 +145,36 @@ def test_terms_and_sizes_that_the_model_cannot_take(waves, monkeypatch):
     monkeypatch.setenv("JAXNET_MEMORY_GB", "0.0001")
     with pytest.raises(jn.DataError, match="GB of memory"):
         jn.meetings.fit(Model(), *waves, seed=0)
+
+
+@pytest.fixture(scope="module")
+def school():
+    return jn.datasets.school(6, class_size=6, rounds=25, traits=1, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Model(meeting="absdiff(position) + ego(classroom)"), r"'meeting.ego\(classroom\)' does not vary"),
+        (Model(direct="ego(age + 2000)"), "far from zero"),
+    ],
+)
+def test_terms_that_the_data_cannot_speak_to_warn(school, model, message):
+    with pytest.warns(jn.JaxnetWarning, match=message):
+        prepare(model, school.before, school.after, 25, "exact")
+
+
+def test_rounds_may_be_a_node_column_by_name_by_value_or_by_group(school):
+    net = school.before.assign(days=lambda nodes: 30 + nodes["classroom"])
+    for rounds in ("days", net.nodes["days"], net.nodes.set_index("classroom")["days"]):
+        assert rounds_table(rounds, net, 1).ravel().tolist() == list(range(30, 36))
+    with pytest.raises(jn.FormulaError, match="several values"):
+        rounds_table(net.nodes.set_index("classroom")["position"], net, 1)
+
+
+def test_a_large_group_is_refused_before_allocating():
+    net = jn.read_network(
+        pd.DataFrame({"source": [0], "target": [1]}), pd.DataFrame({"id": range(10**6)}), directed=True
+    )
+    with pytest.raises(jn.DataError, match="needs about"):
+        jn.meetings.estimate_rounds(net, net)
