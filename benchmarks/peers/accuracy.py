@@ -24,7 +24,7 @@ def rows(reports: dict[str, jn.montecarlo.Report], label: str) -> pd.DataFrame:
 def example(quick: bool) -> pd.DataFrame:
     """Centeno's Example 1 with correlated shocks."""
     replications = 10 if quick else 500
-    methods = ["npl"] if quick else ["npl", "ml"]
+    methods = ["npl"] if quick else ["npl", "mle"]
     reports = {
         method: jn.studies.activities(method=method, replications=replications, seed=0) for method in methods
     }

@@ -7,8 +7,6 @@ from scipy import sparse, special
 
 import jaxnet as jn
 from benchmarks.measure import clock, study, timed, with_peak_memory
-from jaxnet.numerics.padding import pad
-from jaxnet.peers.system import System
 from tests import data
 
 ATTRIBUTES = ["leader", "rooms", "electricity"]
@@ -44,11 +42,8 @@ def microfinance(quick: bool) -> pd.DataFrame:
     front = timed(lambda: jn.peers.binary(FORMULA, net).coef.to_numpy(), repeats)
     jax.clear_caches()
     with jax.enable_x64(True):
-        sample = System(FORMULA, net, group_effects=False, by=None).sample(net)
-        padded = pad(actions[:, None], len(sample.counted))
-        kernel = timed(
-            lambda: np.asarray(jn.peers.kernels.npl(sample, padded, np.zeros((0, 1))).coef), repeats
-        )
+        arrays = jn.peers.kernels.inputs(FORMULA, net)[:3]
+        kernel = timed(lambda: np.asarray(jn.peers.kernels.npl(*arrays).coef), repeats)
     runs = {
         "statsmodels loop, estimates only": loop,
         "the same, each probit starting from the last": tuned,

@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import DataError, IdentificationError, listing, warn
-from jaxnet.peers.groups import group_sums
 from jaxnet.peers.system import System
+from jaxnet.terms.cells import sum_by
 
 _SMALL_GROUP = 20
 
@@ -63,7 +63,7 @@ def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> tuple[n
 
 def _settled(codes: np.ndarray, actions: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "k r"]:
     sizes = np.bincount(codes)
-    acting = group_sums(codes, actions, len(sizes))
+    acting = sum_by(codes, actions, len(sizes))
     return np.select([acting == 0, acting == sizes[:, None]], [-np.inf, np.inf])
 
 

@@ -17,8 +17,8 @@ from jaxnet.numerics.diagnosis import collinear_columns
 from jaxnet.numerics.padding import pad
 from jaxnet.numerics.precision import in_float64
 from jaxnet.peers.actions import read_actions, settled_groups
+from jaxnet.peers.clusters import Clusters
 from jaxnet.peers.game import Game, contraction_bound, density, equilibrium
-from jaxnet.peers.groups import Clusters
 from jaxnet.peers.identification import check_order_and_rank, weak_exclusions
 from jaxnet.peers.reduced_form import ReducedForm, fit_reduced_form
 from jaxnet.peers.result import PeerFit, solved
@@ -27,7 +27,7 @@ from jaxnet.peers.system import System
 from jaxnet.results.fit import Fit, label
 from jaxnet.results.inference import WaldTest
 
-_METHODS = {"npl": "nested pseudo likelihood", "ml": "full maximum likelihood"}
+_METHODS = {"npl": "nested pseudo likelihood", "mle": "full maximum likelihood"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -81,7 +81,7 @@ def binary(
         net: The network, whose nodes hold the outcomes as 0 and 1.
         group_effects: Give each group an intercept in each activity.
         by: A node column. Each of its communities gets its own coefficients.
-        method: `"npl"`, or `"ml"` for full maximum likelihood through the fixed point.
+        method: `"npl"`, or `"mle"` for full maximum likelihood through the fixed point.
         cluster: True to cluster the standard errors by group, or a node column.
     """
     check_choice("method", method, _METHODS)
@@ -94,7 +94,7 @@ def binary(
     if system.simultaneous:
         check_order_and_rank(system)
     settled, notes = settled_groups(system, actions)
-    first = fit_reduced_form(system, actions, settled, clusters, full=method == "ml")
+    first = fit_reduced_form(system, actions, settled, clusters, full=method == "mle")
     notes += first.notes
 
     title, p, s = f"Binary peer effects by {_METHODS[method]}", len(system.reduced), len(system.names)

@@ -7,7 +7,8 @@ from scipy import linalg
 
 from jaxnet.errors import IdentificationError, listing
 from jaxnet.numerics.diagnosis import collinear_columns
-from jaxnet.peers.groups import Clusters, within
+from jaxnet.peers.clusters import Clusters
+from jaxnet.peers.groups import within
 from jaxnet.peers.system import System
 
 REFLECTION = (

@@ -2,6 +2,7 @@
 
 from jaxnet.peers.equations import full_ml, linearise
 from jaxnet.peers.game import Game, contraction_bound, draw_actions, equilibrium
+from jaxnet.peers.inputs import Inputs, inputs
 from jaxnet.peers.likelihood import bivariate_probit, fit_correlation
 from jaxnet.peers.means import PeerMeans, row_normalised
 from jaxnet.peers.npl import npl
@@ -11,6 +12,7 @@ from jaxnet.peers.structure import Structure, amemiya_gls
 
 __all__ = [
     "Game",
+    "Inputs",
     "Parameters",
     "PeerMeans",
     "Sample",
@@ -22,6 +24,7 @@ __all__ = [
     "equilibrium",
     "fit_correlation",
     "full_ml",
+    "inputs",
     "linearise",
     "npl",
     "row_normalised",

@@ -13,14 +13,16 @@ from jaxnet.errors import DataError, FormulaError, check_count, listing, warn
 from jaxnet.network import Network
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed
+from jaxnet.peers.clusters import Clusters
 from jaxnet.peers.game import Game, propagate
-from jaxnet.peers.groups import Clusters, check_regressors, group_sums, within
+from jaxnet.peers.groups import check_regressors, within
 from jaxnet.peers.identification import WEAK_F
 from jaxnet.peers.instruments import REFLECTION, network_instruments, project
 from jaxnet.peers.policy import Outcomes, Scenario, outcomes_under
 from jaxnet.peers.result import PeerFit, solved
 from jaxnet.peers.system import System
 from jaxnet.results.fit import label
+from jaxnet.terms.cells import sum_by
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,7 +51,7 @@ class LinearFit(PeerFit):
 
         Args:
             scenarios: A counterfactual of `jaxnet.meetings` or any iterable of networks, or several by name.
-                The attributes come from each network's own nodes.
+                The attributes come from each network's own nodes. A lone network is repeated for each draw.
             gap: A node column with two values. Adds the distance between their mean outcomes within each group,
                 averaged with the groups' sizes as weights.
             group_effects: Add the fitted group effects, which the paper leaves out.
@@ -127,7 +129,7 @@ def linear(
     sizes = net._group_sizes[:groups, None]
 
     def group_means(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "groups k"]:
-        return values[:0] if group is None else group_sums(group, values, groups) / sizes
+        return values[:0] if group is None else sum_by(group, values, groups) / sizes
 
     return LinearFit(
         coef=estimate,

@@ -11,12 +11,12 @@ from jaxtyping import Float
 from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxnet.network import Network
 from jaxnet.numerics.random import Seed, as_generator
-from jaxnet.peers.groups import group_sums
 from jaxnet.peers.result import STEP, PeerFit, matrix_root
 from jaxnet.results.base import Summarised
 from jaxnet.results.inference import tail_probability
 from jaxnet.results.plots import axes, plain
 from jaxnet.results.summary import Summary
+from jaxnet.terms.cells import sum_by
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,7 @@ class Simulation(Protocol):
 
 
 Scenario: TypeAlias = Simulation | Iterable[Network] | Network
+_DRAWS = 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,8 +50,7 @@ class Outcomes(Summarised):
     level: float
     notes: tuple[str, ...] = ()
 
-    @property
-    def table(self) -> pd.DataFrame:
+    def tidy(self) -> pd.DataFrame:
         """By scenario and measure: the draws' mean (`estimate`), `sd`, and quantiles `lower` and `upper`."""
         return self._describe({name: self.draws.loc[name] for name in self.expected.columns})
 
@@ -70,17 +70,17 @@ class Outcomes(Summarised):
 
     def summary(self) -> Summary:
         """The table with its notes, as text."""
-        table = self.table
+        table = self.tidy()
         table.index = [f"{scenario}: {measure}" for scenario, measure in table.index]
         return Summary.of(
             "Expected outcomes over networks", {"Level": f"{100 * self.level:g}%"}, table, self.notes
         )
 
-    def plot(self, measure: str = "mean", *, baseline: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, measure: str = "mean", baseline: str | None = None) -> "Axes":
         """Each scenario's estimate and interval of one measure, or their changes from `baseline`."""
         if measure not in self.draws.columns:
             raise FormulaError(f"There is no measure {measure!r}. {suggestion(measure, self.draws.columns)}")
-        rows = (self.table if baseline is None else self.change(baseline)).xs(measure, level="measure")
+        rows = (self.tidy() if baseline is None else self.change(baseline)).xs(measure, level="measure")
         ax, positions = axes(ax, (6.4, 1.2 + 0.5 * len(rows))), np.arange(len(rows))
         ax.hlines(positions, rows["lower"], rows["upper"])
         ax.plot(rows["estimate"], positions, "o")
@@ -123,11 +123,15 @@ def outcomes_under(
     tail_probability(level)
     if group_effects and fit.group_effects is None:
         raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
-    draws, expected = {}, {}
+    named = dict(scenarios) if isinstance(scenarios, Mapping) else {"scenario": scenarios}
+    draws: dict[str, pd.DataFrame] = {}
+    expected = {}
     one_sided: dict[object, None] = {}
-    for name, scenario in (scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}).items():
+    # A lone network is repeated to pair with the others' draws, so it goes last.
+    for name, scenario in sorted(named.items(), key=lambda item: isinstance(item[1], Network)):
         generator, rows, total = as_generator(seed), [], None
-        for net in _networks(scenario):
+        repeats = max(map(len, draws.values()), default=_DRAWS if estimation_error else 1)
+        for net in [scenario] * repeats if isinstance(scenario, Network) else _networks(scenario):
             centre, drawn = _expected(fit, net, group_effects, generator if estimation_error else None)
             rows.append({"mean": drawn.mean()})
             if gap is not None:
@@ -150,8 +154,8 @@ def outcomes_under(
         else []
     )
     return Outcomes(
-        draws=pd.concat(draws, names=["scenario", "draw"]),
-        expected=pd.DataFrame(expected),
+        draws=pd.concat({name: draws[name] for name in named}, names=["scenario", "draw"]),
+        expected=pd.DataFrame({name: expected[name] for name in named}),
         level=level,
         notes=tuple(notes),
     )
@@ -191,7 +195,7 @@ def _gap(net: Network, values: Float[np.ndarray, " n"], column: str) -> tuple[fl
     if len(kinds) != 2:
         raise DataError(f"A gap needs two kinds of node, and {column!r} holds {listing(kinds)}. Recode it.")
     (group, labels), marks = net._grouping, np.eye(2)[kind]
-    counts, sums = (group_sums(group, part, len(labels)) for part in (marks, marks * values[:, None]))
+    counts, sums = (sum_by(group, part, len(labels)) for part in (marks, marks * values[:, None]))
     if not (mixed := counts.all(axis=1)).any():
         raise DataError(f"No group holds both values of {column!r}, so there is no gap within groups.")
     means = sums[mixed] / counts[mixed]

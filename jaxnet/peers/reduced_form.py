@@ -13,12 +13,14 @@ from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.padding import pad
 from jaxnet.numerics.scoring import Maximum
+from jaxnet.peers.clusters import Clusters
 from jaxnet.peers.equations import Linearisation, full_ml, linearise
-from jaxnet.peers.groups import Clusters, check_regressors, group_sums
+from jaxnet.peers.groups import check_regressors
 from jaxnet.peers.likelihood import activity_pairs, fit_correlation
 from jaxnet.peers.npl import PseudoMaximum, npl
 from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.system import System
+from jaxnet.terms.cells import sum_by
 
 _UNMOVED = "A peer effect needs attributes that make some nodes' peers likelier to act than others'."
 
@@ -82,7 +84,7 @@ def fit_reduced_form(
         ],
         effects=np.asarray(parameters.effects)[:groups],
         effect_slope=slope[:groups, :, kept],
-        effect_vcov=products[:0] if group is None else group_sums(group, products, groups),
+        effect_vcov=products[:0] if group is None else sum_by(group, products, groups),
         beliefs=special.ndtr(index[:n]),
         loglik=float(linear.loglik) if r <= 2 and interior.all() else None,
         sample=sample,
@@ -127,7 +129,7 @@ def _pseudo_maximum(
         return jax.device_get(npl(sample, actions, settled, 0.0, 2))
     raise ConvergenceError(
         "NPL did not converge: beliefs and coefficients keep moving each other, as they do when peer effects are "
-        "strong or hardly identified. Try method='ml', or fewer peer effects."
+        "strong or hardly identified. Try method='mle', or fewer peer effects."
     )
 
 

@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import ConvergenceError, FormulaError, check_count
+from jaxnet.errors import ConvergenceError, check_count
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
+from jaxnet.network.network import require_network
 from jaxnet.numerics.padding import pad
 from jaxnet.numerics.precision import in_float64
 from jaxnet.peers.attributes import attribute_changes
 from jaxnet.peers.game import Game
-from jaxnet.peers.groups import group_sums
 from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.sensitivity import Sensitivity, colour_probes, sensitivity
 from jaxnet.peers.structure import Structure
 from jaxnet.peers.system import System
 from jaxnet.results.fit import Fit
 from jaxnet.results.inference import delta_method, inference_table
+from jaxnet.terms.cells import sum_by
 
 # The delta method's differences are this share of a standard error.
 STEP = 1e-3
@@ -51,21 +52,21 @@ class PeerFit(Fit):
     _newton: bool
 
     @in_float64
-    def predict(self, net: Network | None = None) -> pd.Series | pd.DataFrame:
+    def predict(self, network: Network | None = None) -> pd.Series | pd.DataFrame:
         """Expected outcomes in equilibrium by id, on the fitted network or another; several make a data frame."""
-        net = self._network_or_fitted(net)
+        net = self._network_or_fitted(network)
         values = self._solve(self._sample(net).game(self._point), net)[0]
         frame = pd.DataFrame(values[: net.n_nodes], index=net.nodes.index, columns=self._system.outcomes)
         return frame if frame.shape[1] > 1 else frame.iloc[:, 0]
 
     @in_float64
-    def counterfactual(self, net: Network, *, level: float = 0.95) -> pd.DataFrame:
-        """The mean outcome on the fitted network (`baseline`) and on `net` (`counterfactual`), and the `change`.
+    def counterfactual(self, network: Network, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean outcome on the fitted network (`baseline`) and on `network` (`scenario`), and the `effect`.
 
         Change attributes with `fit.network.assign(...)`, or read other links. Everyone then adjusts to a new
         equilibrium. With several outcomes, the rows are indexed by outcome first.
         """
-        nets = self.network, self._network_or_fitted(net)
+        nets = self.network, self._network_or_fitted(network)
         samples = [self._sample(each) for each in nets]
 
         def means(point: Parameters) -> np.ndarray:
@@ -75,7 +76,7 @@ class PeerFit(Fit):
             )
             return np.stack([before, after, after - before], axis=-1)
 
-        return self._table(*self._delta(means), level, scenario=["baseline", "counterfactual", "change"])
+        return self._table(*self._delta(means), level, quantity=["baseline", "scenario", "effect"])
 
     @in_float64
     def marginal_effects(
@@ -122,7 +123,7 @@ class PeerFit(Fit):
         )
 
     @in_float64
-    def social_multiplier(self, level: float = 0.95) -> pd.DataFrame:
+    def social_multiplier(self, *, level: float = 0.95) -> pd.DataFrame:
         """For each outcome, how much peers magnify a common rise in its index; 1 without peer effects.
 
         It is the response of the mean outcome in equilibrium, over the response with peers' behaviour fixed.
@@ -199,9 +200,7 @@ class PeerFit(Fit):
     def _shares(self, net: Network, values: np.ndarray) -> np.ndarray:
         """Each group's part of the mean over the nodes; one row if groups have no effects."""
         group, values = self._system.group(net), values[: net.n_nodes] / net.n_nodes
-        return (
-            values.sum(axis=0)[None] if group is None else group_sums(group, values, len(self._system.groups))
-        )
+        return values.sum(axis=0)[None] if group is None else sum_by(group, values, len(self._system.groups))
 
     def _sample(self, net: Network) -> Sample:
         return self._system.sample(net, newton=self._newton)
@@ -211,11 +210,8 @@ class PeerFit(Fit):
         return values, slope, jax.tree.map(solved, sensitivity(game, slope, probes))
 
     def _network_or_fitted(self, net: Network | None) -> Network:
-        if net is not None and not isinstance(net, Network):
-            raise FormulaError(
-                f"A scenario is a Network, not a {type(net).__name__}. Change attributes with "
-                "fit.network.assign(...), or links with jaxnet.read_network."
-            )
+        if net is not None:
+            require_network(net, "The scenario")
         return self.network if net is None else net
 
 

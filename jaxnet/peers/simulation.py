@@ -1,8 +1,9 @@
 """The game of binary activities at given coefficients: its equilibrium, and draws of the actions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,17 +11,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
 from jaxnet.network import Network
+from jaxnet.numerics.fixed_point import FixedPoint
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.peers import game as games
 from jaxnet.peers.system import System
-from jaxnet.terms.coefficients import Coefficients, coefficient_vector
+from jaxnet.terms.coefficients import Coefficients, coefficient_vector, is_named
 
 
 class Equilibrium(NamedTuple):
     """Each node's `probability` of each activity, in the order of the nodes and the formulas.
 
-    It is reached by best responses from one half. `contraction` bounds the feedback among peers.
+    It is reached by best responses from one half. `contraction` bounds the feedback among peers. Outside a JAX
+    transformation a failure raises, and `converged` is always true.
     """
 
     probability: Float[Array, "n r"]
@@ -52,7 +55,7 @@ def equilibrium(
         by: As in `binary`.
     """
     game, _, _ = _game(formulas, net, coef, group_effects, by)
-    solution = games.equilibrium(game)
+    solution = _solve_or_raise(game)
     return Equilibrium(solution.value[: net.n_nodes], solution.converged, games.contraction_bound(game))
 
 
@@ -82,12 +85,7 @@ def simulate(
         raise FormulaError(
             f"No shocks have these values of {listing(system.correlation_names)}. Make them smaller."
         )
-    solution, bound = games.equilibrium(game), float(games.contraction_bound(game))
-    if not solution.converged:
-        raise ConvergenceError(
-            "Best responses do not settle on an equilibrium. Make the peer effects smaller, and check that the "
-            "intentions' coefficients leave I - Φ invertible."
-        )
+    solution, bound = _solve_or_raise(game), float(games.contraction_bound(game))
     if bound >= 1:
         warn(
             f"The equilibrium may not be unique: the contraction bound is {bound:.2f}, and must be below 1. The "
@@ -97,13 +95,21 @@ def simulate(
     return net.assign(**dict(zip(system.outcomes, actions[: net.n_nodes].T.astype(int), strict=True)))
 
 
+def _solve_or_raise(game: games.Game) -> FixedPoint:
+    solution = games.equilibrium(game)
+    if not isinstance(solution.converged, jax.core.Tracer) and not solution.converged:
+        raise ConvergenceError(
+            "Best responses do not settle on an equilibrium. Make the peer effects smaller, and check that the "
+            "intentions' coefficients leave I - Φ invertible."
+        )
+    return solution
+
+
 def _game(
     formulas: str | Sequence[str], net: Network, coef: Any, group_effects: Any, by: str | None
 ) -> tuple[games.Game, Float[Array, " pairs"], System]:
     system = System(formulas, net, group_effects=group_effects is not None, by=by)
-    if isinstance(coef, pd.Series) and not pd.api.types.is_integer_dtype(coef.index):
-        coef = coef.to_dict()
-    if isinstance(coef, Mapping):
+    if is_named(coef):
         coef = dict.fromkeys(system.correlation_names, 0.0) | dict(coef)
     vector = coefficient_vector(coef, [*system.names, *system.correlation_names])
     structural, correlation = jnp.split(vector, [len(system.names)])

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxnet.errors import DataError, FormulaError, listing
 from jaxnet.limits import require_memory
 from jaxnet.network import Network
+from jaxnet.network.network import require_network
 from jaxnet.numerics.padding import bucket, pad
 from jaxnet.peers.likelihood import activity_pairs
 from jaxnet.peers.means import PeerMeans, row_normalised
@@ -44,8 +45,7 @@ class System:
         self.texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         if not self.texts:
             raise FormulaError("There is no formula. Give one for each outcome.")
-        if not isinstance(net, Network):
-            raise DataError(f"The data are a {type(net).__name__}. Read them with jaxnet.read_network first.")
+        require_network(net)
         if group_effects and net.group is None:
             raise FormulaError("group_effects=True needs groups. Read the network with group=.")
         self.net, self.by, self.mean = net, by, row_normalised(net)

@@ -27,7 +27,7 @@ def activities(
 
     Fits that warn are kept. `run_options` go to `montecarlo.run`.
     """
-    check_choice("method", method, ("npl", "ml"))
+    check_choice("method", method, ("npl", "mle"))
     replicate = partial(_replicate, n=n, groups=groups, degree=degree, correlation=correlation, method=method)
     run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
     return montecarlo.report(

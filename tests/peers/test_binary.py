@@ -83,7 +83,7 @@ def test_variance_is_the_sandwich_of_the_stacked_equations(example, fit_quietly,
 
 
 def test_full_ml_maximises_the_bivariate_likelihood(example, example_fit, fit_quietly):
-    fit = fit_quietly(example.formula, example.network, group_effects=True, method="ml")
+    fit = fit_quietly(example.formula, example.network, group_effects=True, method="mle")
     model, vector = ExampleOne(example.network), ExampleOne.vector(fit)
     assert fit.loglik == pytest.approx(model.loglik(vector)) and fit.loglik > example_fit.loglik
     np.testing.assert_allclose(finite_differences(model.loglik, vector), 0, atol=1e-4)
@@ -239,3 +239,12 @@ def test_a_saved_fit_predicts_the_same(example_fit, tmp_path):
     changed = example_fit.network.assign(x1=0.0)
     loaded = jn.load(tmp_path / "fit.jaxnet")
     pd.testing.assert_frame_equal(loaded.counterfactual(changed), example_fit.counterfactual(changed))
+
+
+def test_communities_that_share_no_link_are_fitted_as_if_apart(example):
+    net, formula = example.network, "y1 ~ x1 + x2 + peers(y1)"
+    together = jn.peers.binary(formula, net, by="group")
+    apart = jn.peers.binary(formula, net.subset(net.nodes["group"] == 1))
+    np.testing.assert_allclose(
+        together.tidy().filter(like="[group=1]", axis=0), apart.tidy(), rtol=1e-4, atol=1e-8
+    )

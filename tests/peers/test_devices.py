@@ -4,17 +4,15 @@ import numpy as np
 import pytest
 
 from jaxnet.peers import kernels
-from jaxnet.peers.system import System
 from tests.helpers import assert_lowers_for_cuda
 
 
 @pytest.fixture(scope="module")
 def calls(example):
     """Each kernel's main result, with arguments of the shapes that a fit of the example has compiled."""
-    system = System(example.formula, example.network, group_effects=True, by=None)
-    sample = system.sample(example.network)
-    actions = np.pad(example.network.nodes[["y1", "y2"]].to_numpy(float), [(0, 12), (0, 0)])
-    settled = np.pad(np.zeros((3, 2)), [(0, 5), (0, 0)], constant_values=-np.inf)
+    sample, actions, settled, structure, _ = kernels.inputs(
+        example.formula, example.network, group_effects=True
+    )
     pseudo = kernels.npl(sample, actions, settled, 0.0, 200)
     parameters = kernels.Parameters(pseudo.coef, np.array([0.5]), pseudo.effects)
     game, index = sample.game(parameters), pseudo.indices
@@ -46,7 +44,7 @@ def calls(example):
         "sensitivity": (lambda *data: kernels.sensitivity(*data).own, game, 0.4 * beliefs, np.ones((512, 1))),
         "amemiya_gls": (
             lambda *data: kernels.amemiya_gls(*data).coef,
-            system.structure(),
+            structure,
             pseudo.coef,
             np.eye(7),
         ),
@@ -78,9 +76,17 @@ def test_draws_lower_for_cuda_and_keep_their_frequency_in_float32():
         assert np.mean(np.asarray(kernels.draw_actions(*arguments))) == pytest.approx(0.6915, abs=0.01)
 
 
-def test_the_gradient_of_the_equilibrium_lowers_for_cuda(calls):
+def test_gradients_lower_for_cuda(calls):
     def take_up(base, peer, means):
         return kernels.equilibrium(kernels.Game(means, base, peer)).value.mean()
 
     game = calls["equilibrium"][1]
+    _, structure, reduced, vcov = calls["amemiya_gls"]
+    assert_lowers_for_cuda(
+        jax.jacfwd(lambda reduced: kernels.amemiya_gls(structure, reduced, vcov).coef), reduced
+    )
+    _, index, actions, _ = calls["fit_correlation"]
+    assert_lowers_for_cuda(
+        jax.grad(lambda *point: kernels.bivariate_probit(*point, actions).loglik.sum(), (0, 1)), index, 0.3
+    )
     assert_lowers_for_cuda(jax.grad(take_up, (0, 1)), game.base, game.peer, game.means)

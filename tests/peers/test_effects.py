@@ -39,17 +39,17 @@ def test_counterfactual_follows_new_attributes_and_links(example, example_fit):
     before, after = (special.ndtr(ExampleOne(each).index(vector)) for each in (net, changed))
     np.testing.assert_allclose(example_fit.predict(changed), after, atol=1e-10)
     table = example_fit.counterfactual(changed)["estimate"].unstack()
-    np.testing.assert_allclose(table["change"], after.mean(axis=0) - before.mean(axis=0))
+    np.testing.assert_allclose(table["effect"], after.mean(axis=0) - before.mean(axis=0))
     with pytest.raises(jn.DataError, match="'group' has the values 7"):
         example_fit.counterfactual(net.assign(group=7))
-    with pytest.raises(jn.FormulaError, match="A scenario is a Network"):
+    with pytest.raises(jn.DataError, match="The scenario is a dict"):
         example_fit.counterfactual({"x1": 1})
 
 
 def test_the_take_up_has_the_error_of_a_sample_mean(example, example_fit):
     # With group effects the fitted take-up tracks the observed one, so nearly all its error is theirs.
     probability = example_fit.predict()
-    se = example_fit.counterfactual(example.network).xs("baseline", level="scenario")["se"]
+    se = example_fit.counterfactual(example.network).xs("baseline", level="quantity")["se"]
     np.testing.assert_allclose(se, np.sqrt((probability * (1 - probability)).sum()) / 500, rtol=0.06)
 
 
@@ -62,5 +62,5 @@ def test_the_delta_method_carries_the_coefficients_error(example, example_fit):
     jacobian = finite_differences(lambda v: special.ndtr(model.index(v)).mean(axis=0), vector)[:, :8]
     expected = np.sqrt(np.diag(jacobian @ example_fit.reduced_form.vcov.to_numpy() @ jacobian.T))
     np.testing.assert_allclose(
-        fixed.counterfactual(changed).xs("counterfactual", level="scenario")["se"], expected, rtol=2e-3
+        fixed.counterfactual(changed).xs("scenario", level="quantity")["se"], expected, rtol=2e-3
     )

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from tests.helpers import compiles_nothing, random_tables
+from tests.helpers import compiles_nothing, random_network, random_tables
 from tests.peers.literal import dense_means, dummies
 
 FORMULA = "y ~ x + age + peers(x) + peers(age) + peers(y)"
@@ -164,15 +164,15 @@ def test_outcomes_are_the_mean_and_gap_of_appendix_h(net, fit):
     change = np.mean(values) - expected_outcomes(net, fit.coef.to_numpy()).mean()
     assert result.change("observed").loc[("rewired", "mean"), "estimate"] == pytest.approx(change)
     assert "rewired: gap" in result.summary()
-    assert [label.get_text() for label in result.plot("gap", baseline="observed").get_yticklabels()] == [
-        "rewired"
-    ]
+    assert [
+        label.get_text() for label in result.plot(measure="gap", baseline="observed").get_yticklabels()
+    ] == ["rewired"]
 
 
 def test_outcomes_carry_the_estimation_error(net, fit):
     changed = net.assign(x=1)
-    result = fit.outcomes([changed] * 100, group_effects=True).table.loc["scenario", "mean"]
-    delta = fit.counterfactual(changed).loc["counterfactual"]
+    result = fit.outcomes([changed] * 100, group_effects=True).tidy().loc["scenario", "mean"]
+    delta = fit.counterfactual(changed).loc["scenario"]
     effects = fit.group_effects["y"][net.nodes["village"]].to_numpy()
     assert delta["estimate"] == pytest.approx(expected_outcomes(changed, fit.coef.to_numpy(), effects).mean())
     assert result["sd"] == pytest.approx(delta["se"], rel=0.2)
@@ -205,3 +205,11 @@ def test_outcomes_take_a_counterfactual_of_meetings():
     ]
     np.testing.assert_allclose(result.draws["mean"], means)
     assert result.draws["mean"].nunique() == 4
+
+
+def test_a_lone_network_is_paired_with_every_draw():
+    net = random_network((40, 30), directed=True, density=0.1)
+    fit = jn.peers.linear("age ~ w + peers(w)", net)
+    result = fit.outcomes({"observed": net, "again": [net] * 5})
+    assert result.draws.loc["observed", "mean"].nunique() == 5
+    assert result.change("observed").abs().max(axis=None) == 0
