@@ -1,6 +1,7 @@
 """The pairs that a model with node effects can use, and what it must leave out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ class Sample:
         used = used if link == "linear" else informative_pairs(links, used)
         return cls(blocks, names, Pairs(regressors, links, used), reach)
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         """The pairs in use."""
         return int(np.count_nonzero(self.pairs.used)) // (1 if self.blocks.net.directed else 2)
@@ -56,9 +57,11 @@ class Sample:
     def dropped(self) -> pd.DataFrame:
         """The nodes that are not in use: their `id`, their `role` and the `reason`."""
         net, frames = self.blocks.net, []
+        present, missing = (
+            links if net.directed else links.both_ways() for links in (net._present, net._unobserved)
+        )
         for side, (role, kept) in enumerate(zip(roles(net), self.kept(), strict=False)):
-            degree = net.sparse_adjacency().sum(axis=1 - side)
-            missing = net._unobserved if net.directed else net._unobserved.both_ways()
+            degree = np.bincount(present.target if side else present.source, present.value, net.n_nodes)
             partners = net._group_sizes[net._grouping[0]] - 1
             partners = partners - np.bincount(
                 missing.target if side else missing.source, minlength=net.n_nodes

@@ -119,7 +119,9 @@ def counterfactual(
     notes += stability_notes(after.game, values, scenario, "The scenario's equilibrium")
 
     alike = [jnp.asarray(_alike(layout, columns)) for layout in (before, after)]
-    levels, jacobian = map(np.asarray, _compare(change, coef, jnp.stack([baseline, scenario]), *alike))
+    levels, jacobian = map(
+        np.asarray, before.compiled(_compare)(change, coef, jnp.stack([baseline, scenario]), *alike)
+    )
     names = [*OUTCOMES, *(f"homophily in {column}" for column in columns)]
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "outcome"])
     gradients = np.tensordot(_CONTRASTS, jacobian, 1).reshape(len(index), -1)
@@ -208,7 +210,6 @@ def _partway(change: _Change, coef: Coef, share: Float[Array, ""], start: PerCel
     return fixed_point(respond, start, newton_steps=30, nearest=True)
 
 
-@eqx.filter_jit
 def _compare(
     change: _Change, coef: Coef, sigmas: Float[Array, "2 cells"], old_alike: Array, new_alike: Array
 ) -> tuple[Float[Array, "3 outcomes"], Float[Array, "3 outcomes p"]]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -94,32 +93,32 @@ def fit(
         smoothing=smoothing,
         equilibrium=method != "two-step" or draws > 0,
     )
-    game, notes = problem.layout.game, net._left_out
+    game, compiled, notes = problem.layout.game, problem.layout.compiled, net._left_out
     # The other methods only start from the first stage, so thin cells do them no harm.
     notes += check_first_stage(problem, warn_if_thin=method == "two-step")
     if vcov == "exact" or draws or method != "two-step" or problem.first_stage == "plug-in":
         notes += expectation_notes(problem)
 
     in_kernel = method == "two-step" and vcov == "exact" and not problem.has_special_pairs
-    estimate = first = two_step(game, problem.sample, problem.smoother, naive=not in_kernel)
+    estimate = first = compiled(two_step)(game, problem.sample, problem.smoother, naive=not in_kernel)
     check_estimate(problem, first, "two-step")
     coef, covariance = np.asarray(first.coef), first.vcov
     if method == "two-step":
         notes += two_step_notes(problem, corrected=draws > 0)
         if vcov == "published" or (strategic and vcov == "exact" and not in_kernel):
-            covariance = _sandwich(first.maximum.information, _meat(problem, first, vcov))
+            covariance = compiled(sandwich)(first.maximum.information, _meat(problem, first, vcov))
         if draws:
             from jaxnet.games.bootstrap import bootstrap_bias
 
             bias, remarks = bootstrap_bias(problem, first, draws, seed)
             coef, notes = coef - bias, notes + remarks
     elif strategic:
-        estimate = (nested if method == "nested" else npl)(game, problem.sample, first)
+        estimate = compiled(nested if method == "nested" else npl)(game, problem.sample, first)
         check_estimate(problem, estimate, method)
         coef, covariance = np.asarray(estimate.coef), estimate.vcov
         if vcov == "naive":
-            information = _information_at_known_beliefs(game, problem.sample, estimate)
-            covariance = _sandwich(information, information)
+            information = compiled(_information_at_known_beliefs)(game, problem.sample, estimate)
+            covariance = compiled(sandwich)(information, information)
         notes += stability_notes(
             game, estimate.coef, fitted_probability(game, estimate), "The fitted equilibrium"
         )
@@ -146,9 +145,6 @@ def fit(
     return result._knowing(problem.layout, np.asarray(estimate.beliefs))
 
 
-_sandwich = jax.jit(sandwich)
-
-
 def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> np.ndarray | jax.Array:
     """The variance of the two-step score, in the cases that the estimator's own kernel does not cover."""
     if vcov == "exact":
@@ -156,10 +152,11 @@ def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> np.ndarray | jax.Arr
     if problem.realised is not None:
         return sparse_variance.comola_dekel_meat(problem.layout, problem.realised, first.coef, first.beliefs)
     kernel = bool(problem.smoothing.continuous)
-    return _published_meat(problem.layout.game, problem.smoother, problem.sample, first, kernel)
+    return problem.layout.compiled(_published_meat)(
+        problem.layout.game, problem.smoother, problem.sample, first, kernel
+    )
 
 
-@eqx.filter_jit
 def _published_meat(
     game: Game, smoother: Smoother, sample: Sample, first: Estimate, kernel: bool
 ) -> jax.Array:
@@ -170,7 +167,6 @@ def _published_meat(
     return part if kernel else first.maximum.information + part  # Theorem 4 keeps only the slower term
 
 
-@eqx.filter_jit
 def _information_at_known_beliefs(game: Game, sample: Sample, estimate: Estimate) -> jax.Array:
     fitted = variance.expand(game, estimate.coef, estimate.beliefs)
     return variance.link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)

@@ -13,6 +13,7 @@ from jaxnet.games.likelihood import RULES, Rule
 from jaxnet.network import Network
 from jaxnet.network.read import as_network
 from jaxnet.network.tables import Table
+from jaxnet.numerics.compiling import Function, compiled
 from jaxnet.numerics.padding import bucket, pad, padded_width
 from jaxnet.numerics.shocks import SHOCKS, Shocks
 from jaxnet.terms.cells import Cells, make_cells
@@ -22,6 +23,7 @@ from jaxnet.terms.statistics.catalogue import DIRECTED, UNDIRECTED, Functions, m
 Statistics = Sequence[Callable[..., Array]] | Mapping[str, Callable[..., Array]]
 
 _SMALL_TABLE = 24
+_FEW_CELLS = 2**14
 _NOT_SEPARABLE = (
     "it depends on ego's own links, so it is not separable and links cannot be chosen one by one."
 )
@@ -132,6 +134,10 @@ class Layout:
         model = Model.parse(formula, net, rule, shocks, statistics)
         columns = model.formula.node_columns if model.solves_by_type else None
         return cls.of(model, net, model.cells(net, columns, ()))
+
+    def compiled(self, kernel: Function) -> Function:
+        """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""
+        return compiled(kernel, quick=len(self.game.pairs) <= _FEW_CELLS)
 
     def padded(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """One row for each cell, extended to the game's length."""

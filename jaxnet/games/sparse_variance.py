@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,7 +20,9 @@ from jaxnet.terms.statistics.realised import link_field
 def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs) -> Float[np.ndarray, "p p"]:
     """The exact variance of the score for the cell-average first stage, with sparse pair covariates."""
     _require_memory(layout, copies=4 + 2 * len(layout.game.features))
-    fitted, weights = jax.tree.map(layout.trimmed, _weights_on_features(layout.game, smoother, coef, beliefs))
+    fitted, weights = jax.tree.map(
+        layout.trimmed, layout.compiled(_weights_on_features)(layout.game, smoother, coef, beliefs)
+    )
     through_beliefs = Field(layout.cells)
     for number, feature in enumerate(layout.game.features):
         statistic = layout.game.statistics[feature.inputs[0]]
@@ -37,7 +38,7 @@ def comola_dekel_meat(
 ) -> Float[np.ndarray, "p p"]:
     """Ψ of Comola and Dekel's eq. 112, from the edge list."""
     _require_memory(layout, copies=4)
-    fitted = jax.tree.map(layout.trimmed, eqx.filter_jit(expand)(layout.game, coef, beliefs))
+    fitted = jax.tree.map(layout.trimmed, layout.compiled(expand)(layout.game, coef, beliefs))
     cells = layout.cells
     surprise = Field.constant(cells, np.sum(fitted.response * layout.trimmed(beliefs), axis=1, keepdims=True))
     for number, feature in enumerate(realised):
@@ -47,7 +48,6 @@ def comola_dekel_meat(
     return share_of_link(layout.game.rule) * scores.gram(np.ones(len(cells)))
 
 
-@eqx.filter_jit
 def _weights_on_features(
     game: Game, smoother: Smoother, coef: Coef, beliefs: Beliefs
 ) -> tuple[Expansion, Float[Array, "cells features p"]]:

@@ -78,7 +78,7 @@ def locate(ids: pd.Index, wanted: pd.Index, role: str) -> tuple[Positions, list[
         return found[wanted.codes], notes
     if ids.dtype != wanted.dtype:
         ids, wanted = ids.map(str), wanted.map(str)
-    found = ids.get_indexer(wanted)
+    found = _positions(ids, wanted)
     if found.min(initial=0) >= 0 or not len(ids) or {ids.inferred_type, wanted.inferred_type} != {"string"}:
         return found, []
 
@@ -101,6 +101,18 @@ def locate(ids: pd.Index, wanted: pd.Index, role: str) -> tuple[Positions, list[
             f"Is {unknown[alike][0]!r} the node {twin!r}? Write each id in one way in every table."
         )
     return found, notes
+
+
+def _positions(ids: pd.Index, wanted: pd.Index) -> Positions:
+    """`get_indexer`. Whole numbers with few gaps index a table instead, which stays in the cache."""
+    if not (ids.dtype == np.int64 and len(ids) and len(wanted)):
+        return ids.get_indexer(wanted)
+    low, high = int(min(ids.min(), wanted.min())), int(max(ids.max(), wanted.max()))
+    if high - low > 8 * len(ids):
+        return ids.get_indexer(wanted)
+    table = np.full(high - low + 1, -1, dtype=np.int32)
+    table[ids.to_numpy() - low] = np.arange(len(ids))
+    return table.take(wanted.to_numpy() - low).astype(np.int64)
 
 
 def doubts_about(ids: pd.Index) -> list[str]:

@@ -279,7 +279,7 @@ class Network:
     def _attribute(self, column: str) -> pd.Series:
         """A node column that has a value for every node."""
         values = self.nodes[self._node_column(column)]
-        if (missing := values.isna()).any():
+        if (missing := pd.isna(values.array)).any():
             raise DataError(
                 f"The attribute {column!r} is missing for nodes {listing(values.index[missing])}. "
                 f"Fill it in, or leave those nodes out with net.drop_missing({column!r})."

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxnet.limits import memory_budget, require_memory
+from jaxnet.numerics.compiling import quick_options
 from jaxnet.numerics.lapack import in_small_stacks
 from jaxnet.numerics.tracing import Program, Settings, Traced, current_settings, trace, using
 
@@ -64,7 +65,7 @@ def batched_map(
 class Batch:
     """A program compiled for batches of at least `size` items. Up to `at_once` threads may call it.
 
-    `quick` spends less on optimising CPU code. That suits solvers, and can slow a tight loop of small steps by half.
+    `tile` is as in `batched_map`, and `quick` compiles with `quick_options`.
     """
 
     def __init__(self, traced: Traced, size: int, *, tile: int | None = None, quick: bool = False) -> None:
@@ -172,24 +173,9 @@ def _compile(
         for each in types[program.n_shared :]
     ]
     lowered = jax.jit(mapped).lower(shared, items)
-    compiled = lowered.compile(_quick_compiler() if quick and present[0].platform == "cpu" else None)
+    compiled = lowered.compile(quick_options() if quick and present[0].platform == "cpu" else None)
     memory = compiled.memory_analysis()
     return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
-
-
-@functools.cache
-def _quick_compiler() -> dict[str, bool | int]:
-    """Options that halve the CPU's compile time, if this XLA knows them."""
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": 1,
-    }
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def _shardings(present: tuple) -> tuple[Any, Any]:

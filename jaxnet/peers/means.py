@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jaxnet.network import Network
-from jaxnet.numerics.padding import bucket, pad
+from jaxnet.numerics.padding import bucket, pad, round_up
 
 _BUNDLE = 8
 
@@ -31,7 +31,7 @@ class PeerMeans(eqx.Module):
         matrix = sparse.csr_array(matrix)
         degree = np.diff(matrix.indptr)
         bundles = -(-degree // _BUNDLE)
-        size = bucket(int(bundles.sum()))
+        size = padded_length(int(bundles.sum()))
         first_slot = _BUNDLE * (np.cumsum(bundles) - bundles)
         slot = np.repeat(first_slot - matrix.indptr[:-1], degree) + np.arange(matrix.nnz)
         peer, weight = np.zeros(size * _BUNDLE, np.int32), np.zeros(size * _BUNDLE)
@@ -49,6 +49,11 @@ class PeerMeans(eqx.Module):
         )
         totals = jax.ops.segment_sum(sum(parts), self.owner, len(flat), indices_are_sorted=True)
         return totals.reshape(values.shape)
+
+
+def padded_length(count: int) -> int:
+    """Of the nodes or the bundles. Once they are most of the time, less padding is worth more compiling."""
+    return bucket(count) if count < 2**12 else min(round_up(count), bucket(count))
 
 
 def row_normalised(net: Network) -> sparse.csr_array:

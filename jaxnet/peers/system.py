@@ -17,7 +17,7 @@ from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.padding import bucket, pad
 from jaxnet.peers.likelihood import activity_pairs
-from jaxnet.peers.means import PeerMeans, row_normalised
+from jaxnet.peers.means import PeerMeans, padded_length, row_normalised
 from jaxnet.peers.sample import Parameters, Sample
 from jaxnet.peers.structure import Structure
 from jaxnet.terms.matrix import model_column
@@ -161,7 +161,7 @@ class System:
         """The kernels' view of a network, padded. Pad an array of effects to `padded_groups` rows."""
         mean = self.mean if net is self.net else row_normalised(net)
         n, marks, group = (
-            bucket(net.n_nodes),
+            padded_length(net.n_nodes),
             np.arange(len(self.outcomes)),
             self.group(net) if with_effects else None,
         )

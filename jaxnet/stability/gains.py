@@ -37,7 +37,9 @@ def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n 
     for members in net._members:
         size, padded = len(members), bucket(len(members))
         if step < size:  # no path is longer
-            block = pad(links[np.ix_(members, members)], padded, padded)
-            gain = geodesic.geodesic_gain(block, pad(values[members], padded), int(step))
-            gains[np.ix_(members, members)] = np.asarray(gain)[:size, :size]
+            block = np.ix_(members, members) if size < net.n_nodes else ...
+            gain = geodesic.geodesic_gain(
+                pad(links[block], padded, padded), pad(values[members], padded), int(step)
+            )
+            gains[block] = np.asarray(gain)[:size, :size]
     return gains

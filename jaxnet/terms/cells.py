@@ -63,8 +63,16 @@ class Types:
 
     def slot(self, ego: Positions, alter: Positions) -> Positions:
         """The position of each pair in a flattened table of groups x ego types x alter types."""
-        compact = self.kind.astype(np.min_scalar_type(self.counts.shape[1]))  # stays in the cache
-        return self.flat[ego] * self.counts.shape[1] + compact[alter]
+        width = self.counts.shape[1]
+        # Narrow integers keep both lookups in the cache.
+        flat, kind = (
+            each.astype(np.min_scalar_type(size))
+            for each, size in [(self.flat, self.counts.size), (self.kind, width)]
+        )
+        slot = flat.take(ego).astype(np.int64)
+        slot *= width
+        slot += kind.take(alter)
+        return slot
 
     def totals(self, values: Float[np.ndarray, "n *rest"]) -> Float[np.ndarray, "groups types *rest"]:
         """Sums over the nodes of each type."""
@@ -99,7 +107,7 @@ class Cells:
 
     def locate(self, ego: Positions, alter: Positions) -> Positions:
         """The cell of each ordered pair of distinct nodes in one group."""
-        cell = self.common[self.types.slot(ego, alter)]
+        cell = self.common.take(self.types.slot(ego, alter))
         if len(self.special_keys):
             row = find_keys(self.special_keys, pair_keys(ego, alter))
             cell[row >= 0] = self.special_cell[row[row >= 0]]
