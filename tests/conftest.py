@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 
 import jax
 import pytest
@@ -19,6 +20,14 @@ if "XLA_FLAGS" not in os.environ:
         trial, env=os.environ | {"XLA_FLAGS": QUICK_COMPILER}, capture_output=True
     ).returncode
     os.environ["XLA_FLAGS"] = QUICK_COMPILER if known else ""
+
+# They also share what they compile, for this run alone.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(prefix="jaxnet-tests-")
+    os.environ |= {
+        "JAX_COMPILATION_CACHE_DIR": CACHE.name,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    }
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

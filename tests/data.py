@@ -27,4 +27,6 @@ def nyakatoke():
 
 
 def karnataka(directed):
-    return jn.read_network(*tables("karnataka"), directed=directed, group="village", unlisted=0)
+    """The nine people whose mother tongue is missing get a category of their own."""
+    net = jn.read_network(*tables("karnataka"), directed=directed, group="village", unlisted=0)
+    return net.assign(mothertongue=net.nodes["mothertongue"].astype("string").fillna("unknown"))
