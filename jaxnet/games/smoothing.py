@@ -196,13 +196,18 @@ class Likeness:
         matches = [combined_codes([values[cells.ego], values[cells.alter]]) for values in self._node_values]
         matches += list(self._pair_values.T)
         task = f"Comola and Dekel's smoothing over {len(matches)} columns"
-        require_memory(12.0 * 2 ** len(matches) * len(cells), task, "Use fewer types, or scheme='leung'.")
-        labels, coefficients = [combined_codes([cells.types.group[cells.ego]]).astype(np.int32)], np.ones(1)
+        require_memory(8.0 * 2 ** len(matches) * len(cells), task, "Use fewer types, or scheme='leung'.")
+        labels, coefficients = (
+            np.zeros((2 ** len(matches), len(self.layout.game.pairs)), np.int32),
+            np.ones(1),
+        )
+        real = labels[:, : len(cells)]
+        real[0] = combined_codes([cells.types.group[cells.ego]])
         for match in matches:
-            labels += [combined_codes([label, match]).astype(np.int32) for label in labels]
+            for subset in range(done := len(coefficients)):
+                real[done + subset] = combined_codes([real[subset], match])
             coefficients = np.concatenate([weight * coefficients, (1 - weight) * coefficients])
-        padded = np.stack([self.layout.padded(label) for label in labels])
-        return Partitions(*jax.device_put((padded, coefficients)))
+        return Partitions(*jax.device_put((labels, coefficients)))
 
 
 @eqx.filter_jit

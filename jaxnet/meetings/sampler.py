@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxnet.meetings.moves import longest_run, move_path
 from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
-from jaxnet.meetings.stretches import Stretches
+from jaxnet.meetings.stretches import Stretches, tile_size
 from jaxnet.meetings.target import Target
 from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.random import quick_key, short_key
@@ -26,6 +26,7 @@ _RUN_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.65, 0.75
 # A quarter turn, π/2, would give an independent draw. Going further offsets the paths' pull on the unknowns.
 _TRAJECTORY = (1.5, 2.7)
 _MOST_LEAPS = 16
+_PATHS_AT_ONCE = 32
 _DIVERGENCE = 1000.0
 
 Slope = Callable[[Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
@@ -68,7 +69,7 @@ def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
     tuning_now, climbing = number < warmup, number < jnp.minimum(CLIMBING_STEPS, warmup)
     paths, accepted, crowding = sweep(target, state, path_key, active=~climbing)
     lines = target.timelines(paths)
-    slope = jax.jit(jax.value_and_grad(lambda point: target.log_density(point, lines)))
+    slope = jax.jit(lambda point: target.density_and_slope(point, lines))
 
     def measure() -> tuple[Array, Array]:
         gradient, curvature = curvature_at(lambda point: slope(point)[1], position)
@@ -115,15 +116,15 @@ def sweep(
         share = jnp.minimum(jax.random.uniform(keys[-1], maxval=5), 1)
         runs, length = (active * runs).astype(jnp.int32), jnp.ceil(share * moves / runs).astype(jnp.int32)
 
-        def move(
-            stretch: Stretches, path: Path, key: Array, runs: Array = runs, length: Array = length
-        ) -> tuple:
+        def move(item: tuple[Stretches, Path, Array], runs: Array = runs, length: Array = length) -> tuple:
+            stretch, path, key = item
             rounds = sites[EXPECTED_ROUNDS][stretch.group, stretch.periods]
-            return move_path(
-                stretch.regressors.indices(sites[COEF]), stretch.waves, path, rounds, key, runs, length
-            )
+            indices = stretch.regressors.indices(sites[COEF])
+            return move_path(indices, stretch.waves, path, rounds, key, runs, length)
 
-        paths, info = jax.vmap(move)(batch, paths, keys[:-1])
+        paths, info = jax.lax.map(
+            move, (batch, paths, keys[:-1]), batch_size=tile_size(len(paths.time), _PATHS_AT_ONCE)
+        )
         results.append((paths, info.acceptance.mean(), info.crowding.mean()))
     moved, accepted, crowding = zip(*results, strict=True)
     return moved, jnp.stack(accepted), jnp.stack(crowding)

@@ -63,6 +63,13 @@ def batch_stretches(
     return tuple(batches), tuple(paths)
 
 
+def tile_size(count: int, most: int) -> int:
+    """How many of a batch's stretches to vmap at once: on a CPU, where tiles are twice as fast, at most `most`."""
+    if jax.default_backend() != "cpu":
+        return count
+    return max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
+
+
 def with_slots(path: Path, slots: int) -> Path:
     """The same flips, on the host, with spare slots added up to this number."""
     widths = [(0, 0)] * (path.time.ndim - 1) + [(0, slots - path.time.shape[-1])]

@@ -1,5 +1,6 @@
 """The joint density of the unknowns and the latent paths, in coordinates where the prior has unit scale."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,10 +16,11 @@ from jaxnet.meetings.panel import Panel
 from jaxnet.meetings.paths import Path, Timeline, path_log_density, timeline
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS, InferredRounds, JointPrior, Prior, coefficient_prior
 from jaxnet.meetings.rounds import RoundsPrior
-from jaxnet.meetings.stretches import Stretches, batch_stretches
+from jaxnet.meetings.stretches import Stretches, batch_stretches, tile_size
 from jaxnet.numerics.padding import bucket
 
 _PRIOR_DRAWS = 200
+_CACHED_CELLS = 20_000
 
 
 class Target(eqx.Module):
@@ -56,19 +58,36 @@ class Target(eqx.Module):
         indices = stretch.regressors.indices(sites[COEF])
         return path_log_density(indices, stretch.waves, line, rounds) * stretch.weight
 
-    def log_density(self, position: Float[Array, " d"], lines: tuple[Timeline, ...]) -> Float[Array, ""]:
-        """The log prior plus the log density of all paths."""
+    def density_and_slope(
+        self, position: Float[Array, " d"], lines: tuple[Timeline, ...]
+    ) -> tuple[Float[Array, ""], Float[Array, " d"]]:
+        """The log prior plus the log density of all paths, and its gradient."""
         from numpyro.infer.util import potential_energy
 
-        total = -potential_energy(self.prior, (), {}, self._unconstrained(position))
+        def log_prior(point: Array) -> Array:
+            return -potential_energy(self.prior, (), {}, self._unconstrained(point))
+
+        @jax.value_and_grad
+        def of_tile(point: Array, tile: tuple[Stretches, Timeline]) -> Array:
+            return jax.vmap(self.stretch_log_density, (None, 0, 0))(point, *tile).sum()
+
+        density, slope = jax.value_and_grad(log_prior)(position)
         for batch, line in zip(self.batches, lines, strict=True):
-            total += jax.vmap(self.stretch_log_density, (None, 0, 0))(position, batch, line).sum()
-        return total
+            densities, slopes = jax.lax.map(partial(of_tile, position), _in_tiles(batch, line))
+            density, slope = density + densities.sum(), slope + slopes.sum(axis=0)
+        return density, slope
 
     def _unconstrained(self, position: ArrayLike) -> dict[str, Array]:
         ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.layout])
         parts = jnp.split(self.centre + self.spread * position, ends[:-1])
         return {name: part.reshape(shape) for (name, shape), part in zip(self.layout, parts, strict=True)}
+
+
+def _in_tiles(batch: Stretches, line: Timeline) -> tuple[Stretches, Timeline]:
+    """A new leading axis of tiles, small enough that a gradient's residuals stay in the cache."""
+    count, slots, touched = line.cells.shape
+    size = tile_size(count, _CACHED_CELLS // (slots * touched))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), (batch, line))
 
 
 class Problem(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError, warn
 from jaxnet.montecarlo.fingerprint import program_digest, value_digest
-from jaxnet.numerics.batching import Batch
+from jaxnet.numerics.batching import Batch, choose_tile
 from jaxnet.numerics.tracing import Program, Settings, Traced, trace, using
 
 Replicate = Callable[[PRNGKeyArray], Mapping[str, Any]]
@@ -78,7 +78,9 @@ class Design:
         """The compiled replicate. The first thread to ask compiles it, and the others wait."""
         with self._preparing, using(self.settings):
             if size not in self._batches:
-                self._batches[size] = Batch(self.traced, size, quick=True)
+                self._batches[size] = Batch(
+                    self.traced, size, tile=choose_tile(self.traced.program, size), quick=True
+                )
             return self._batches[size]
 
     def compute(self, numbers: range, *, batch_size: int) -> list[Block]:

@@ -6,6 +6,7 @@ devices share each batch instead. All batches have one size, so the function is 
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -27,6 +28,7 @@ Result = TypeVar("Result")
 
 # Past these a CPU gains nothing: the batch falls out of the cache, and its loops wait for the slowest item.
 _CPU_ITEMS, _CPU_BYTES = 512, 32e6
+_TILE_BYTES = 4e6
 _ACCELERATOR_ITEMS = 2**14
 _BATCHES_EACH = 4  # so that the padding of the last batch, and the wait for it, cost little
 _compiling = threading.Lock()
@@ -116,6 +118,18 @@ def choose_batch_size(program: Program, count: int, *, workers: int = 1) -> int:
         room = min(memory_budget(), (present[0].memory_stats() or {}).get("bytes_limit", np.inf)) / 2
         most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / max(lanes, workers))
     return len(present) * 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def choose_tile(program: Program, size: int) -> int | None:
+    """On a lone CPU device, the part of a batch to vmap at once, so that its memory is small and is reused."""
+    if len(present := devices()) > 1 or present[0].platform != "cpu":
+        return None
+    tile = math.gcd(size, 2 ** max(int(_TILE_BYTES / program.item_bytes), 1).bit_length() // 2)
+    return (
+        tile
+        if size * program.item_bytes > 2 * _TILE_BYTES and 2 * tile * program.item_bytes > _TILE_BYTES
+        else None
+    )
 
 
 def in_threads(

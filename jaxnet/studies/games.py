@@ -13,12 +13,11 @@ from jaxnet.datasets.games import Design, link_game_design
 from jaxnet.errors import check_choice
 from jaxnet.games.estimators import Method, estimate
 from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game
+from jaxnet.games.game import Game, solve
 from jaxnet.games.layout import Layout
 from jaxnet.games.likelihood import LinkCounts, PerCell, Rule
 from jaxnet.games.problem import FirstStage
 from jaxnet.games.sampling import NodeTypes, draw_sample, node_types
-from jaxnet.games.solving import solve_or_raise
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_generator
 
@@ -63,7 +62,8 @@ class Replicate(eqx.Module):
     def of(cls, layout: Layout, truth: pd.Series, method: Method, first_stage: FirstStage) -> "Replicate":
         """For a game without pair covariates, whose first-stage cells are those of the layout."""
         game = layout.game
-        solution = solve_or_raise(game, jnp.asarray(truth.to_numpy()))
+        solution = layout.compiled(solve)(game, truth.to_numpy(), newton_steps=0)
+        assert solution.converged, "Best responses settle in every design."
         cells = len(game.pairs)
         sums = jnp.asarray(np.zeros((cells, len(game.features)))) if first_stage == "average" else None
         like = Sample(LinkCounts(game.pairs, game.pairs), sums)
