@@ -12,7 +12,7 @@ from jaxnet.limits import require_memory
 from jaxnet.network import Network
 from jaxnet.network.network import Links
 from jaxnet.network.pairs import pair_keys
-from jaxnet.numerics.padding import bucket
+from jaxnet.numerics.padding import bucket, round_up
 
 # A class of its own must save this many padded pairs to be worth its compilation.
 _WORTHWHILE = 20_000
@@ -88,10 +88,14 @@ def size_classes(sizes: Sequence[int] | np.ndarray) -> list[tuple[int, Int[np.nd
     sizes, classes = np.asarray(sizes), []
     waiting = np.arange(len(sizes))
     while len(waiting):
-        size = bucket(sizes[waiting].max(), least=4)
-        options = np.unique([bucket(each, least=4) for each in np.unique(sizes[waiting])])
+        size = _padded(sizes[waiting].max())
+        options = np.unique([_padded(each) for each in np.unique(sizes[waiting])])
         savings = [np.sum(sizes[waiting] <= option) * (size**2 - option**2) for option in options]
         smaller = (sizes[waiting] <= options[np.argmax(savings)]) & (max(savings) >= _WORTHWHILE)
         classes.append((size, waiting[~smaller]))
         waiting = waiting[smaller]
     return classes
+
+
+def _padded(nodes: int) -> int:
+    return bucket(nodes, least=4) if nodes <= 8 else round_up(nodes)

@@ -46,12 +46,14 @@ def batch_stretches(
     for pieces in by_length.values():
         for size, chosen in groups.size_classes([len(panel.links[piece[0]][0]) for piece in pieces]):
             rows, flips, slots = [], [], 0
-            for position, number in enumerate(np.resize(chosen, round_up(len(chosen)))):
+            for position, number in enumerate(
+                np.resize(chosen, min(round_up(len(chosen)), -(-len(chosen) // 8) * 8))
+            ):
                 group, periods, waves = pieces[number]
                 limit = np.full(len(periods), np.inf) if rounds is None else rounds[group, periods]
                 flips.append(_shortest_path(waves, limit, size, groups.labels(panel.first)[[group]]))
                 open_ends = np.sum(~waves.observed[[0, -1]])
-                wanted = room * (1.5 * len(flips[-1][0]) + open_ends / 2 + 16)
+                wanted = room * (1.25 * len(flips[-1][0]) + open_ends / 2 + 16)
                 # With known rounds no path can outgrow them.
                 enough = round_up(min(limit.sum() + open_ends + 2, 2**30))
                 slots = max(slots, min(bucket(int(wanted)), enough))
