@@ -1,7 +1,7 @@
 """`fit`: from a formula and a network to a `GameFit`."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -145,7 +145,7 @@ def fit(
     return result._knowing(problem.layout, np.asarray(estimate.beliefs))
 
 
-def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> np.ndarray | jax.Array:
+def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> Any:
     """The variance of the two-step score, in the cases that the estimator's own kernel does not cover."""
     if vcov == "exact":
         return sparse_variance.exact_meat(problem.layout, problem.smoother, first.coef, first.beliefs)

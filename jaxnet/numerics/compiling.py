@@ -32,4 +32,5 @@ def compiled(function: Function, *, quick: bool) -> Function:
 
 @functools.cache
 def _compiled(function: Callable, quick: bool) -> Any:
-    return eqx.filter_jit(function, compiler_options=quick_options() if quick else None)
+    options: dict[str, Any] = {"compiler_options": quick_options()} if quick else {}
+    return eqx.filter_jit(function, **options)
