@@ -87,7 +87,7 @@ def _in_tiles(batch: Stretches, line: Timeline) -> tuple[Stretches, Timeline]:
     """A new leading axis of tiles, small enough that a gradient's residuals stay in the cache."""
     count, slots, touched = line.cells.shape
     size = tile_size(count, _CACHED_CELLS // (slots * touched))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), (batch, line))
+    return jax.tree.map(lambda leaf: leaf.reshape(count // size, size, *leaf.shape[1:]), (batch, line))
 
 
 class Problem(NamedTuple):
