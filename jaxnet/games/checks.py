@@ -66,7 +66,8 @@ def check_estimate(problem: Problem, estimate: Estimate, method: Method) -> None
     used = layout.trimmed(problem.sample.counts.observed) > 0
     remedy = "A belief varies only with the columns in types=, so adding one there may also help."
     check_rank(design[used], names, remedy if layout.game.features else "")
-    check_exclusion(layout, beliefs, used)
+    if layout.game.features:
+        check_exclusion(layout, beliefs, used)
     if not layout.net.directed:
         check_sides(design, design[layout.cells.mirror], names)
     check_maximum(estimate.maximum, design[used], names)

@@ -12,7 +12,7 @@ from jaxnet.meetings import groups
 from jaxnet.meetings.chain import simulate
 from jaxnet.meetings.utility import Regressors, utilities
 from jaxnet.numerics.batching import batched_map
-from jaxnet.numerics.padding import bucket, round_up
+from jaxnet.numerics.padding import bucket, power_of_two, round_up
 
 # The pairs in a tile whose tables still fit a core's cache.
 _CACHED_PAIRS = 2**15
@@ -107,9 +107,7 @@ def _batching(nodes: int, draws: int) -> dict[str, int]:
     """On a CPU: long batches, so that dispatch costs little, in tiles that fit the cache."""
     if jax.default_backend() != "cpu":
         return {}
-    size, tile = (
-        2 ** (max(most, 1).bit_length() - 1) for most in (min(draws // 4, 2048), _CACHED_PAIRS // nodes**2)
-    )
+    size, tile = power_of_two(min(draws // 4, 2048)), power_of_two(_CACHED_PAIRS // nodes**2)
     return {"batch_size": size, "tile": min(tile, size)}
 
 

@@ -334,7 +334,8 @@ class Network:
 
     def _require_whole_links(self, task: str) -> None:
         """Refuse half links on behalf of something that counts patterns of links."""
-        if len((half := self._present.where(self._present.value < 1)).value):
+        if self._has_half_links:
+            half = self._present.where(self._present.value < 1)
             raise DataError(
                 f"{task} needs each link present or absent, and this network has half links: "
                 f"{self._name_pairs(half.source, half.target)}. Read it with reports='either' or reports='both'."

@@ -21,6 +21,7 @@ from jaxtyping import PyTree
 from jaxnet.limits import memory_budget, require_memory
 from jaxnet.numerics.compiling import quick_options
 from jaxnet.numerics.lapack import in_small_stacks
+from jaxnet.numerics.padding import power_of_two
 from jaxnet.numerics.tracing import Program, Settings, Traced, current_settings, trace, using
 
 Task = TypeVar("Task")
@@ -117,14 +118,14 @@ def choose_batch_size(program: Program, count: int, *, workers: int = 1) -> int:
     else:
         room = min(memory_budget(), (present[0].memory_stats() or {}).get("bytes_limit", np.inf)) / 2
         most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / max(lanes, workers))
-    return len(present) * 2 ** (max(int(most), 1).bit_length() - 1)
+    return len(present) * power_of_two(most)
 
 
 def choose_tile(program: Program, size: int) -> int | None:
     """On a lone CPU device, the part of a batch to vmap at once, so that its memory is small and is reused."""
     if len(present := devices()) > 1 or present[0].platform != "cpu":
         return None
-    tile = math.gcd(size, 2 ** max(int(_TILE_BYTES / program.item_bytes), 1).bit_length() // 2)
+    tile = math.gcd(size, power_of_two(_TILE_BYTES / program.item_bytes))
     return (
         tile
         if size * program.item_bytes > 2 * _TILE_BYTES and 2 * tile * program.item_bytes > _TILE_BYTES

@@ -18,6 +18,11 @@ def round_up(count: int) -> int:
     return -(-int(count) // step) * step
 
 
+def power_of_two(most: float) -> int:
+    """The largest power of two up to `most`, and at least 1."""
+    return 2 ** (max(int(most), 1).bit_length() - 1)
+
+
 def padded_width(side: int) -> int:
     """The side of a square table. Work grows with its cube, so large tables are padded less."""
     return bucket(side) if side < 64 else -(-side // 32) * 32
