@@ -20,8 +20,9 @@ from jaxnet.meetings.rounds import Rounds, RoundsPrior
 from jaxnet.meetings.target import build_problem
 from jaxnet.meetings.task import prepare
 from jaxnet.network import Network
+from jaxnet.numerics.random import quick_key
 
-PathState = namedtuple("PathState", ["z", "diverging", "crowding", "warmup", "chain"])
+PathState = namedtuple("PathState", ["z", "diverging", "crowding", "warmup", "chain", "rng_key"])
 
 
 class PathKernel(MCMCKernel):
@@ -68,19 +69,22 @@ class PathKernel(MCMCKernel):
             raise FormulaError("A PathKernel finds its own starting point. Leave out init_params.")
 
         def first(key: Any) -> PathState:
-            return self._state(
-                sampler.start(self._problem.target, self._problem.paths, key), np.int32(num_warmup)
-            )
+            chain = sampler.start(self._problem.target, self._problem.paths, key)
+            return self._state(chain, np.int32(num_warmup), key)
 
-        if not jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
-            rng_key = jax.random.wrap_key_data(rng_key)
-        return jax.vmap(first)(rng_key) if rng_key.ndim else first(rng_key)
+        keys = _typed(rng_key)
+        return (jax.vmap(first)(keys) if keys.ndim else first(keys))._replace(rng_key=rng_key)
 
     def sample(self, state: PathState, model_args: Any, model_kwargs: Any) -> PathState:
         """Move the paths, then the unknowns."""
 
         def advance(state: PathState) -> PathState:
-            return self._state(_step(self._problem.target, state.chain, state.warmup), state.warmup)
+            # NumPyro resumes a chain by replacing `rng_key`, so every step draws from that.
+            key, used = jax.random.split(_typed(state.rng_key))
+            chain = _step(self._problem.target, state.chain._replace(key=quick_key(used)), state.warmup)
+            return self._state(
+                chain, state.warmup, key if _is_typed(state.rng_key) else jax.random.key_data(key)
+            )
 
         # Under vmap every step would pay for the tuning of warm-up, so chains take turns.
         return jax.lax.map(advance, state) if np.ndim(state.warmup) else advance(state)
@@ -91,9 +95,17 @@ class PathKernel(MCMCKernel):
         draws = Draws(mcmc.get_samples(group_by_chain=True), flags["diverging"], flags["crowding"])
         return exact_posterior(self._task, jax.device_get(draws), self._problem.prior_sd)
 
-    def _state(self, chain: sampler.State, warmup: Any) -> PathState:
+    def _state(self, chain: sampler.State, warmup: Any, key: Any) -> PathState:
         sites = self._problem.target.reported(chain.position)
-        return PathState(sites, chain.diverging, chain.crowding.max(), warmup, chain)
+        return PathState(sites, chain.diverging, chain.crowding.max(), warmup, chain, key)
+
+
+def _is_typed(key: Any) -> bool:
+    return jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+
+def _typed(key: Any) -> Any:
+    return key if _is_typed(key) else jax.random.wrap_key_data(key)
 
 
 _step = eqx.filter_jit(sampler.step)

@@ -182,3 +182,19 @@ def test_two_periods_on_four_nodes_match_enumeration():
     grid = lattice(np.linspace(-2.2, 1, 13), np.linspace(-1.5, 3, 13))
     log_density = np.asarray(jax.lax.map(log_likelihood, grid)) - np.sum(grid**2, axis=1) / 2
     assert_matches(result.tidy(), *moments(grid, log_density))
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_numpyro_can_warm_up_first_and_resume_a_chain(triples, make_key):
+    kernel = jn.meetings.PathKernel(*triples[:3], rounds=6)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=40, num_samples=10, progress_bar=False)
+    mcmc.warmup(make_key(0))
+    draws = []
+    for seed in (1, 1, 2):
+        mcmc.run(make_key(seed))
+        draws.append(mcmc.get_samples()["coefficients"])
+    np.testing.assert_array_equal(draws[0], draws[1])
+    assert not np.array_equal(draws[0], draws[2])
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.post_warmup_state.rng_key)
+    assert mcmc.last_state.chain.step == 60
