@@ -55,6 +55,7 @@ def record(name: str, table: pd.DataFrame, folder: Path, *, quick: bool) -> None
     if quick:
         return
     machine = f"{setup['processor']}, {setup['cores']} cores, device {setup['devices'][0]}"
+    machine += f", JAX {setup['versions']['jax']}"
     text = f"{markdown(table)}\n\n<sub>`python -m benchmarks --full {name}`; {machine}</sub>\n"
     block = re.compile(rf"(<!-- benchmark: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (ROOT / "docs").rglob("*.md"):

@@ -1,6 +1,8 @@
 """The memory budget behind every size limit."""
 
+import functools
 import os
+from pathlib import Path
 
 from jaxnet.errors import DataError
 
@@ -8,7 +10,7 @@ _GIGABYTE = 1e9
 
 
 def memory_budget() -> float:
-    """Bytes that one computation may take: `$JAXNET_MEMORY_GB`, or three quarters of the machine."""
+    """Bytes that one computation may take: `$JAXNET_MEMORY_GB`, or three quarters of what there is."""
     if setting := os.environ.get("JAXNET_MEMORY_GB"):
         try:
             return float(setting) * _GIGABYTE
@@ -16,7 +18,28 @@ def memory_budget() -> float:
             raise DataError(f"JAXNET_MEMORY_GB is {setting!r}. Set it to a number of gigabytes.") from None
     if not hasattr(os, "sysconf"):  # Windows
         return 8 * _GIGABYTE
-    return 0.75 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 0.75 * min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
+
+
+@functools.cache
+def container_limit(root: Path = Path("/")) -> float:
+    """The least memory limit of this process's control groups, as Docker, Kubernetes and Slurm set them."""
+    limits = []
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        limits += [_read(root / "sys/fs/cgroup" / mount / each / file) for each in (own, *own.parents)]
+    return min((float(limit) for limit in limits if limit.isdigit()), default=float("inf"))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8").strip()
+    except OSError:
+        return ""
 
 
 def require_memory(needed_bytes: float, task: str, remedy: str) -> None:

@@ -8,18 +8,14 @@ import pytest
 
 from tests import data
 
-# Compiling is most of the tests' time, and these flags halve it. Workers and notebooks inherit them.
-QUICK_COMPILER = (
-    "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
-    "--xla_backend_optimization_level=1"
-)
+# Compiling is most of the tests' time, and these flags shorten it. Workers and notebooks inherit them.
 if "XLA_FLAGS" not in os.environ:
-    # XLA aborts on a flag that it no longer knows, so they are tried in another process.
-    trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    known = not subprocess.run(
-        trial, env=os.environ | {"XLA_FLAGS": QUICK_COMPILER}, capture_output=True
-    ).returncode
-    os.environ["XLA_FLAGS"] = QUICK_COMPILER if known else ""
+    # XLA aborts on a flag that it does not know, and reads them once, so another process finds them.
+    script = (
+        "from jaxnet.numerics.compiling import quick_options\n"
+        "print(*(f'--{name}={value}'.lower() for name, value in quick_options().items()))"
+    )
+    os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", script], text=True).strip()
 
 # They also share what they compile, for this run alone.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -19,9 +19,10 @@ def speed(quick):
     count = 256 if quick else 10_000
     numbers = np.arange(count, dtype=np.uint32)
     one, every = jax.jit(at_number), jax.jit(jax.vmap(at_number))
+    replicate = jax.jit(logit)  # like the baselines, so that warm calls compile nothing
 
     def runner(**options):
-        return jn.montecarlo.run(logit, count, seed=0, progress=False, **options).draws["coef"]
+        return jn.montecarlo.run(replicate, count, seed=0, progress=False, **options).draws["coef"]
 
     def with_checkpoint():
         with tempfile.TemporaryDirectory() as folder:

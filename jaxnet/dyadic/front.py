@@ -17,6 +17,7 @@ from jaxnet.dyadic.tetrads import fit_tetrads, list_links
 from jaxnet.dyadic.variance import VARIANCES, Variance, by_bootstrap, by_sandwich, choose_variance
 from jaxnet.errors import FormulaError, check_choice, check_count, listing, warn
 from jaxnet.network import Network
+from jaxnet.numerics.compiling import interruptible
 from jaxnet.numerics.precision import in_float64
 from jaxnet.numerics.random import Seed, as_key
 from jaxnet.results.fit import label
@@ -122,7 +123,7 @@ def tetrad_logit(formula: str, net: Network) -> TetradFit:
     sample.blocks.require_memory(4 * len(sample.names) + 2, "The tetrad logit")
     sample.check_identified()
     links = (np.asarray(sample.pairs.links) > 0) & np.asarray(sample.pairs.used)
-    found = fit_tetrads(sample.pairs, list_links(links, net.directed))
+    found = interruptible(fit_tetrads)(sample.pairs, list_links(links, net.directed))
     sample.check_maximum(found.maximum)
     coef, variance = label(sample.names, found.maximum.coef, found.vcov)
     dropped = sample.dropped()

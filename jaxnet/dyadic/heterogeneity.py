@@ -13,6 +13,7 @@ from jaxnet.dyadic.expansion import Clusters, bias_and_variance
 from jaxnet.dyadic.links import Link
 from jaxnet.dyadic.sample import ALL_LINKS, NO_LINKS, Sample, roles
 from jaxnet.dyadic.specification import Specification
+from jaxnet.numerics.compiling import interruptible
 from jaxnet.terms.cells import sum_by
 
 
@@ -30,7 +31,7 @@ class JointMaximum:
         """Fit the model, or raise an error that names the terms at fault."""
         sample = Sample.of(specification, link)
         sample.check_identified()
-        maximum = fit_effects(sample.pairs, link)
+        maximum = interruptible(fit_effects)(sample.pairs, link)
         sample.check_maximum(maximum)
         share = 1 if specification.net.directed else 0.5
         return cls(sample, link, np.asarray(maximum.coef), share * float(maximum.loglik))

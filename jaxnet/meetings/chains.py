@@ -15,10 +15,9 @@ from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.sampler import State
 from jaxnet.meetings.stretches import with_slots
 from jaxnet.meetings.target import Problem, Target
-from jaxnet.numerics.batching import threads
+from jaxnet.numerics.batching import as_caller, threads
 from jaxnet.numerics.padding import bucket
 from jaxnet.numerics.progress import progress_bar
-from jaxnet.numerics.tracing import current_settings, using
 
 _MOST_GROWTH = 16
 _CROWDED_STEPS = 3
@@ -62,15 +61,14 @@ class Chain:
 def run_chains(problem: Problem, sampling: Sampling, key: PRNGKeyArray, progress: bool | None) -> Draws:
     """Warm up and sample, with one thread for each core."""
     chains = [Chain(problem, jax.random.fold_in(key, number)) for number in range(sampling.chains)]
-    steps, settings, stop = sampling.warmup + sampling.draws, current_settings(), threading.Event()
+    steps, stop = sampling.warmup + sampling.draws, threading.Event()
 
     def run(number: int) -> list:
         kept: list = []
         try:
-            with using(settings):
-                while len(kept) < steps and not stop.is_set():
-                    kept.append(chains[number].advance(sampling.warmup))
-                    bar.update()
+            while len(kept) < steps and not stop.is_set():
+                kept.append(chains[number].advance(sampling.warmup))
+                bar.update()
         except BaseException:
             stop.set()
             raise
@@ -86,7 +84,7 @@ def _collect(run: Callable[[int], list], count: int, stop: threading.Event) -> l
     """`run(number)` for each chain. An interrupt stops the threads, which would otherwise be waited for."""
     with ThreadPoolExecutor(min(threads(), count), thread_name_prefix="jaxnet") as pool:
         try:
-            return list(pool.map(run, range(count)))
+            return list(pool.map(as_caller(run), range(count)))
         finally:
             stop.set()
 

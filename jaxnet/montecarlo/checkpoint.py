@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
@@ -31,9 +32,9 @@ class Checkpoint:
             "default_matmul_precision": settings["default_matmul_precision"],
             "threefry_partitionable": settings["threefry_partitionable"],
             "vectorize": design.vectorize,
-            "design": design.digest(),
         }
         self._software = f"JAX {jax.__version__} and Python {sys.version_info.major}.{sys.version_info.minor}"
+        self._written_with = self._software
         self._saved, self._due = 0, 0.0
 
     def open(self, replications: int) -> Ledger:
@@ -44,16 +45,15 @@ class Checkpoint:
             require_writable(self._path)
         return ledger
 
-    def confirm(self, ledger: Ledger, again: Block) -> None:
-        """Refuse the file unless a stored replication comes out the same when it is computed again."""
-        number = again.numbers[0]
-        for name in sorted({*ledger.draws, *again.draws}):
-            both = name in ledger.draws and name in again.draws
-            if not (both and _close(ledger.draws[name][number], again.draws[name][0])):
-                raise self._refusal(
-                    f"another design: replication {number} now gives {again.error or f'another {name!r}'}. "
-                    "The replicate reads something that has changed, or depends on more than its key."
-                )
+    def confirm(self, ledger: Ledger, again: Iterable[Block]) -> None:
+        """Refuse the file unless stored replications come out the same when they are computed again."""
+        for block in again:
+            for row, number in enumerate(block.numbers):
+                if change := _change(ledger, number, block, row):
+                    cause = "The replicate or something that it reads has changed, or it depends on more than its key."
+                    if self._written_with != self._software:
+                        cause += f" The file was written with {self._written_with}, not {self._software}."
+                    raise self._refusal(f"another design: replication {number} now gives {change}. {cause}")
 
     def save_if_due(self, ledger: Ledger) -> None:
         """Save, unless the last save was a moment ago."""
@@ -70,6 +70,7 @@ class Checkpoint:
         errors = [[number, text] for number, text in sorted(ledger.errors.items()) if ledger.done[number]]
         content = {
             **self._identity,
+            "design": None,  # a digest in the files of the first release, which is no longer read
             "software": self._software,
             "draws": list(ledger.draws),
             "errors": errors,
@@ -83,6 +84,7 @@ class Checkpoint:
         content, arrays = read_archive(self._path, FORMAT)
         with reading(self._path):
             self._check_identity(content)
+            self._written_with = content["software"]
             numbers = arrays["replication"]
             ledger = Ledger(max(replications, int(numbers.max()) + 1))
             ledger.write(numbers, {name: arrays[f"draws/{name}"] for name in content["draws"]})
@@ -95,13 +97,6 @@ class Checkpoint:
         if differing == "seed":
             high, low = content["seed"]
             raise self._refusal(f"another seed, {high << 32 | low}.")
-        if differing == "design":
-            cause = "another design: the replicate's code has changed, or a value that it uses."
-            if content["software"] != self._software:
-                cause += (
-                    f" It was written with {content['software']}, not {self._software}, which may be why."
-                )
-            raise self._refusal(cause)
         if differing:
             stored, wanted = content[differing], self._identity[differing]
             raise self._refusal(f"another design: its {differing} is {stored}, and this run's is {wanted}.")
@@ -113,9 +108,37 @@ class Checkpoint:
         )
 
 
+def choose_witnesses(ledger: Ledger, count: int) -> list[int]:
+    """Stored replications that would show a change: the first, a failed one, the extremes, then a spread.
+
+    An output's extremes are where a rare event has happened, or is nearest to happening.
+    """
+    failed = [number for number in sorted(ledger.errors) if ledger.done[number]]
+    good = np.setdiff1d(np.flatnonzero(ledger.done), failed)
+    sizes = [
+        np.abs(np.nan_to_num(values[good])).reshape(len(good), -1).sum(axis=1)
+        for values in ledger.draws.values()
+    ]
+    extremes = [good[pick(size)] for pick in (np.argmax, np.argmin) for size in sizes]
+    spread = good[np.linspace(len(good) - 1, 0, min(count, len(good))).astype(int)]
+    return sorted(list(dict.fromkeys(map(int, [good[0], *failed[:1], *extremes, *spread])))[:count])
+
+
+def _change(ledger: Ledger, number: int, again: Block, row: int) -> str | None:
+    """How a replication differs from the stored one, if it does."""
+    if again.error or number in ledger.errors:
+        return None if again.error and number in ledger.errors else again.error or "draws instead of an error"
+    for name in sorted({*ledger.draws, *again.draws}):
+        both = name in ledger.draws and name in again.draws
+        if not (both and _close(ledger.draws[name][number], again.draws[name][row])):
+            return f"another {name!r}"
+    return None
+
+
 def _close(stored: np.ndarray, fresh: np.ndarray) -> bool:
-    """Equal but for the rounding of another machine."""
+    """Equal but for the rounding of another machine or compiler, which a solver can magnify."""
     if stored.shape != fresh.shape or stored.dtype.kind not in "fc":
         return np.array_equal(stored, fresh)
-    eps = float(np.finfo(stored.dtype).eps)
-    return np.allclose(stored, fresh, rtol=eps**0.5, atol=eps, equal_nan=True)
+    scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    tolerance = float(np.finfo(stored.dtype).eps) ** 0.5
+    return np.allclose(stored, fresh, rtol=tolerance, atol=tolerance * min(scale, 1), equal_nan=True)

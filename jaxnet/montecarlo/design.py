@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable, Hashable, Mapping
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError, warn
-from jaxnet.montecarlo.fingerprint import program_digest, value_digest
+from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError
 from jaxnet.numerics.batching import Batch, choose_tile
-from jaxnet.numerics.tracing import Program, Settings, Traced, trace, using
+from jaxnet.numerics.padding import pad
+from jaxnet.numerics.program import Traced, trace
+from jaxnet.numerics.settings import Settings, using
 
 Replicate = Callable[[PRNGKeyArray], Mapping[str, Any]]
 
@@ -24,7 +26,7 @@ _FAILURES = (ConvergenceError, DataError, IdentificationError, np.linalg.LinAlgE
 class Block(NamedTuple):
     """The draws of the replications `numbers`, or the error that they raised."""
 
-    numbers: range
+    numbers: Sequence[int]
     draws: dict[str, np.ndarray]
     error: str | None = None
 
@@ -34,6 +36,7 @@ class Design:
 
     def __init__(self, replicate: Replicate, key: PRNGKeyArray, settings: Settings, vectorize: bool) -> None:
         self.replicate, self.key, self.settings, self.vectorize = replicate, key, settings, vectorize
+        self.run = uuid.uuid4().hex
         self._batches: dict[int, Batch] = {}
         self._preparing = threading.Lock()
 
@@ -42,37 +45,15 @@ class Design:
 
     @functools.cached_property
     def traced(self) -> Traced:
-        """The program of one replication. A user's code is traced afresh: a global may have changed."""
+        """The program of one replication."""
         number = jax.ShapeDtypeStruct((), np.uint32)
-        code = getattr(self.replicate, "func", self.replicate)
-        ours = str(getattr(code, "__module__", "")).startswith("jaxnet.")
         try:
-            program, shared = trace(_replication, number, self.replicate, self.key, cache=ours)
+            return trace(_replication, number, self.replicate, self.key, reuse=_is_frozen(self.replicate))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise FormulaError(
                 f"JAX cannot trace the replicate ({type(error).__name__}). If it uses NumPy, pandas or a "
                 "`fit`, or branches on random values, give vectorize=False."
             ) from error
-        if not ours:
-            program = _earlier(program.origin, program_digest(program)).setdefault("program", program)
-        return Traced(program, shared)
-
-    def check_randomness(self) -> None:
-        """Warn of a traced replicate that ignores its key, as one that draws from NumPy does."""
-        jaxpr = self.traced.program.jaxpr
-        key = next(eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "random_fold_in")
-        if not any(atom is key for eqn in jaxpr.eqns for atom in eqn.invars):
-            warn(
-                "The replicate does not use its key, so every replication is the same. Draw with jax.random, "
-                "or seed NumPy from the key and give vectorize=False."
-            )
-
-    def digest(self) -> str:
-        """Equal for replicates that compute the same thing from the same values, in any process."""
-        if not self.vectorize:
-            return value_digest(self.replicate)
-        program, shared = self.traced
-        return value_digest((program_digest(program), shared[:-1]))  # the last is the seed
 
     def batch(self, size: int) -> Batch:
         """The compiled replicate. The first thread to ask compiles it, and the others wait."""
@@ -83,16 +64,16 @@ class Design:
                 )
             return self._batches[size]
 
-    def compute(self, numbers: range, *, batch_size: int) -> list[Block]:
+    def compute(self, numbers: Sequence[int], *, batch_size: int) -> list[Block]:
         """These replications, one batch after another."""
         if not self.vectorize:
             with using(self.settings):
                 return [self._call(number) for number in numbers]
         batch, blocks = self.batch(batch_size), []
-        for start in numbers[:: batch.size]:
-            part = range(start, min(start + batch.size, numbers.stop))
+        for start in range(0, len(numbers), batch.size):
+            part = numbers[start : start + batch.size]
             # A short batch repeats its last replication, so as to keep the compiled shape.
-            draws = batch([np.minimum(np.arange(start, start + batch.size), part[-1]).astype(np.uint32)])
+            draws = batch([pad(np.array(part, np.uint32), batch.size, fill=part[-1])])
             blocks.append(Block(part, {name: values[: len(part)] for name, values in draws.items()}))
         return blocks
 
@@ -132,7 +113,10 @@ def _as_draws(result: object, as_array: Callable) -> dict:
     return draws
 
 
-@functools.lru_cache(maxsize=64)
-def _earlier(origin: Hashable, digest: str) -> dict[str, Program]:
-    """A place for the first trace of this program, whose compiled code serves the later ones."""
-    return {}
+def _is_frozen(replicate: Replicate) -> bool:
+    """Whether earlier compiled code may serve: for jaxnet's own, and what `jit` would not trace again either.
+
+    Any other function may read a global that has changed, and no trial on a few keys would be sure to show it.
+    """
+    code = getattr(replicate, "func", replicate)
+    return isinstance(code, jax.stages.Wrapped) or str(getattr(code, "__module__", "")).startswith("jaxnet.")

@@ -3,7 +3,7 @@
 import functools
 import pickle
 import threading
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
@@ -11,8 +11,8 @@ import cloudpickle
 
 from jaxnet.errors import FormulaError
 from jaxnet.montecarlo.design import Block, Design
-from jaxnet.numerics.batching import completed
-from jaxnet.numerics.tracing import Settings, using
+from jaxnet.numerics.batching import as_caller, completed
+from jaxnet.numerics.settings import Settings, using
 
 MOST_TASKS = 1024  # enough for a large cluster, and few enough that scheduling them costs little
 _BYTES_IN_TRANSIT = 256e6  # every task carries the replicate, so that any worker can take over any task
@@ -37,15 +37,12 @@ def as_executor(executor: Any) -> tuple[Executor, int]:
 
 
 def on_executor(
-    executor: Executor, design: Design, tasks: Iterable[range], batch_size: int
-) -> Generator[tuple[range, list[Block]], None, None]:
+    executor: Executor, design: Design, tasks: Iterable[Sequence[int]], batch_size: int
+) -> Generator[tuple[Sequence[int], list[Block]], None, None]:
     """Each task with its blocks, as the workers finish them."""
     if isinstance(executor, ThreadPoolExecutor):
-        if design.vectorize:
-            design.batch(batch_size)  # compiled here, for the devices that the calling thread has chosen
-        return completed(
-            executor, functools.partial(design.compute, batch_size=batch_size), tasks, MOST_TASKS
-        )
+        work = as_caller(functools.partial(design.compute, batch_size=batch_size))
+        return completed(executor, work, tasks, MOST_TASKS)
     try:
         parcel = cloudpickle.dumps(design)
     except (pickle.PicklingError, TypeError) as error:
@@ -54,18 +51,23 @@ def on_executor(
             "itself, and hold only data."
         ) from error
     window = min(max(int(_BYTES_IN_TRANSIT / len(parcel)), 16), MOST_TASKS)
-    work = functools.partial(replications, parcel, design.settings, batch_size)
-    return completed(executor, work, tasks, window)
+    remote = functools.partial(replications, parcel, design.settings, design.run, batch_size)
+    return completed(executor, remote, tasks, window)
 
 
-def replications(parcel: bytes, settings: Settings, batch_size: int, numbers: range) -> list[Block]:
+def replications(
+    parcel: bytes, settings: Settings, run: str, batch_size: int, numbers: Sequence[int]
+) -> list[Block]:
     """A worker's task. Dask's dashboard shows this name."""
     with _unpacking, using(settings):  # outside the caller's precision, float64 arrays would be rounded
-        design = _unpack(parcel)
+        design = _unpack(parcel, run)
     return design.compute(numbers, batch_size=batch_size)
 
 
 @functools.lru_cache(maxsize=2)
-def _unpack(parcel: bytes) -> Design:
-    """One design for all of a run's tasks in this process, so that it is compiled here once."""
+def _unpack(parcel: bytes, run: str) -> Design:
+    """One design for all of a run's tasks in this process, so that it is compiled here once.
+
+    The next run gets its own: the same bytes may name a function whose globals have changed.
+    """
     return pickle.loads(parcel)

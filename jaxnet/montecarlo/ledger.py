@@ -19,7 +19,7 @@ class Ledger:
 
     def add(self, block: Block) -> None:
         """Record a block. It is marked done last, so an interruption leaves the ledger true."""
-        rows = slice(block.numbers.start, block.numbers.stop)
+        rows = slice(block.numbers[0], block.numbers[-1] + 1)
         if block.error is None:
             self.write(rows, block.draws)
         else:

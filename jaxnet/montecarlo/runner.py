@@ -1,7 +1,7 @@
 """Run the replications of a design."""
 
 import functools
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,17 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxnet.errors import ConvergenceError, FormulaError, check_count
-from jaxnet.montecarlo.checkpoint import Checkpoint
+from jaxnet.errors import ConvergenceError, FormulaError, check_count, warn
+from jaxnet.montecarlo.checkpoint import Checkpoint, choose_witnesses
 from jaxnet.montecarlo.design import Block, Design, Replicate
 from jaxnet.montecarlo.executors import MOST_TASKS, as_executor, on_executor
 from jaxnet.montecarlo.ledger import Ledger
 from jaxnet.numerics.batching import choose_batch_size, in_threads
 from jaxnet.numerics.progress import progress_bar
 from jaxnet.numerics.random import Seed, as_key
-from jaxnet.numerics.tracing import current_settings
+from jaxnet.numerics.settings import current_settings
 from jaxnet.results.archive import PathLike
 from jaxnet.results.base import Saveable
+
+_WITNESSES, _TRACED_WITNESSES = 4, 32  # the stored replications that a resumed run computes again
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -66,15 +68,16 @@ def run(
     Replication k gets the key `fold_in(seed, k)`, whatever the batch size and wherever it runs.
 
     Args:
-        replicate: Takes a key and returns a dict of arrays. Arrays that it holds are arguments of the
-            compiled code, so a `jax.tree_util.Partial` or Equinox module with new data compiles nothing.
+        replicate: Takes a key and returns a dict of arrays. It is compiled for each run, unless it is under
+            `jax.jit`: then a `jax.tree_util.Partial` of it with new data compiles nothing.
         replications: How many.
         seed: An integer or a JAX key.
         batch_size: How many to vmap at once. By default, a number that suits the memory and the devices.
         executor: A `concurrent.futures` executor or a Dask `Client`. By default, this process's cores or
             devices.
         checkpoint: A file that keeps the finished replications. If it exists the run resumes from it, and
-            may ask for more. One from another seed or design is refused and left as it is.
+            may ask for more. Some of its replications are computed again first, and if they come out
+            otherwise the file is refused and left as it is.
         vectorize: False calls a replicate that JAX cannot trace with one key at a time. If it raises
             `ConvergenceError`, `IdentificationError`, `DataError` or `LinAlgError`, that replication has
             failed and the run goes on.
@@ -93,17 +96,17 @@ def run(
     pool, workers = (None, 1) if executor is None else as_executor(executor)
     size = 1 if batch_size is None else min(int(batch_size), replications)
     if vectorize:
-        design.check_randomness()
+        program = design.traced.program
         if batch_size is None:
-            size = choose_batch_size(design.traced.program, replications, workers=workers)
+            size = choose_batch_size(program, replications, workers=workers)
 
     file = None if checkpoint is None else Checkpoint(checkpoint, design)
     ledger = file.open(replications) if file else Ledger(replications)
-    if file and ledger.draws and not vectorize:
-        # No digest sees a file that the replicate reads, or a change in a library. Its draws do.
-        witness = next(int(number) for number in np.flatnonzero(ledger.done) if number not in ledger.errors)
-        [(_, [again])] = _computed(design, [range(witness, witness + 1)], size, pool)
-        file.confirm(ledger, again)
+    if file and ledger.draws:
+        witnesses = choose_witnesses(ledger, max(size, _TRACED_WITNESSES) if vectorize else _WITNESSES)
+        tasks = [witnesses[start : start + size] for start in range(0, len(witnesses), size)]
+        for _, blocks in _computed(design, tasks, size, pool):
+            file.confirm(ledger, blocks)
     if not ledger.done[:replications].all():
         _complete(ledger, replications, design, size, pool, file, progress)
 
@@ -111,6 +114,11 @@ def run(
     if len(errors) == replications:
         raise ConvergenceError(f"All {replications:,} replications failed. The first raised {errors[0]}")
     draws = {name: values[:replications] for name, values in ledger.draws.items()}
+    if vectorize and _never_vary(draws):
+        warn(
+            "Every replication gave the same draws, as if the replicate does not use its key. Draw with "
+            "jax.random, or seed NumPy from the key and give vectorize=False."
+        )
     return Run(draws=draws, replications=replications, seed=design.key, errors=errors)
 
 
@@ -147,14 +155,22 @@ def _complete(
 
 
 def _computed(
-    design: Design, tasks: Iterable[range], size: int, pool: Executor | None
-) -> Generator[tuple[range, list[Block]], None, None]:
+    design: Design, tasks: Iterable[Sequence[int]], size: int, pool: Executor | None
+) -> Generator[tuple[Sequence[int], list[Block]], None, None]:
     compute = functools.partial(design.compute, batch_size=size)
     if pool is not None:
         return on_executor(pool, design, tasks, size)
     if design.vectorize:
         return in_threads(compute, tasks, design.batch(size).at_once)
     return ((task, compute(task)) for task in tasks)  # arbitrary code may not be safe in threads
+
+
+def _never_vary(draws: Mapping[str, np.ndarray]) -> bool:
+    """Whether all replications agree, beyond what chance does to a few counts or truth values."""
+    telling = any(len(values) >= (2 if values.dtype.kind in "fc" else 100) for values in draws.values())
+    return telling and all(
+        np.array_equal(values.min(axis=0), values.max(axis=0)) for values in draws.values()
+    )
 
 
 def _root_key(seed: Seed) -> PRNGKeyArray:

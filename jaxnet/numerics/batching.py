@@ -20,9 +20,10 @@ from jaxtyping import PyTree
 
 from jaxnet.limits import memory_budget, require_memory
 from jaxnet.numerics.compiling import quick_options
-from jaxnet.numerics.lapack import in_small_stacks
+from jaxnet.numerics.lapack import CAN_DEADLOCK
 from jaxnet.numerics.padding import power_of_two
-from jaxnet.numerics.tracing import Program, Settings, Traced, current_settings, trace, using
+from jaxnet.numerics.program import Program, Traced, trace
+from jaxnet.numerics.settings import chosen_device, thread_settings, using
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -74,11 +75,11 @@ class Batch:
     def __init__(self, traced: Traced, size: int, *, tile: int | None = None, quick: bool = False) -> None:
         present = devices()
         self.size = -(-size // len(present)) * len(present)
-        self._settings = current_settings()
+        self._settings = thread_settings()
         whole, self._split = _shardings(present)
         self._shared = jax.device_put(traced.shared, whole)
         with _compiling:
-            self._compiled, needed = _compile(traced.program, self.size, tile, quick, present, self._settings)
+            self._compiled, needed = _compile(traced.program, self.size, tile, quick, present)
         self.at_once = threads()
         if present[0].platform == "cpu":
             remedy = "Give a smaller batch_size." if self.size > len(present) else "Make the problem smaller."
@@ -89,12 +90,12 @@ class Batch:
         """The results as NumPy arrays, given the items' leaves with a leading axis of `size`."""
         with using(self._settings):
             result = self._compiled(self._shared, jax.device_put(items, self._split))
-            return jax.tree.map(np.asarray, result)
+            return jax.tree.map(np.asarray, jax.block_until_ready(result))
 
 
 def devices() -> tuple[Any, ...]:
     """Every device of this process, or the one chosen with `jax.default_device`."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = chosen_device()
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -136,9 +137,23 @@ def choose_tile(program: Program, size: int) -> int | None:
 def in_threads(
     function: Callable[[Task], Result], tasks: Iterable[Task], count: int
 ) -> Generator[tuple[Task, Result], None, None]:
-    """Each task with its result, as `count` threads finish them."""
-    with ThreadPoolExecutor(count, thread_name_prefix="jaxnet") as pool:
-        yield from completed(pool, function, tasks, window=4 * count)
+    """Each task with its result, as `count` threads finish them, under the caller's settings and device."""
+    pool = ThreadPoolExecutor(count, thread_name_prefix="jaxnet")
+    try:
+        yield from completed(pool, as_caller(function), tasks, window=4 * count)
+    finally:
+        pool.shutdown(wait=False)  # an interrupt must not wait for the tasks under way
+
+
+def as_caller(function: Callable[[Task], Result]) -> Callable[[Task], Result]:
+    """The function, with this thread's settings and device in whichever thread it runs."""
+    settings = thread_settings()
+
+    def call(task: Task) -> Result:
+        with using(settings):
+            return function(task)
+
+    return call
 
 
 def completed(
@@ -163,31 +178,23 @@ def completed(
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(
-    program: Program, size: int, tile: int | None, quick: bool, present: tuple, settings: Settings
-) -> tuple[Any, int]:
+def _compile(program: Program, size: int, tile: int | None, quick: bool, present: tuple) -> tuple[Any, int]:
     """The executable, and the bytes that it needs on each device."""
     whole, split = _shardings(present)
+    each_device = size // len(present)
+    if CAN_DEADLOCK and present[0].platform == "cpu" and each_device > 1 and program.safe_tile:
+        most = min(tile or each_device, program.safe_tile)
+        tile = next(length for length in range(most, 0, -1) if each_device % length == 0)
 
     def in_tiles(shared: list, items: list) -> PyTree:
-        return jax.lax.map(functools.partial(program, shared), items, batch_size=tile)
+        return jax.lax.map(functools.partial(program.run, shared), items, batch_size=tile)
 
-    mapped: Callable = in_tiles if tile else jax.vmap(program, in_axes=(None, 0))
-    if present[0].platform == "cpu":
-        mapped = in_small_stacks(mapped)
+    mapped: Callable = in_tiles if tile and tile < each_device else jax.vmap(program.run, in_axes=(None, 0))
     if len(present) > 1:  # each device runs its own loops, and never waits for another
         specs = (whole.spec, split.spec)
         mapped = jax.shard_map(mapped, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
-    types: list = [variable.aval for variable in (*program.jaxpr.constvars, *program.jaxpr.invars)]
-    shared = [
-        jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=whole, weak_type=each.weak_type)
-        for each in types[: program.n_shared]
-    ]
-    items = [
-        jax.ShapeDtypeStruct((size, *each.shape), each.dtype, sharding=split)
-        for each in types[program.n_shared :]
-    ]
-    lowered = jax.jit(mapped).lower(shared, items)
+    shared = [each.update(sharding=whole) for each in program.shared]
+    lowered = jax.jit(mapped).lower(shared, program.items(size, sharding=split))
     compiled = lowered.compile(quick_options() if quick and present[0].platform == "cpu" else None)
     memory = compiled.memory_analysis()
     return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
@@ -196,7 +203,7 @@ def _compile(
 def _shardings(present: tuple) -> tuple[Any, Any]:
     """Where shared arrays go, and where a batch goes."""
     if len(present) == 1:
-        return (jax.sharding.SingleDeviceSharding(present[0]),) * 2
+        return (jax.sharding.make_single_device_sharding(present[0]),) * 2
     mesh = Mesh(np.array(present), ("batch",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
 

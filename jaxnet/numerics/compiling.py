@@ -10,19 +10,25 @@ import jax
 Function = TypeVar("Function", bound=Callable)
 
 
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+
+
 @functools.cache
 def quick_options() -> dict[str, Any]:
-    """Options that halve a CPU's compile time, if this XLA knows them. A tight loop can run half as long again."""
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": 1,
-    }
+    """Those options for a shorter compile on a CPU that this XLA knows. A tight loop can run half as long again."""
+    return {name: value for name, value in _QUICK.items() if _is_known(name, value)}
+
+
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def compiled(function: Function, *, quick: bool) -> Function:
@@ -33,4 +39,9 @@ def compiled(function: Function, *, quick: bool) -> Function:
 @functools.cache
 def _compiled(function: Callable, quick: bool) -> Any:
     options: dict[str, Any] = {"compiler_options": quick_options()} if quick else {}
-    return eqx.filter_jit(function, **options)
+    return interruptible(eqx.filter_jit(function, **options))
+
+
+def interruptible(kernel: Callable) -> Callable:
+    """The kernel, waited for in the one way that heeds Ctrl-C. Converting its results to NumPy does not."""
+    return lambda *arguments, **options: jax.block_until_ready(kernel(*arguments, **options))

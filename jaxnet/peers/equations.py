@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxnet.numerics.lapack import in_small_stacks
+from jaxnet.numerics.lapack import items_at_once
 from jaxnet.numerics.precision import einsum, matmul
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, maximise
@@ -119,7 +119,7 @@ def _linearise(
 
     above, beside = block(slice(common), slice(common, None)), block(slice(common, None), slice(None))
     settled = jnp.isinf(parameters.effects)[:, :, None] * jnp.eye(r, dtype=index.dtype)[None]
-    inverse = in_small_stacks(jnp.linalg.inv)(beside[:, :, common:] + settled)
+    inverse = jax.lax.map(jnp.linalg.inv, beside[:, :, common:] + settled, batch_size=items_at_once(r))
     slope = -matmul(inverse, beside[:, :, :common])
     errors = jnp.sum(inverse[sample.group] * own_scores[:, None], axis=2)
     partialled = scores - jnp.sum(above[sample.group] * errors[:, None], axis=2)

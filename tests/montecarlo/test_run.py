@@ -1,6 +1,5 @@
 import tracemalloc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ import jaxnet as jn
 from jaxnet.montecarlo import run
 from jaxnet.montecarlo.design import Design
 from jaxnet.numerics.random import as_generator
-from jaxnet.numerics.tracing import current_settings
+from jaxnet.numerics.settings import current_settings
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing
 from tests.montecarlo.designs import assert_same_draws, sample_mean, shifted, unlucky
 
@@ -60,19 +59,23 @@ def test_one_compilation_serves_all_threads_and_the_ragged_end():
     assert len(compiled) == 1
 
 
-class Shifted(eqx.Module):
-    shift: np.ndarray
-
-    def __call__(self, key):
-        return shifted(self.shift, key)
-
-
-@pytest.mark.parametrize("holding", [lambda shift: Partial(shifted, shift), Shifted])
-def test_new_data_and_a_new_seed_compile_nothing(holding):
-    run(holding(np.zeros((2, 2))), 8, seed=0, batch_size=4)
+def test_under_jit_new_data_and_a_new_seed_compile_nothing():
+    compiled = jax.jit(shifted)
+    run(Partial(compiled, np.zeros((2, 2))), 8, seed=0, batch_size=4)
     with compiles_nothing():
-        again = run(holding(np.full((2, 2), 10.0)), 11, seed=1, batch_size=4)
+        again = run(Partial(compiled, np.full((2, 2), 10.0)), 11, seed=1, batch_size=4)
     assert (again.draws["value"] > 10).all()
+
+
+def test_new_constants_of_a_jitted_helper_are_seen():
+    def replicate(key):
+        return {"x": helper(jax.random.uniform(key)).mean()}
+
+    means = []
+    for shift in (jnp.zeros(3), jnp.full(3, 99.0)):
+        helper = jax.jit(lambda x, shift=shift: x + shift)
+        means.append(run(replicate, 8, seed=0).draws["x"].mean())
+    assert means[1] - means[0] == pytest.approx(99)
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, Partial])
@@ -84,8 +87,7 @@ def test_a_changed_global_or_array_is_seen(wrap, monkeypatch):
 
     first = run(wrap(function), 4, seed=0).draws["x"]
     offset += 5
-    with compiles_nothing():
-        np.testing.assert_allclose(run(wrap(function), 4, seed=0).draws["x"], first + 5)
+    np.testing.assert_allclose(run(wrap(function), 4, seed=0).draws["x"], first + 5)
     monkeypatch.setitem(globals(), "SCALE", 3.0)
     np.testing.assert_allclose(run(wrap(function), 4, seed=0).draws["x"], 3 * first + 5)
 
@@ -107,7 +109,7 @@ def test_the_callers_precision_is_followed():
 
 def test_the_batch_lowers_for_cuda():
     program, shared = Design(SHIFTED, jax.random.key(0), current_settings(), vectorize=True).traced
-    assert_lowers_for_cuda(jax.vmap(program, in_axes=(None, 0)), shared, [np.arange(4, dtype=np.uint32)])
+    assert_lowers_for_cuda(jax.vmap(program.run, in_axes=(None, 0)), shared, [np.arange(4, dtype=np.uint32)])
 
 
 def test_memory_does_not_grow_beyond_the_results():

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.numerics import batching
+from jaxnet import limits
+from jaxnet.numerics import batching, compiling
 from jaxnet.numerics.batching import batched_map, choose_batch_size, completed
-from jaxnet.numerics.tracing import trace
+from jaxnet.numerics.program import trace
+from jaxnet.numerics.settings import chosen_device
 from tests.helpers import compiles_nothing
 
 
@@ -106,3 +108,37 @@ def test_only_a_window_of_tasks_is_out_and_an_error_stops_the_rest():
         for finished, _ in enumerate(completed(pool, lambda task: 1 / (task - 20), tasks(), window=4)):
             assert len(handed_out) <= finished + 4
     assert len(handed_out) <= 24
+
+
+def test_worker_threads_follow_the_chosen_device():
+    with jax.default_device(device := jax.devices()[-1]):
+        seen = [found for _, found in batching.in_threads(lambda _: chosen_device(), range(3), 2)]
+    assert seen == [device] * 3
+
+
+def test_a_compiler_option_that_has_gone_takes_no_other_with_it(monkeypatch):
+    monkeypatch.setattr(compiling, "_QUICK", {"xla_gone": True, "xla_backend_optimization_level": 1})
+    assert compiling.quick_options.__wrapped__() == {"xla_backend_optimization_level": 1}
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "expected"),
+    [
+        ("0::/", {"memory.max": "2000000000"}, 2e9),
+        ("0::/job/step", {"job/memory.max": "3000", "job/step/memory.max": "max"}, 3000),
+        ("4:cpu:/a\n5:memory:/docker/x", {"memory/memory.limit_in_bytes": "500"}, 500),
+        ("0::/", {"memory.max": "max"}, np.inf),
+    ],
+)
+def test_a_containers_memory_limit_is_found(line, files, expected, tmp_path):
+    contents = {"proc/self/cgroup": line} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in contents.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert limits.container_limit(tmp_path) == expected
+
+
+def test_the_budget_keeps_within_the_container(monkeypatch):
+    monkeypatch.delenv("JAXNET_MEMORY_GB", raising=False)
+    monkeypatch.setattr(limits, "container_limit", lambda: 4e8)
+    assert limits.memory_budget() == 3e8

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnet.numerics.lapack import in_small_stacks
+from jaxnet.numerics import batching
+from jaxnet.numerics.program import trace
 
 
 def nested(a):
@@ -17,29 +18,23 @@ def nested(a):
     return jax.lax.fori_loop(0, 2, step, a[0])
 
 
-def stacks(function, matrices):
-    """The leading axes of the first operand of each LAPACK call."""
-    text = jax.jit(function).trace(matrices).lower(lowering_platforms=("cpu",)).as_text()
-    shapes = re.findall(r"custom_call @lapack.*: \(tensor<([0-9x]+)x[a-z]", text)
-    return {tuple(map(int, shape.split("x")[:-2])) for shape in shapes}
+def stacks(function, side, size, monkeypatch):
+    """The number of matrices in each LAPACK call of a batch, and the batch's results."""
+    monkeypatch.setattr(batching, "CAN_DEADLOCK", True)
+    matrices = np.random.default_rng(0).uniform(size=(size, side, side)) + side * np.eye(side)
+    batch = batching.Batch(trace(function, jax.ShapeDtypeStruct((side, side), float), reuse=False), size)
+    shapes = re.findall(r"= \(?f64\[([\d,]+)\].*lapack_", batch._compiled.as_text())
+    return {int(shape.split(",")[0]) for shape in shapes}, batch([matrices]), matrices
 
 
-@pytest.mark.parametrize(
-    "function", [jnp.linalg.cholesky, jnp.linalg.qr, jnp.linalg.eigh, jnp.linalg.svd, nested]
-)
-def test_large_stacks_become_loops_with_the_same_results(function):
-    matrices = np.random.default_rng(0).uniform(size=(2, 3, 50, 50)) + 50 * np.eye(50)
-    batched = jax.vmap(jax.vmap(function))
-    assert stacks(batched, matrices) == {(2, 3)}
-    assert stacks(in_small_stacks(batched), matrices) == {(1,)}
-    results = jax.jit(in_small_stacks(batched))(matrices)
-    for result, expected in zip(
-        jax.tree.leaves(results), jax.tree.leaves(function(matrices[1, 2])), strict=True
-    ):
-        np.testing.assert_allclose(result[1, 2], expected, atol=1e-10)
+@pytest.mark.parametrize("function", [jnp.linalg.cholesky, jnp.linalg.qr, jnp.linalg.eigvalsh, nested])
+def test_large_stacks_become_loops_with_the_same_results(function, monkeypatch):
+    counts, results, matrices = stacks(function, 50, 6, monkeypatch)
+    assert counts == {1}
+    for result, expected in zip(*map(jax.tree.leaves, (results, function(matrices[4]))), strict=True):
+        np.testing.assert_allclose(result[4], expected, atol=1e-10)
 
 
-def test_small_matrices_stay_together():
-    invert = in_small_stacks(jnp.linalg.inv)
-    assert stacks(invert, np.ones((512, 5, 5))) == {(512,)}
-    assert stacks(invert, np.ones((512, 10, 10))) == {(64,)}
+@pytest.mark.parametrize(("side", "expected"), [(5, 512), (10, 64)])
+def test_small_matrices_stay_together(side, expected, monkeypatch):
+    assert stacks(jnp.linalg.inv, side, 512, monkeypatch)[0] == {expected}
