@@ -20,9 +20,9 @@ _LAZY = {
     ),
     "Comparison": "results.comparison",
     "Posterior": "results.posterior",
-    "WaldTest": "results.inference",
+    "WaldTest": "inference.wald",
     "compare": "results.comparison",
-    "load": "results.storage",
+    "load": "results.storage.saving",
 }
 __getattr__ = lazy_attributes(__name__, _LAZY)
 

@@ -29,6 +29,7 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::jaxnet.errors.JaxnetWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -52,6 +53,7 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
     assert re.findall(r"<!-- benchmark: (\S+) -->\s*<!-- end -->", text) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_at_small_size(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

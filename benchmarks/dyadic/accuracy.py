@@ -11,7 +11,7 @@ import pandas as pd
 import jaxnet as jn
 from benchmarks.dyadic.centeno import CRITICAL
 from benchmarks.measure import study
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.random import as_generator
 
 
 def replicated(replicate, replications: int, **design) -> dict[str, np.ndarray]:

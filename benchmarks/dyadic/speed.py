@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxnet as jn
 from benchmarks.measure import Timing, clock, study, timed, with_peak_memory
-from jaxnet.numerics.padding import bucket
+from jaxnet.runtime.padding import bucket
 from tests import data
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxnet as jn
 from benchmarks.measure import study
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.random import as_generator
 from tests import data
 
 TERM = "alter_degree()"

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 
 import jaxnet as jn
 from benchmarks.measure import clock, study, timed, with_peak_memory
-from jaxnet.terms.statistics.triangles import shared_partners
+from jaxnet.network.triangles import shared_partners
 from tests import data
 
 KARNATAKA = (
@@ -32,7 +32,7 @@ def karnataka(quick):
     net = data.karnataka(directed=True)
     ours = timed(lambda: jn.games.fit(KARNATAKA, net, rule="directed"), repeats=2 if quick else 10)
     layout, beliefs = ours.result._fitted
-    ego, alter = net._all_pairs()
+    ego, alter = net.all_pairs()
     table = layout.design.regressors(layout.trimmed(beliefs))[layout.cells.locate(ego, alter)]
     links = net.adjacency()[ego, alter]
     theirs = timed(lambda: sm.Probit(links, table).fit(disp=0), repeats=1 if quick else 3)
@@ -118,7 +118,7 @@ def masked_product(folder):
         (wide.data.astype(np.float32), wide.indices.astype(np.int32), wide.indptr.astype(np.int32))
     )
     seconds, closed = clock(lambda: (adjacency @ adjacency).multiply(adjacency))
-    assert closed.sum() == 2 * shared_partners(net._present, net.n_nodes).sum()
+    assert closed.sum() == 2 * shared_partners(net.present_links, net.n_nodes).sum()
     return seconds
 
 

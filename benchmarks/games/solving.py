@@ -8,8 +8,8 @@ import jaxnet as jn
 from benchmarks.games.dense import DenseDesign
 from benchmarks.measure import clock, study, timed
 from jaxnet.datasets.games import link_game_design
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import as_generator
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet.numerics.precision import matmul
+from jaxnet.runtime.precision import matmul
 
 OBSERVATIONS = 500
 TRUTH = np.array([-0.5, 1.0, 0.5, -1.0, 0.0])

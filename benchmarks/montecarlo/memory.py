@@ -7,7 +7,7 @@ import pandas as pd
 import jaxnet as jn
 from benchmarks.measure import study, with_peak_memory
 from benchmarks.montecarlo.design import at_number, logit
-from jaxnet.numerics.precision import in_float64
+from jaxnet.runtime.precision import in_float64
 
 _LARGEST_VMAP = 10_000  # ten times this would not fit in many laptops
 

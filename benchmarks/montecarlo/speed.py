@@ -10,7 +10,7 @@ import pandas as pd
 import jaxnet as jn
 from benchmarks.measure import study, timed
 from benchmarks.montecarlo.design import at_number, logit
-from jaxnet.numerics.precision import in_float64
+from jaxnet.runtime.precision import in_float64
 
 
 @study("montecarlo-speed", "speed")

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxnet as jn
 from benchmarks.measure import study
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.random import as_generator
 
 COLUMNS = ["truth", "bias", "sd", "se_over_sd", "coverage"]
 

@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxnet as jn
 from benchmarks.measure import study
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.random import as_generator
 
 N = 64
 TERM = "geodesic_gain(wealth, 2)"

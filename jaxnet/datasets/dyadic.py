@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import sparse
 
 from jaxnet.datasets.dataset import Dataset
-from jaxnet.dyadic.effects import Mask
-from jaxnet.dyadic.links import SHOCKS_OF, Link
-from jaxnet.dyadic.simulation import draw_links, gibbs_links
+from jaxnet.dyadic.kernels.draws import draw_links, gibbs_links
+from jaxnet.dyadic.kernels.effects import Mask
+from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link
 from jaxnet.errors import FormulaError, check_choice
-from jaxnet.limits import require_memory
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_key
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_key
 
 HOMOPHILY = "ego(x):alter(x)"
 _SWEEPS = 20

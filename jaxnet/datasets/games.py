@@ -8,8 +8,8 @@ import pandas as pd
 from jaxnet import games
 from jaxnet.datasets.dataset import Dataset
 from jaxnet.errors import check_choice, check_count
-from jaxnet.games.likelihood import RULES, Rule
-from jaxnet.numerics.random import Seed, as_generator
+from jaxnet.links.rules import RULES, Rule
+from jaxnet.runtime.random import Seed, as_generator
 
 Design = Literal["spillover", "comola-dekel"]
 

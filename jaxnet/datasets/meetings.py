@@ -8,7 +8,7 @@ import pandas as pd
 from jaxnet.errors import check_choice, check_count
 from jaxnet.meetings import Model
 from jaxnet.network import Network, read_network
-from jaxnet.numerics.random import Seed, as_generator
+from jaxnet.runtime.random import Seed, as_generator
 
 # The effect of distance in each trait on meetings, and on direct, mutual and indirect links.
 _EFFECTS = {

@@ -6,8 +6,8 @@ import pandas as pd
 from jaxnet.datasets.dataset import Dataset
 from jaxnet.errors import check_count
 from jaxnet.network import Network, read_network
-from jaxnet.numerics.random import Seed, as_generator
 from jaxnet.peers import simulate
+from jaxnet.runtime.random import Seed, as_generator
 
 FORMULAS = ["y1 ~ y2 + peers(y2) + x1 + x2", "y2 ~ peers(y1) + x1 + x2"]
 

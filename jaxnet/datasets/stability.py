@@ -7,8 +7,8 @@ import pandas as pd
 from jaxnet.datasets.dataset import Dataset
 from jaxnet.errors import ConvergenceError, check_count
 from jaxnet.network import Network, read_network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_generator, as_key
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_generator, as_key
 from jaxnet.stability.simulation import settle
 from jaxnet.stability.specification import Specification
 

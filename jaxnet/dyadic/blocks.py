@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnet.dyadic.specification import Specification, require_symmetry
-from jaxnet.limits import require_memory
+from jaxnet.dyadic.checks import require_symmetry
+from jaxnet.dyadic.specification import Specification
+from jaxnet.formula.pair_formula import Design
 from jaxnet.network import Network
-from jaxnet.network.network import Links
+from jaxnet.network.data import Links
 from jaxnet.network.pairs import Positions, split_keys
-from jaxnet.numerics.padding import bucket
-from jaxnet.terms.formula import Design
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket
 
 _PAIRS_AT_ONCE = 2**21  # that a formula is evaluated on
 _LEVELS = 1000  # of a pair column, past which it cannot be meant as categories
@@ -30,13 +31,13 @@ class Blocks:
     @classmethod
     def of(cls, net: Network) -> "Blocks":
         """Seat the groups, largest first. Both dimensions are padded, so data of like size share code."""
-        sizes = net._group_sizes
+        sizes = net.group_sizes
         side = 8 * math.ceil(math.sqrt(bucket(int(sizes.max()) ** 2)) / 8)
         seats, taken = np.empty(net.n_nodes, dtype=np.int64), 0
         for group in np.argsort(-sizes, kind="stable"):
             if taken % side + sizes[group] > side:
                 taken += -taken % side
-            seats[net._members[group]] = taken + np.arange(sizes[group])
+            seats[net.group_members[group]] = taken + np.arange(sizes[group])
             taken += sizes[group]
         node = np.full((bucket(-(-taken // side), least=1), side), -1)
         node.flat[seats] = np.arange(net.n_nodes)
@@ -50,7 +51,7 @@ class Blocks:
     @cached_property
     def group(self) -> Int[np.ndarray, "blocks side"]:
         """The group in each seat, or -1."""
-        return np.where(self.node >= 0, self.net._grouping[0][self.node], -1)
+        return np.where(self.node >= 0, self.net.group_codes[self.node], -1)
 
     def require_memory(self, matrices: float, task: str) -> None:
         """Refuse a task that holds this many matrices of doubles at once."""
@@ -63,14 +64,14 @@ class Blocks:
     def links(self) -> Float[np.ndarray, "blocks side side"]:
         """The links, with 0 where unobserved. Single precision holds 0, 0.5 and 1 exactly."""
         links = np.zeros((*self.node.shape, self.node.shape[1]), np.float32)
-        present = self._ordered(self.net._present)
+        present = self._ordered(self.net.present_links)
         links.flat[self.locate(present.source, present.target)] = present.value
         return links
 
     def observed(self) -> Bool[np.ndarray, "blocks side side"]:
         """The pairs within groups whose link is observed."""
         observed = self._possible(np.arange(self.node.size)).reshape(*self.node.shape, -1)
-        missing = self._ordered(self.net._unobserved)
+        missing = self._ordered(self.net.unobserved_links)
         observed.flat[self.locate(missing.source, missing.target)] = False
         return observed
 
@@ -123,11 +124,11 @@ class Blocks:
         net, formula = self.net, specification.formula
         if self.node.size * self.node.shape[1] <= _PAIRS_AT_ONCE:
             return formula.design(net, ego, alter)
-        groups = [members for members in net._members if len(members) > 1]
+        groups = [members for members in net.group_members if len(members) > 1]
         examples = [(ego, alter), *((members, np.roll(members, 1)) for members in groups)]
         for column in formula.pair_columns:
-            listed = net._listed_then_unlisted(column).iloc[: len(net._pairs.keys)]
-            examples.append(split_keys(net._pairs.keys[~listed.duplicated().to_numpy()][:_LEVELS]))
+            listed = net.listed_then_unlisted(column).iloc[: len(net.pair_table.keys)]
+            examples.append(split_keys(net.pair_table.keys[~listed.duplicated().to_numpy()][:_LEVELS]))
         design = formula.design(net, *np.concatenate(examples, axis=1))
         return Design(design.names, design.matrix[: len(ego)], design.feature, design.coding)
 

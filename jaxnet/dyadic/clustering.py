@@ -10,18 +10,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from jaxnet.inference.clusters import Square
 from jaxnet.network import Network
+from jaxnet.network.cells import Cells
 from jaxnet.network.pairs import Positions, pair_keys, split_keys
-from jaxnet.terms.cells import Cells, sum_by
-
-Square = Float[np.ndarray, "p p"]
-
-
-def shared_node_meat(scores: Float[np.ndarray, "pairs p"], ego: Positions, alter: Positions) -> Square:
-    """Σ s s' over all two pairs that share a node, given a score for each unordered pair."""
-    n = max(ego.max(), alter.max()) + 1
-    totals = sum_by(ego, scores, n) + sum_by(alter, scores, n)
-    return totals.T @ totals - scores.T @ scores
+from jaxnet.numerics.grouped import sum_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +42,7 @@ class CellScores:
 
     def by_group(self) -> Square:
         """Σ s s' over groups."""
-        totals = sum_by(self.cells.types.group, self._node_totals, len(self.net._group_sizes)) / 2
+        totals = sum_by(self.cells.types.group, self._node_totals, len(self.net.group_sizes)) / 2
         return totals.T @ totals
 
     @cached_property
@@ -61,7 +54,7 @@ class CellScores:
     @cached_property
     def _departures(self) -> tuple[Positions, Positions, Float[np.ndarray, "pairs p"]]:
         """The unordered pairs that are linked or unobserved, and what that adds to their score."""
-        links = self.net._links
+        links = self.net.links
         cell = self.cells.locate(links.source, links.target)
         surprise = np.where(np.isnan(links.value), self.mean[cell], links.value)
         change = self.slope[cell] * surprise[:, None]

@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.dyadic.effects import fit_effects
-from jaxnet.dyadic.estimates import Estimates
-from jaxnet.dyadic.expansion import Clusters, bias_and_variance
-from jaxnet.dyadic.links import Link
-from jaxnet.dyadic.sample import ALL_LINKS, NO_LINKS, Sample, roles
+from jaxnet.dyadic.kernels.effects import fit_effects
+from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.dyadic.kernels.expansion import Clusters, bias_and_variance
+from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
-from jaxnet.numerics.compiling import interruptible
-from jaxnet.terms.cells import sum_by
+from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
+from jaxnet.numerics.grouped import sum_by
+from jaxnet.runtime.compiling import interruptible
 
 
 @dataclass(frozen=True, eq=False)
 class JointMaximum:
     """The maximum of the likelihood over coefficients and effects. A linear model's is minus half its squares."""
 
-    sample: Sample
+    sample: UsedPairs
     link: Link
     parameters: Float[np.ndarray, " parameters"]
     objective: float
@@ -29,7 +29,7 @@ class JointMaximum:
     @classmethod
     def solve(cls, specification: Specification, link: Link) -> "JointMaximum":
         """Fit the model, or raise an error that names the terms at fault."""
-        sample = Sample.of(specification, link)
+        sample = UsedPairs.of(specification, link)
         sample.check_identified()
         maximum = interruptible(fit_effects)(sample.pairs, link)
         sample.check_maximum(maximum)
@@ -71,10 +71,10 @@ class JointMaximum:
     def effects(self, dropped: pd.DataFrame) -> pd.DataFrame:
         """The effects by node. Receivers' average 0 in each group; those of `dropped` are infinite or NaN."""
         blocks, kept = self.sample.blocks, self.sample.kept()
-        net, group = blocks.net, blocks.net._grouping[0]
+        net, group = blocks.net, blocks.net.group_codes
         effects = self.parameters[len(self.names) :].reshape(2, -1)[:, blocks.seat]
         if net.directed:
-            sums = sum_by(group, np.column_stack([effects[1] * kept[1], kept[1]]), len(net._group_sizes))
+            sums = sum_by(group, np.column_stack([effects[1] * kept[1], kept[1]]), len(net.group_sizes))
             effects = effects + np.outer([1, -1], (sums[:, 0] / np.maximum(sums[:, 1], 1))[group])
         else:
             effects = effects.mean(axis=0, keepdims=True)
@@ -88,7 +88,7 @@ class JointMaximum:
     def _free_effects(self) -> int:
         """The rank of the dummies: in a directed group, a constant can pass from senders to receivers."""
         net, kept = self.sample.blocks.net, self.sample.kept()
-        counts = np.bincount(net._grouping[0], kept.sum(axis=0), len(net._group_sizes))
-        pairs = net._group_sizes * (net._group_sizes - 1)
+        counts = np.bincount(net.group_codes, kept.sum(axis=0), len(net.group_sizes))
+        pairs = net.group_sizes * (net.group_sizes - 1)
         rank = np.minimum(counts - 1, pairs) if net.directed else np.minimum(counts, pairs) / 2
         return int(np.maximum(rank, 0).sum())

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnet.dyadic.clustering import CellScores
-from jaxnet.dyadic.estimates import Estimates
-from jaxnet.dyadic.expansion import Clusters
-from jaxnet.dyadic.links import SHOCKS_OF, Link, response
+from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.dyadic.kernels.expansion import Clusters
+from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, response
 from jaxnet.dyadic.specification import Specification
 from jaxnet.network import Network
+from jaxnet.network.cells import Cells
 from jaxnet.numerics.binary import fit_binary
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.numerics.padding import bucket, pad
 from jaxnet.numerics.sandwich import sandwich, solve_information
-from jaxnet.terms.cells import Cells
+from jaxnet.runtime.padding import bucket, pad
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Regression:
         net = specification.net
         cells, names, design = specification.on_cells()
         share = 1 if net.directed else 0.5
-        links, trials = share * cells.count(net._present, net.directed), share * cells.observed(net)
+        links, trials = share * cells.count(net.present_links, net.directed), share * cells.observed(net)
         check_rank(design[trials > 0], names)
         if link == "linear":
             coef = solve_information(design.T @ (trials[:, None] * design), design.T @ links)
@@ -53,7 +53,7 @@ class Regression:
     @property
     def nobs(self) -> int:
         """The pairs in the likelihood."""
-        return self.net.n_pairs - len(self.net._unobserved.value)
+        return self.net.n_observed
 
     def estimates(self, clusters: Clusters) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
@@ -73,7 +73,7 @@ class Regression:
         return Estimates(np.append(self.parameters, density.sum()), np.zeros(len(vcov)), vcov)
 
     def _error_variance(self, mean: Float[np.ndarray, " cells"]) -> float:
-        links = self.net._present.value
+        links = self.net.present_links.value
         return (links @ links - self.trials @ mean**2) / max(self.nobs - len(self.names), 1)
 
 

@@ -9,22 +9,23 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.dyadic.blocks import Blocks
-from jaxnet.dyadic.effects import Parameters
-from jaxnet.dyadic.links import Link, response
-from jaxnet.dyadic.permutation import ALTERNATIVES, PERMUTE, Alternative, Permute, permutation_table
+from jaxnet.dyadic.kernels.effects import Parameters
+from jaxnet.dyadic.kernels.reciprocity import fit_reciprocity
+from jaxnet.dyadic.kernels.response import Link, response
+from jaxnet.dyadic.kernels.transitivity import excess_transitivity
 from jaxnet.dyadic.qap import permuted_statistics
-from jaxnet.dyadic.reciprocity import fit_reciprocity
 from jaxnet.dyadic.regression import padded_response
-from jaxnet.dyadic.sample import Sample
 from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.transitivity import excess_transitivity
+from jaxnet.dyadic.used_pairs import UsedPairs
 from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count
-from jaxnet.limits import require_memory
+from jaxnet.inference.permutation import ALTERNATIVES, Alternative, permutation_table
+from jaxnet.inference.relabelling import PERMUTE, Permute
+from jaxnet.inference.tables import chosen_terms, inference_table
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_key
 from jaxnet.results.fit import Fit
-from jaxnet.results.inference import chosen_terms, inference_table
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_key
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -129,10 +130,10 @@ class FixedEffectsFit(LinkFit):
         A pair that the effects predict perfectly gets its observed value, or NaN if that is unknown.
         """
         matrix = self._blank_matrix()
-        sample = Sample.of(self._specification(), self.link)
+        sample = UsedPairs.of(self._specification(), self.link)
         mean = response(sample.pairs.predictor(self._parameters(sample, finite=False)), self.link).mean
         certain = sample.blocks.observed() & ~np.asarray(sample.pairs.used)
-        pairs = self.network._all_pairs()
+        pairs = self.network.all_pairs()
         matrix[pairs] = np.where(certain, sample.pairs.links, mean).flat[sample.blocks.locate(*pairs)]
         return matrix
 
@@ -167,7 +168,7 @@ class FixedEffectsFit(LinkFit):
             raise FormulaError(
                 'The transitivity test needs probabilities. Fit with link="probit" or "logit".'
             )
-        self.network._require_whole_links("The transitivity test")
+        self.network.require_whole_links("The transitivity test")
         sample = self._independent_sample("transitivity()")
         found = excess_transitivity(
             sample.pairs, sample.blocks.observed(), self._parameters(sample), self.link, self.network.directed
@@ -180,13 +181,13 @@ class FixedEffectsFit(LinkFit):
         expected = fitted + bias
         return _test_row("excess", observed - expected, se, level, observed=observed, expected=expected)
 
-    def _independent_sample(self, task: str) -> Sample:
+    def _independent_sample(self, task: str) -> UsedPairs:
         if (specification := self._specification()).has_common_friends:
             raise FormulaError(f"{task} assumes that pairs are independent. Fit without common_friends().")
         Blocks.of(self.network).require_memory(len(self.coef) + 24, task)
-        return Sample.of(specification, self.link)
+        return UsedPairs.of(specification, self.link)
 
-    def _parameters(self, sample: Sample, finite: bool = True) -> Parameters:
+    def _parameters(self, sample: UsedPairs, finite: bool = True) -> Parameters:
         """The kernels' vector of parameters at the joint maximum."""
         effects = np.zeros((2, sample.blocks.node.size))
         effects[:, sample.blocks.seat] = self.effects.to_numpy().T

@@ -1,75 +1,20 @@
-"""Draw networks from the dyadic model, with or without a taste for common friends."""
+"""Networks drawn from a fitted dyadic model."""
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+import numpy as np
 
-from jaxnet.dyadic.effects import Mask, Matrix
-from jaxnet.dyadic.links import Link
-
-Bits = UInt32[Array, "*blocks n words"]
-Taste = Callable[[Int[Array, " n"], Float[Array, "*blocks n"]], Float[Array, "*blocks n"]]
+from jaxnet.dyadic.kernels.response import Link
+from jaxnet.dyadic.regression import padded_response
+from jaxnet.dyadic.specification import Specification
+from jaxnet.links.draws import draw_network
+from jaxnet.network import Network
 
 
-def draw_links(key: PRNGKeyArray, index: Matrix, link: Link, directed: bool, rho: ArrayLike = 0.0) -> Mask:
-    """Links where the index exceeds a shock. In a directed probit a pair's two shocks have correlation `rho`."""
-    others = ~jnp.eye(index.shape[-1], dtype=bool)
-    return jnp.broadcast_to(others, index.shape) & (index > _shocks(key, index.shape, link, directed, rho))
-
-
-def gibbs_links(
-    key: PRNGKeyArray,
-    start: Mask,
-    free: Mask,
-    index: Matrix,
-    taste: Taste,
-    link: Link,
-    directed: bool,
-    *,
-    sweeps: int,
-    rho: ArrayLike = 0.0,
-) -> Mask:
-    """Redraw each `free` pair `sweeps` times, given the rest of the network.
-
-    The index of each pair (i, partner[i]) gains `taste(partner, common_friends)`. Pairs with no node in common
-    do not enter each other's counts, so a sweep is n rounds of a tournament, each redrawn at once. Rows are
-    packed into bits, which makes a count a few instructions.
-    """
-    n = start.shape[-1]
-    node, word = jnp.arange(n), jnp.arange(-(-n // 32))
-
-    def sweep(bits: Bits, key: PRNGKeyArray) -> tuple[Bits, None]:
-        # A pair that is not free gets a hurdle that keeps it as it is.
-        hurdle = _shocks(key, start.shape, link, directed, rho) - index
-        hurdle = jnp.where(free, hurdle, jnp.where(start, -jnp.inf, jnp.inf))
-
-        def play(round_number: Array, bits: Bits) -> Bits:
-            partner = (round_number - node) % n
-            common = jax.lax.population_count(bits & bits[..., partner, :]).sum(axis=-1, dtype=jnp.uint32)
-            linked = taste(partner, common.astype(index.dtype)) > hurdle[..., node, partner]
-            bit = (word[None, :] == partner[:, None] // 32).astype(jnp.uint32) << _place(partner)[:, None]
-            bit = jnp.broadcast_to(bit, bits.shape)
-            return jnp.where(linked[..., None], bits | bit, bits & ~bit)
-
-        return jax.lax.fori_loop(0, n, play, bits), None
-
-    place = jnp.broadcast_to(_place(node), start.shape)
-    packed = jnp.zeros((*start.shape[:-1], len(word)), jnp.uint32)
-    packed = packed.at[..., node // 32].add(start.astype(jnp.uint32) << place)
-    packed, _ = jax.lax.scan(sweep, packed, jax.random.split(key, sweeps))
-    return (packed[..., node // 32] >> place) & 1 == 1
-
-
-def _place(node: Int[Array, " n"]) -> UInt32[Array, " n"]:
-    return (node % 32).astype(jnp.uint32)
-
-
-def _shocks(key: PRNGKeyArray, shape: tuple[int, ...], link: Link, directed: bool, rho: ArrayLike) -> Matrix:
-    """Single precision is enough for a comparison, and gives the same network in either setting."""
-    shocks = (jax.random.normal if link == "probit" else jax.random.logistic)(key, shape, jnp.float32)
-    if not directed:
-        return jnp.triu(shocks, 1) + jnp.triu(shocks, 1).mT
-    angle = jnp.arcsin(jnp.asarray(rho, jnp.float32)) / 2
-    return jnp.cos(angle) * shocks + jnp.sin(angle) * shocks.mT
+def independent_draws(
+    specification: Specification, link: Link, coef: np.ndarray
+) -> Callable[[np.random.Generator], Network]:
+    """A function that draws a network from a regression without node effects, in O(links)."""
+    net, (cells, _, design) = specification.net, specification.on_cells()
+    probability = padded_response(design @ coef, link).mean
+    return lambda rng: draw_network(rng, net, cells, probability, net.directed)

@@ -1,19 +1,19 @@
 """A dyadic model's formula, and its regressors on pairs or cells."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import sparse
+from jaxtyping import Float
 
-from jaxnet.errors import DataError, FormulaError, listing
+from jaxnet.dyadic.checks import require_symmetry
+from jaxnet.errors import DataError
+from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network import Network
+from jaxnet.network.cells import Cells, make_cells
+from jaxnet.network.network import require_network
 from jaxnet.network.pairs import Positions
-from jaxnet.terms.cells import Cells, make_cells
-from jaxnet.terms.common_friends import check_common_friends, common_friends
-from jaxnet.terms.formula import Design, PairFormula, parse_formula
+from jaxnet.statistics.base import Statistic
+from jaxnet.statistics.catalogue import make_statistic, offered
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +22,20 @@ class Specification:
 
     formula: PairFormula
     net: Network
+    statistics: tuple[Statistic, ...]
 
     @classmethod
     def read(cls, text: str, net: Network) -> "Specification":
         """Parse the formula of a dyadic model."""
-        formula = parse_formula(text, net, model="a dyadic model", statistics=["common_friends"])
+        require_network(net)
+        own, refusals = offered(directed=net.directed, beliefs=False)
+        formula = parse_formula(text, net, model="a dyadic model", statistics=own, refusals=refusals)
+        statistics = tuple(make_statistic(call, net, {}) for call in formula.statistics)
         for call in formula.statistics:
-            check_common_friends(call)
-            net._require_observed("common_friends()")
-            net._require_whole_links("common_friends()")
-        net._require_variation()
-        return cls(formula, net)
+            net.require_observed(f"{call.name}()")
+            net.require_whole_links(f"{call.name}()")
+        net.require_variation()
+        return cls(formula, net, statistics)
 
     @property
     def has_common_friends(self) -> bool:
@@ -43,7 +46,7 @@ class Specification:
         """The design of these pairs, with their common friends filled in."""
         if not self.has_common_friends:
             return design.matrix
-        counts = [self._common_friends[ego, alter]]
+        counts = [statistic.on_pairs(self.net, ego, alter) for statistic in self.statistics]
         with np.errstate(all="ignore"):
             features = [feature.evaluate(counts, np) for feature in self.formula.features]
             regressors = design.regressors(np.column_stack(features))
@@ -68,19 +71,5 @@ class Specification:
 
     def on_pairs(self) -> tuple[Positions, Positions, Float[np.ndarray, "pairs p"]]:
         """Every ordered pair within a group, and its regressors."""
-        ego, alter = self.net._all_pairs()
+        ego, alter = self.net.all_pairs()
         return ego, alter, self.regressors(self.formula.design(self.net, ego, alter), ego, alter)
-
-    @cached_property
-    def _common_friends(self) -> sparse.csr_array:
-        return common_friends(self.net.sparse_adjacency()).sorted_indices()
-
-
-def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> None:
-    """Refuse regressors of an undirected link that depend on which end comes first."""
-    if lopsided.any():
-        raise FormulaError(
-            f"An undirected link has no first end, but the value of {listing(np.asarray(names)[lopsided])} "
-            "changes when the ends swap. Use symmetric terms, such as I(ego(x) + alter(x)), absdiff(x) and "
-            "same(x), or let each side decide with jaxnet.games.fit."
-        )

@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxnet.dyadic.bootstrap import bootstrap
-from jaxnet.dyadic.estimates import Estimates
-from jaxnet.dyadic.expansion import Clusters
 from jaxnet.dyadic.heterogeneity import JointMaximum
-from jaxnet.dyadic.links import Link
+from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.dyadic.kernels.expansion import Clusters
+from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.specification import Specification
 from jaxnet.errors import ConvergenceError, FormulaError, check_choice, warn
+from jaxnet.inference.clusters import FEW_CLUSTERS
 from jaxnet.network import Network
-from jaxnet.numerics.sandwich import FEW_CLUSTERS
 
 Variance = Clusters | Literal["bootstrap"]
 VARIANCES = {
@@ -38,13 +38,16 @@ def choose_variance(
     vcov: Variance | None, specification: Specification, link: Link, effects: bool
 ) -> Variance:
     """The user's choice once checked, or the default for this model."""
-    net, can_bootstrap = specification.net, specification.has_common_friends and link != "linear"
+    net, can_bootstrap = (
+        specification.net,
+        [call.name for call in specification.formula.statistics] == ["common_friends"] and link != "linear",
+    )
     if vcov is None:
         if can_bootstrap:
             return "bootstrap"
         if not effects:
             return "dyadic"
-        return "pair" if net.directed or link == "linear" or net._has_half_links else "independent"
+        return "pair" if net.directed or link == "linear" or net.has_half_links else "independent"
     check_choice("vcov", vcov, VARIANCES)
     if vcov == "bootstrap" and not can_bootstrap:
         raise FormulaError(
@@ -111,7 +114,7 @@ def _clustered(solved: Regression | JointMaximum, net: Network, clusters: Cluste
 
 
 def _groups(net: Network) -> int:
-    return int(np.count_nonzero(net._group_sizes > 1))
+    return int(np.count_nonzero(net.group_sizes > 1))
 
 
 def _is_positive(variance: Float[np.ndarray, "p p"]) -> bool:

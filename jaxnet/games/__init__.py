@@ -3,10 +3,10 @@
 from jaxnet.games import kernels
 from jaxnet.games.counterfactual import Counterfactual
 from jaxnet.games.fitting import fit
-from jaxnet.games.goodness import GoodnessOfFit
-from jaxnet.games.result import GameFit
+from jaxnet.games.results import GameFit
+from jaxnet.games.simulation import Equilibria, Equilibrium, equilibria, equilibrium, simulate
 from jaxnet.games.smoothing import Smoothing
-from jaxnet.games.solving import Equilibria, Equilibrium, equilibria, equilibrium, simulate
+from jaxnet.links.goodness import GoodnessOfFit
 
 __all__ = [
     "Counterfactual",

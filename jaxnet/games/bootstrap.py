@@ -2,19 +2,20 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from jaxnet import montecarlo
 from jaxnet.errors import ConvergenceError, warn
 from jaxnet.games.checks import misfit_notes, stability_notes
-from jaxnet.games.estimators import Estimate, fitted_probability, nearest_equilibrium, two_step
-from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game
-from jaxnet.games.likelihood import PerCell
+from jaxnet.games.kernels.estimators import Estimate, fitted_probability, nearest_equilibrium
+from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.sampling import NodeTypes, redraw
 from jaxnet.games.problem import Problem
-from jaxnet.games.sampling import NodeTypes, draw_sample, node_types
-from jaxnet.games.smoothers import Smoother
-from jaxnet.numerics.random import Seed
+from jaxnet.games.specification import Layout
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import pad, padded_width
+from jaxnet.runtime.random import Seed
+
+_SMALL_NETWORK = 352  # up to this size all share compiled code, at about a millisecond a draw
 
 
 def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) -> tuple[np.ndarray, list[str]]:
@@ -31,7 +32,7 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
         game, first.coef, solution.value, "The equilibrium that the bootstrap draws from"
     )
     nodes = node_types(problem.layout, problem.sample)
-    replicate = jax.tree_util.Partial(_redraw, game, problem.smoother, problem.sample, solution.value, nodes)
+    replicate = jax.tree_util.Partial(redraw, game, problem.smoother, problem.sample, solution.value, nodes)
     again = montecarlo.run(replicate, draws, seed=seed, progress=False).draws
     failed = int(np.sum(~again["converged"]))
     message = f"{failed} of {draws} bootstrap networks gave no estimate"
@@ -43,8 +44,19 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
     return again["coef"][again["converged"]].mean(axis=0) - np.asarray(first.coef), notes
 
 
-def _redraw(
-    game: Game, smoother: Smoother, like: Sample, sigma: PerCell, nodes: NodeTypes | None, key: PRNGKeyArray
-) -> dict[str, Array]:
-    estimate = two_step(game, draw_sample(key, game, sigma, like, nodes), smoother, naive=True)
-    return {"coef": estimate.coef, "converged": estimate.converged}
+def node_types(layout: Layout, like: Sample) -> NodeTypes | None:
+    """Each node's type, padded with -1; or None if the cells' link counts determine the sample."""
+    game, types = layout.game, layout.cells.types
+    linear = all(feature.statistic is not None for feature in game.features) and all(
+        statistic.linear for statistic in game.statistics
+    )
+    if like.sums is None or linear or types.counts.max() == 1:
+        return None
+    size = padded_width(layout.net.group_sizes.max())
+    if len(types.counts) == 1:
+        size = max(size, _SMALL_NETWORK)
+    needed = 4.0 * (5 + 2 * len(game.statistics)) * len(types.counts) * size**2
+    require_memory(needed, "Drawing networks with these statistics", "Use first_stage='plug-in'.")
+    return jax.device_put(
+        np.stack([pad(types.kind[members], size, fill=-1) for members in layout.net.group_members])
+    )

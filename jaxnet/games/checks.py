@@ -3,17 +3,20 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxnet.errors import ConvergenceError, DataError, IdentificationError, listing, warn
-from jaxnet.games.estimators import Estimate, Method
-from jaxnet.games.game import Coef, Game, spectral_radius
-from jaxnet.games.layout import Layout
-from jaxnet.games.likelihood import PerCell
+from jaxnet.errors import ConvergenceError, DataError, listing, warn
+from jaxnet.games.kernels.dense import AtProbabilities
+from jaxnet.games.kernels.estimators import Estimate, Method
+from jaxnet.games.kernels.game import Coef, Game, spectral_radius
+from jaxnet.games.kernels.smoothers import weigh
 from jaxnet.games.problem import Problem
-from jaxnet.games.smoothing import weigh
+from jaxnet.games.specification import Layout
+from jaxnet.links.checks import check_sides
+from jaxnet.links.rules import PerCell
+from jaxnet.network.cells import combined_codes
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.terms.cells import combined_codes, sum_by
-from jaxnet.terms.statistics.expected import Custom, Degree, Diffusion, EgoIndegree, Statistic, Triangles
-from jaxnet.terms.statistics.field import by_node
+from jaxnet.numerics.grouped import sum_by
+from jaxnet.statistics.base import Statistic
+from jaxnet.statistics.forms.field import by_node
 
 _SMALL_NETWORK = 2000
 
@@ -31,7 +34,7 @@ def check_first_stage(problem: Problem, warn_if_thin: bool) -> list[str]:
         alike = layout.trimmed(weigh(problem.smoother, observed))
     remedy = "Name fewer or coarser columns in types=, or use smoothing=."
     if (blind := alike <= 0).any():
-        pairs = layout.net._name_pairs(cells.ego[blind], cells.alter[blind])
+        pairs = layout.net.name_pairs(cells.ego[blind], cells.alter[blind])
         raise DataError(
             f"No link is observed among pairs like {pairs}, so beliefs about them are unknown. {remedy}"
         )
@@ -82,14 +85,9 @@ def check_exclusion(layout: Layout, beliefs: np.ndarray, used: np.ndarray) -> No
     ego, alter = cells.types.flat[cells.ego], cells.types.flat[cells.alter]
 
     def traits(statistic: Statistic) -> list[np.ndarray]:
-        match statistic:
-            case Degree(same=None) | Triangles() | Diffusion():
-                return [alter]
-            case Degree():
-                return [alter, by_node(cells.types, np.asarray(statistic.same))[cells.ego]]
-            case EgoIndegree():
-                return [ego]
-        return []
+        ends = {"ego": [ego], "alter": [alter], None: []}[statistic.end]
+        same = getattr(statistic, "same", None)
+        return ends if same is None else [*ends, by_node(cells.types, np.asarray(same))[cells.ego]]
 
     for column, feature in enumerate(game.features):
         if all(parts := [traits(game.statistics[number]) for number in feature.inputs]):
@@ -107,7 +105,11 @@ def check_exclusion(layout: Layout, beliefs: np.ndarray, used: np.ndarray) -> No
 def expectation_notes(problem: Problem) -> list[str]:
     """Warn of the features whose expectation, as a function of link probabilities, is only approximate."""
     game, names = problem.layout.game, np.array(problem.layout.names)
-    flat = [number for number, each in enumerate(game.statistics) if isinstance(each, Custom) and each.flat]
+    flat = [
+        number
+        for number, each in enumerate(game.statistics)
+        if isinstance(each, AtProbabilities) and each.flat
+    ]
     blind = [number for number, each in enumerate(game.features) if set(each.inputs) & set(flat)]
     curved = [number for number, each in enumerate(game.features) if not each.is_polynomial]
     if blind:
@@ -156,23 +158,9 @@ def two_step_notes(problem: Problem, corrected: bool) -> list[str]:
     features, notes = problem.layout.game.features, []
     if problem.first_stage == "average" and any(feature.statistic is None for feature in features):
         notes.append("A function of a network statistic is averaged after it is applied: E f(x), not f(E x).")
-    if features and not corrected and problem.layout.net._group_sizes.max() < _SMALL_NETWORK:
+    if features and not corrected and problem.layout.net.group_sizes.max() < _SMALL_NETWORK:
         notes.append(
             "In networks this small the two-step estimator is biased, and its intervals can cover too rarely. "
             "Consider method='nested', method='npl' or bias_correction=True."
         )
     return notes
-
-
-def check_sides(design: np.ndarray, reverse: np.ndarray, names: tuple[str, ...]) -> None:
-    """An undirected link hides who wanted it: swapping ego and alter must not give the same model."""
-    scale = np.linalg.norm(design, axis=0)
-    design, reverse = design / scale, reverse / scale
-    one_sided = np.linalg.norm(design - reverse, axis=0) > 1e-8
-    projection = design @ np.linalg.solve(design.T @ design, design.T @ reverse)
-    if one_sided.any() and np.linalg.norm(reverse - projection, axis=0).max() < 1e-7:
-        raise IdentificationError(
-            f"The terms {listing(np.array(names)[one_sided])} are not identified: an undirected link does not "
-            "show which side wanted it, and swapping ego and alter gives the same likelihood. Keep one side's "
-            "terms, or use their sum, as in I(ego(x) + alter(x))."
-        )

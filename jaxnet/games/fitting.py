@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnet.errors import FormulaError, check_choice, check_count
-from jaxnet.games import sparse_variance, variance
+from jaxnet.games import sparse_variance
 from jaxnet.games.checks import (
     check_estimate,
     check_first_stage,
@@ -15,21 +15,23 @@ from jaxnet.games.checks import (
     stability_notes,
     two_step_notes,
 )
-from jaxnet.games.estimators import Estimate, Method, fitted_probability, nested, npl, two_step
-from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game
-from jaxnet.games.layout import Model, Statistics
-from jaxnet.games.likelihood import Rule
+from jaxnet.games.kernels import variance
+from jaxnet.games.kernels.estimators import Estimate, Method, fitted_probability, nested, npl, two_step
+from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.game import Game
+from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.problem import FirstStage, Problem, prepare
-from jaxnet.games.result import GameFit
-from jaxnet.games.smoothers import Smoother
+from jaxnet.games.results import GameFit
 from jaxnet.games.smoothing import Smoothing
+from jaxnet.games.specification import Model
+from jaxnet.links.rules import Rule
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed
 from jaxnet.numerics.sandwich import sandwich
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.results.fit import label
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed
+from jaxnet.statistics.catalogue import Statistics
 
 Vcov = Literal["exact", "published", "naive"]
 
@@ -93,7 +95,7 @@ def fit(
         smoothing=smoothing,
         equilibrium=method != "two-step" or draws > 0,
     )
-    game, compiled, notes = problem.layout.game, problem.layout.compiled, net._left_out
+    game, compiled, notes = problem.layout.game, problem.layout.compiled, net.left_out
     # The other methods only start from the first stage, so thin cells do them no harm.
     notes += check_first_stage(problem, warn_if_thin=method == "two-step")
     if vcov == "exact" or draws or method != "two-step" or problem.first_stage == "plug-in":
@@ -128,7 +130,7 @@ def fit(
         coef=coef,
         vcov=covariance,
         title=f"{rule.capitalize()} link game, {_METHODS[method]} estimator",
-        nobs=net.n_pairs - len(net._unobserved.value),
+        nobs=net.n_observed,
         loglik=float(estimate.maximum.loglik),
         details=_details(problem, vcov, draws),
         notes=tuple(notes),
@@ -174,7 +176,7 @@ def _information_at_known_beliefs(game: Game, sample: Sample, estimate: Estimate
 
 def _details(problem: Problem, vcov: Vcov, draws: int) -> dict[str, str | int | float]:
     net, smoothing = problem.layout.net, problem.smoothing
-    details = net._details
+    details = net.sizes
     details["Shocks"] = problem.layout.game.shocks
     if problem.layout.game.features:
         details["First stage"] = f"{problem.first_stage}, by {', '.join(problem.types) or 'group alone'}"

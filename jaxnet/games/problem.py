@@ -9,18 +9,18 @@ import jax
 import numpy as np
 
 from jaxnet.errors import DataError, FormulaError, check_choice, suggestion
-from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game
-from jaxnet.games.layout import Layout, Model
-from jaxnet.games.likelihood import LinkCounts
-from jaxnet.games.smoothers import Smoother
+from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.game import Game
+from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.smoothing import Likeness, Smoothing
+from jaxnet.games.specification import Layout, Model
+from jaxnet.games.statistics import is_sparse, realised_features
+from jaxnet.links.rules import LinkCounts
 from jaxnet.network import Network
+from jaxnet.network.cells import Cells
 from jaxnet.network.columns import find_column
-from jaxnet.terms.cells import Cells
-from jaxnet.terms.statistics.derivative import path_count
-from jaxnet.terms.statistics.field import Field
-from jaxnet.terms.statistics.realised import is_sparse, realised_features
+from jaxnet.statistics.forms.field import Field
+from jaxnet.statistics.forms.products import path_count
 
 FirstStage = Literal["average", "plug-in"]
 
@@ -69,8 +69,8 @@ def prepare(
             f"rule={model.rule!r} does not apply to this {kind} network. Use {rules}, or read the data again "
             f"with directed={not net.directed}."
         )
-    net._require_variation()
-    sampled = len(net._unobserved.value) > 0
+    net.require_variation()
+    sampled = len(net.unobserved_links.value) > 0
     check_choice("first_stage", first_stage, ("average", "plug-in", None))
     first_stage = first_stage or ("plug-in" if sampled or smoothing.continuous else "average")
     if sampled and first_stage == "average" and model.formula.features:
@@ -84,7 +84,7 @@ def prepare(
     cells = _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
     layout = Layout.of(model, net, cells)
 
-    links, observed = cells.count(net._present, net.directed), cells.observed(net)
+    links, observed = cells.count(net.present_links, net.directed), cells.observed(net)
     counts = LinkCounts(*jax.device_put((layout.padded(links), layout.padded(observed))))
     sums = realised = None
     if average and cells.types.counts.max() == 1 and not len(cells.special_keys):
@@ -119,13 +119,13 @@ def _first_stage_columns(
 
 def _column(model: Model, net: Network, name: str) -> tuple[str, bool]:
     """The column's name as the data spell it, and whether it belongs to pairs."""
-    nodes, pairs = net.nodes.columns, net._pairs.values.columns
+    nodes, pairs = net.nodes.columns, net.pair_table.values.columns
     of_nodes, of_pairs = find_column(name, nodes), find_column(name, pairs)
     if of_nodes is None and of_pairs is None:
         raise FormulaError(
             f"The first stage names the unknown column {name!r}. {suggestion(name, [*nodes, *pairs])}"
         )
-    if of_nodes is None or of_pairs in map(net._pair_column, model.formula.pair_columns):
+    if of_nodes is None or of_pairs in map(net.pair_column, model.formula.pair_columns):
         return of_pairs, True
     return of_nodes, False
 
@@ -142,13 +142,14 @@ def _cells(
     formula = model.formula
     node_columns = list(dict.fromkeys([*formula.node_columns, *node_types]))
     pair_columns = list(dict.fromkeys([*formula.pair_columns, *pair_types]))
-    from_edge_list = all(is_sparse(feature, formula.statistics) for feature in formula.features)
-    if model.functions or (average and not from_edge_list):
+    from_edge_list = all(is_sparse(feature, model.kinds) for feature in formula.features)
+    if not model.has_means or (average and not from_edge_list):
         return model.cells(net, None, ())
     if not pair_columns:
         return model.cells(net, node_columns, ())
     # With pair covariates, expected statistics differ from node to node. Only their plain averages do not.
     plain = all(feature.statistic is not None for feature in formula.features)
+    plain &= all(kind.has("derivative") for kind in model.kinds)
     if not formula.features or (average and plain and not equilibrium):
         cells = model.cells(net, node_columns, pair_columns)
         if not formula.features or _worth_keeping_sparse(cells):

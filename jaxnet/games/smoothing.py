@@ -7,18 +7,16 @@ from functools import cached_property
 from numbers import Real
 from typing import Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxnet.errors import FormulaError, check_choice, listing
-from jaxnet.games.layout import Layout
-from jaxnet.games.likelihood import PerCell
-from jaxnet.games.smoothers import Partitions, ProductKernel, Smoother
-from jaxnet.limits import require_memory
-from jaxnet.numerics.padding import bucket, pad, padded_width
-from jaxnet.terms.cells import Types, combined_codes
+from jaxnet.games.kernels.smoothers import Partitions, ProductKernel, Smoother, weigh
+from jaxnet.games.specification import Layout
+from jaxnet.network.cells import Types, combined_codes
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket, pad, padded_width
 
 _KNOT_SPACING = 0.55  # in bandwidths; the relative error of the sum is 2 exp(-π² / (2 x 0.55²))
 _KNOT_MARGIN = 3.0
@@ -129,13 +127,13 @@ class Likeness:
     @cached_property
     def _node_values(self) -> list[np.ndarray]:
         return [
-            self._measured(column, self.layout.net._attribute(column), None) for column in self.node_columns
+            self._measured(column, self.layout.net.attribute(column), None) for column in self.node_columns
         ]
 
     @cached_property
     def _pair_values(self) -> np.ndarray:
         cells = self.layout.cells
-        frame = self.layout.net._pair_values(self.pair_columns, cells.ego, cells.alter)
+        frame = self.layout.net.pair_values(self.pair_columns, cells.ego, cells.alter)
         columns = [self._measured(column, frame[column], cells.pairs) for column in self.pair_columns]
         return np.reshape(columns, (len(columns), len(cells))).T
 
@@ -208,12 +206,6 @@ class Likeness:
                 real[done + subset] = combined_codes([real[subset], match])
             coefficients = np.concatenate([weight * coefficients, (1 - weight) * coefficients])
         return Partitions(*jax.device_put((labels, coefficients)))
-
-
-@eqx.filter_jit
-def weigh(smoother: Smoother, values: PerCell) -> PerCell:
-    """`Smoother.weigh`, compiled."""
-    return smoother.weigh(values)
 
 
 def _knots(values: np.ndarray, continuous: bool) -> np.ndarray:

@@ -6,15 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnet.games.game import Beliefs, Coef, Game
-from jaxnet.games.layout import Layout
-from jaxnet.games.likelihood import share_of_link
-from jaxnet.games.smoothers import Smoother
-from jaxnet.games.variance import Expansion, expand
-from jaxnet.limits import require_memory
-from jaxnet.terms.statistics.derivative import derivative
-from jaxnet.terms.statistics.field import Field
-from jaxnet.terms.statistics.realised import link_field
+from jaxnet.games.kernels.game import Beliefs, Coef, Game
+from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.games.kernels.variance import Expansion, expand
+from jaxnet.games.specification import Layout
+from jaxnet.links.rules import share_of_link
+from jaxnet.runtime.limits import require_memory
+from jaxnet.statistics.forms.field import Field
+from jaxnet.statistics.forms.products import link_field
 
 
 def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs) -> Float[np.ndarray, "p p"]:
@@ -26,8 +25,8 @@ def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs)
     through_beliefs = Field(layout.cells)
     for number, feature in enumerate(layout.game.features):
         statistic = layout.game.statistics[feature.inputs[0]]
-        through_beliefs += derivative(
-            statistic, layout.cells, -weights[:, number], fitted.probability[:, None]
+        through_beliefs += statistic.derivative(
+            layout.cells, -weights[:, number], fitted.probability[:, None]
         )
     total = Field.constant(layout.cells, fitted.slope) + _both_sides(through_beliefs, layout)
     return share_of_link(layout.game.rule) * total.gram(fitted.noise)

@@ -7,7 +7,7 @@ from jaxnet.meetings.counterfactual import Counterfactual
 from jaxnet.meetings.fitting import fit
 from jaxnet.meetings.model import Model
 from jaxnet.meetings.options import ABC, Sampling
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import RoundsPrior, estimate_rounds
 
 __getattr__ = lazy_attributes(__name__, {"PathKernel": "numpyro_kernel"})

@@ -1,6 +1,5 @@
 """Policies that move people between groups."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import pandas as pd
 
 from jaxnet.errors import DataError, listing
 from jaxnet.network import Network
-from jaxnet.network.pairs import split_keys
+from jaxnet.network.assign import per_node
+from jaxnet.network.selection import noted, regrouped
 
 
 def reassign(net: Network, groups: Any, *, rerank: str | None = None) -> Network:
@@ -22,27 +22,19 @@ def reassign(net: Network, groups: Any, *, rerank: str | None = None) -> Network
             new groups, in the order of its old values.
     """
     column = _group_column(net)
-    nodes = dataclasses.replace(net, group=None).assign(**{column: groups}).nodes
-    moved = dataclasses.replace(net, nodes=nodes)
-    new = moved._grouping[0]
+    nodes = net.nodes.assign(**{column: per_node(groups, net.nodes, column)})
     if rerank is not None:
-        places = net._attribute(rerank)
+        places, new = net.attribute(rerank), regrouped(net, nodes).group_codes
         nodes = nodes.assign(**{str(places.name): places.groupby(new).rank(method="first").astype(int)})
-    links = net._links.where(new[net._links.source] == new[net._links.target])
-    source, target = split_keys(net._pairs.keys)
-    cut = net.n_links - np.isfinite(links.value).sum()
-    notes: tuple[str, ...] = (
-        *net.notes,
-        f"Reassignment cut {cut:,} of {net.n_links:,} links, whose ends are now in different groups.",
-    )
-    if net._pairs.unlisted:
-        notes += (
-            f"Pairs that were in different groups take the unlisted value of {listing(net._pairs.unlisted)}, "
-            "whatever the dyads table held. Give their true values with assign_pairs().",
+    moved = regrouped(net, nodes)
+    cut = net.n_links - moved.n_links
+    notes = [f"Reassignment cut {cut:,} of {net.n_links:,} links, whose ends are now in different groups."]
+    if unlisted := net.pair_table.unlisted:
+        notes.append(
+            f"Pairs that were in different groups take the unlisted value of {listing(unlisted)}, "
+            "whatever the dyads table held. Give their true values with assign_pairs()."
         )
-    return dataclasses.replace(
-        net, nodes=nodes, _links=links, _pairs=net._pairs.where(new[source] == new[target]), notes=notes
-    )
+    return noted(moved, *notes)
 
 
 def track(net: Network, by: str, *, within: str | Sequence[str] = (), rerank: str | None = None) -> Network:
@@ -50,12 +42,12 @@ def track(net: Network, by: str, *, within: str | Sequence[str] = (), rerank: st
 
     `within` names node columns, such as school and grade, that nobody leaves. See `reassign` for the rest.
     """
-    old, score = net._attribute(_group_column(net)), pd.factorize(net._attribute(by), sort=True)[0]
+    old, score = net.attribute(_group_column(net)), pd.factorize(net.attribute(by), sort=True)[0]
     strata = [
-        pd.factorize(net._attribute(each))[0] for each in ([within] if isinstance(within, str) else within)
+        pd.factorize(net.attribute(each))[0] for each in ([within] if isinstance(within, str) else within)
     ]
     # Within each stratum, the people in order of score take the seats in order of group.
-    people, seats = np.lexsort([score, *strata]), np.lexsort([net._grouping[0], *strata])
+    people, seats = np.lexsort([score, *strata]), np.lexsort([net.group_codes, *strata])
     return reassign(net, old.iloc[seats].set_axis(old.index[people]), rerank=rerank)
 
 

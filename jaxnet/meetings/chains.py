@@ -15,9 +15,9 @@ from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.sampler import State
 from jaxnet.meetings.stretches import with_slots
 from jaxnet.meetings.target import Problem, Target
-from jaxnet.numerics.batching import as_caller, threads
-from jaxnet.numerics.padding import bucket
-from jaxnet.numerics.progress import progress_bar
+from jaxnet.runtime.batching import as_caller, threads
+from jaxnet.runtime.padding import bucket
+from jaxnet.runtime.progress import progress_bar
 
 _MOST_GROWTH = 16
 _CROWDED_STEPS = 3

@@ -10,18 +10,19 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.errors import FormulaError, check_choice, suggestion
-from jaxnet.limits import require_memory
+from jaxnet.inference.tables import tail_probability
 from jaxnet.meetings import groups
-from jaxnet.meetings.design import ModelDesign
+from jaxnet.meetings.kernels.utility import COMPONENTS
 from jaxnet.meetings.panel import Panel, with_density
 from jaxnet.meetings.projection import observed_projection, simulated_projection
 from jaxnet.meetings.simulation import welfare_draws
-from jaxnet.meetings.utility import COMPONENTS
+from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network import Network
+from jaxnet.network.blocks import with_matrices
 from jaxnet.results.base import Summarised
-from jaxnet.results.inference import tail_probability
 from jaxnet.results.plots import panels, plain
 from jaxnet.results.summary import Summary
+from jaxnet.runtime.limits import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +67,7 @@ class Counterfactual(Summarised):
         """The final network of each posterior draw: under the scenario, or with `baseline=True` without it."""
         history = self._base if baseline else self._scenario
         for draw in range(len(history.utility)):
-            yield groups.with_matrices(history.net, [links[draw] for links in history.links])
+            yield with_matrices(history.net, [links[draw] for links in history.links])
 
     def welfare(self, *, unit: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The scenario's utility per person less the baseline's, by component and time (Figures 1 to 3).

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxnet.errors import ConvergenceError, listing, warn
 from jaxnet.meetings.chains import Draws
 from jaxnet.meetings.priors import COEF
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import RoundsPrior, rounds_names
 from jaxnet.meetings.task import Task
 

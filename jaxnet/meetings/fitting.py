@@ -12,14 +12,14 @@ from jaxnet.meetings.panel import LaterWaves
 from jaxnet.meetings.priors import Prior, normal_prior
 from jaxnet.meetings.propagation import expectation_propagation
 from jaxnet.meetings.rejection import rejection_abc
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import Rounds, RoundsPrior
 from jaxnet.meetings.target import build_problem
 from jaxnet.meetings.task import prepare
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_key
 from jaxnet.results import Fit
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_key
 
 _OPTIONS: dict[str, type] = {"exact": Sampling, "mle": Sampling, "ep-abc": ABC, "abc": ABC}
 

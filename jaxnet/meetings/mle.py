@@ -17,15 +17,15 @@ from tqdm import tqdm
 from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
 from jaxnet.meetings import sampler
 from jaxnet.meetings.chains import Chain
+from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.options import Sampling
-from jaxnet.meetings.paths import Path
 from jaxnet.meetings.priors import COEF
 from jaxnet.meetings.rounds import RoundsPrior
 from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
-from jaxnet.numerics.progress import progress_bar
-from jaxnet.numerics.random import short_key
 from jaxnet.results.fit import Fit, label
+from jaxnet.runtime.progress import progress_bar
+from jaxnet.runtime.random import short_key
 
 _MOST_STAGES = 12
 _BLOCKS = 10  # of each stage's paths, for Monte Carlo errors

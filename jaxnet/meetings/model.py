@@ -12,18 +12,20 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import DataError, FormulaError
-from jaxnet.limits import require_memory
-from jaxnet.meetings import enumeration, groups, utility
-from jaxnet.meetings.design import BLOCKS, ModelDesign, build_design
+from jaxnet.formula.coefficients import Coefficients, coefficient_vector
+from jaxnet.meetings import groups
+from jaxnet.meetings.kernels import enumeration, utility
+from jaxnet.meetings.kernels.paths import Waves
+from jaxnet.meetings.kernels.utility import Indices, Regressors
 from jaxnet.meetings.panel import LaterWaves, line_up
-from jaxnet.meetings.paths import Waves
 from jaxnet.meetings.rounds import Rounds, checked_rounds, rounds_table
 from jaxnet.meetings.simulation import simulate_groups
-from jaxnet.meetings.utility import Indices, Regressors
+from jaxnet.meetings.specification import BLOCKS, ModelDesign, build_design
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_key
-from jaxnet.terms.coefficients import Coefficients, coefficient_vector
+from jaxnet.network.blocks import paired_groups, with_matrices
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_key
 
 _MOST_PAIRS_IN_LIKELIHOOD, _MOST_PAIRS_IN_MATRIX = 21, 12
 
@@ -73,10 +75,10 @@ class Model:
         named after the clusters' node column.
         """
         design = self._design(before)
-        before._require_observed("Simulating meetings")
+        before.require_observed("Simulating meetings")
         vector, table = np.asarray(coefficient_vector(coef, design.names)), rounds_table(rounds, before, 1)
         ends = simulate_groups(design.regressors, groups.matrices(before), vector, table[:, 0], as_key(seed))
-        return groups.with_matrices(before, ends)
+        return with_matrices(before, ends)
 
     @in_float64
     def utilities(self, net: Network, coef: Coefficients) -> pd.DataFrame:
@@ -132,7 +134,7 @@ class Model:
 
     def states(self, net: Network) -> Bool[np.ndarray, "states n n"]:
         """Every network on these few nodes, in the order of `transition_matrix` and `stationary_distribution`."""
-        if len(net._group_sizes) > 1:
+        if len(net.group_sizes) > 1:
             raise DataError("Enumeration takes one group at a time. Choose one with net.subset().")
         _require_few_pairs(net.n_pairs, _MOST_PAIRS_IN_MATRIX, "Listing all networks")
         return enumeration.all_networks(net.n_nodes, directed=net.directed)
@@ -158,10 +160,10 @@ class Model:
     def _by_group(self, net: Network, coef: Coefficients) -> Iterator[tuple[np.ndarray, Indices, np.ndarray]]:
         """Each group's node positions, with its indices and links, padded."""
         design = self._design(net)
-        net._require_observed("Utility")
+        net.require_observed("Utility")
         vector, members, matrices = (
             coefficient_vector(coef, design.names),
-            groups.members(net),
+            paired_groups(net),
             groups.matrices(net),
         )
         for size, chosen in groups.size_classes([len(nodes) for nodes in members]):

@@ -15,12 +15,12 @@ from jaxnet.meetings.exact import exact_posterior
 from jaxnet.meetings.model import Model
 from jaxnet.meetings.panel import LaterWaves
 from jaxnet.meetings.priors import Prior
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import Rounds, RoundsPrior
 from jaxnet.meetings.target import build_problem
 from jaxnet.meetings.task import prepare
 from jaxnet.network import Network
-from jaxnet.numerics.random import quick_key
+from jaxnet.runtime.random import quick_key
 
 PathState = namedtuple("PathState", ["z", "diverging", "crowding", "warmup", "chain", "rng_key"])
 

@@ -1,6 +1,5 @@
 """Waves of one network, checked against each other and lined up group by group."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxnet.errors import DataError, listing
 from jaxnet.meetings import groups
-from jaxnet.meetings.paths import Waves
+from jaxnet.meetings.kernels.paths import Waves
 from jaxnet.network import Network
-from jaxnet.network.network import Links
 
 LaterWaves = Network | Sequence[Network]
 
@@ -44,14 +42,14 @@ class Panel:
     @property
     def nobs(self) -> int:
         """The number of links, present or absent, that are observed after the first wave."""
-        unobserved = sum(len(net._unobserved.value) for net in self.networks[1:])
+        unobserved = sum(len(net.unobserved_links.value) for net in self.networks[1:])
         return self.periods * self.first.n_pairs - unobserved
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What reading the waves left out, and the groups that cannot be used."""
         notes = list(dict.fromkeys(note for net in self.networks for note in net.notes))
-        if len(alone := self.first._grouping[1][self.first._group_sizes == 1]):
+        if len(alone := self.first.group_labels[self.first.group_sizes == 1]):
             notes.append(f"Left out the groups with one node: {listing(alone)}.")
         return tuple(notes)
 
@@ -100,20 +98,20 @@ def positions_in(first: Network, other: Network, name: str) -> Int[np.ndarray, "
 
 
 def _on_nodes_of(first: Network, wave: Network, number: int) -> Network:
-    """The wave's links between the first wave's nodes. Their order may not be that of a true `Network`."""
-    position, group = positions_in(first, wave, f"wave {number}"), first._grouping[0]
-    source, target = position[wave._links.source], position[wave._links.target]
+    """The wave's links between the first wave's nodes."""
+    position, group = positions_in(first, wave, f"wave {number}"), first.group_codes
+    source, target = position[wave.links.source], position[wave.links.target]
     if (across := group[source] != group[target]).any():
         raise DataError(
-            f"Wave {number} links nodes of different groups: {first._name_pairs(source[across], target[across])}. "
+            f"Wave {number} links nodes of different groups: {first.name_pairs(source[across], target[across])}. "
             "The model keeps groups apart and fixed. Leave out those who moved, with net.subset()."
         )
     if wave.group is not None:
-        pairs = pd.DataFrame({"old": group[position], "new": wave._grouping[0]})
+        pairs = pd.DataFrame({"old": group[position], "new": wave.group_codes})
         commonest = pairs.value_counts().reset_index().drop_duplicates("old").set_index("old")["new"]
         if len(moved := wave.nodes.index[pairs["new"] != pairs["old"].map(commonest)]):
             raise DataError(
                 f"The nodes {listing(moved)} are not with their first group in wave {number}. The model keeps "
                 "groups fixed. Read every wave with the same group column, or leave them out with net.subset()."
             )
-    return dataclasses.replace(first, _links=Links(source, target, wave._links.value))
+    return first.with_links(source, target, wave.links.value, notes=first.notes)

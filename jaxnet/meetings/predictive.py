@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings import groups
-from jaxnet.meetings.design import ModelDesign
+from jaxnet.inference.tables import tail_probability
 from jaxnet.meetings.panel import Panel, with_density
 from jaxnet.meetings.simulation import simulate_draws
-from jaxnet.results.inference import tail_probability
+from jaxnet.meetings.specification import ModelDesign
+from jaxnet.network.blocks import each_link
 from jaxnet.results.plots import panels, plain
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def replicate_statistics(
             site_key = jax.random.fold_in(key, group * panel.periods + period)
             simulated = simulate_draws(regressors, chance, coefs, rounds[group, period], site_key)
             chance = np.where(np.isnan(end), simulated.mean(axis=0), end)  # the next period's start
-            seen = groups.counted(size, directed) & ~np.isnan(end)
+            seen = each_link(size, directed) & ~np.isnan(end)
             sums += _sums(np.concatenate([end[None] > 0, simulated]) & seen, start, seen, values)
             pairs, totals = pairs + seen.sum(), totals + values[:, seen].sum(axis=1)
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxnet.errors import FormulaError, listing, suggestion
-from jaxnet.meetings.design import ModelDesign
+from jaxnet.formula.coefficients import Coefficients, coefficient_vector
 from jaxnet.meetings.rounds import RoundsPrior, rounds_names
-from jaxnet.terms.coefficients import Coefficients, coefficient_vector
+from jaxnet.meetings.specification import ModelDesign
 
 Prior: TypeAlias = float | Mapping[str, tuple[float, float]] | Callable[[], Coefficients] | None
 

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxnet.inference.clusters import cluster_meat
+from jaxnet.inference.tables import inference_table, tail_probability
 from jaxnet.meetings import groups
-from jaxnet.meetings.design import evaluate_block
+from jaxnet.meetings.specification import evaluate_block
 from jaxnet.network import Network
+from jaxnet.network.blocks import each_link
 from jaxnet.numerics.diagnosis import check_rank
-from jaxnet.numerics.sandwich import cluster_meat
-from jaxnet.results.inference import inference_table, tail_probability
 
 _MOMENTS = ["link mean", "link sd"]
 
@@ -23,9 +24,9 @@ def simulated_projection(
     terms, matrices = _regressors(formula, net)
     x, tail = np.vstack(matrices), tail_probability(level)
     check_rank(x, terms)
-    scale, moments, count = np.linalg.norm(x, axis=0), 0, 0
+    scale, moments, count = np.linalg.norm(x, axis=0), np.zeros(()), np.zeros(())
     for matrix, draws in zip(matrices, links, strict=True):
-        y = draws[:, groups.counted(draws.shape[-1], net.directed)]
+        y = draws[:, each_link(draws.shape[-1], net.directed)]
         moments, count = moments + y @ (matrix / scale), count + y.sum(axis=1)
     coef = np.linalg.solve((x / scale).T @ (x / scale), np.transpose(moments)).T / scale
     mean = count / len(x)
@@ -42,7 +43,7 @@ def observed_projection(
 ) -> pd.DataFrame:
     """The same for one observed wave, with limits clustered by group. One group alone gives no limits."""
     terms, matrices = _regressors(formula, net)
-    outcomes = [matrix[groups.counted(len(matrix), net.directed)] for matrix in links]
+    outcomes = [matrix[each_link(len(matrix), net.directed)] for matrix in links]
     y, cluster = np.concatenate(outcomes), np.repeat(np.arange(len(links)), [len(each) for each in outcomes])
     seen = ~np.isnan(y)
     coef, coef_se = _clustered(np.vstack(matrices)[seen], y[seen], cluster[seen])
@@ -57,7 +58,7 @@ def observed_projection(
 
 def _regressors(formula: str, net: Network) -> tuple[tuple[str, ...], list[Float[np.ndarray, "links k"]]]:
     """The terms, and their values on each group's possible links."""
-    ego, alter = net._all_pairs()
+    ego, alter = net.all_pairs()
     once = net.directed | (ego < alter)
     block = evaluate_block("projection", formula, net, (ego[once], alter[once]))
     return block.terms, np.split(block.values.T, np.cumsum(groups.pair_counts(net))[:-1])

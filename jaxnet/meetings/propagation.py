@@ -10,11 +10,11 @@ from scipy import special
 from jaxnet.errors import ConvergenceError, FormulaError, warn
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.priors import NormalPrior
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.sites import accept, build_sites, summarised
 from jaxnet.meetings.task import Task
-from jaxnet.numerics.progress import progress_bar
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.progress import progress_bar
+from jaxnet.runtime.random import as_generator
 
 _DRAWS = 4000
 

@@ -12,6 +12,7 @@ from jaxnet.errors import DataError, FormulaError, listing
 from jaxnet.meetings import groups
 from jaxnet.meetings.panel import LaterWaves, Panel, line_up
 from jaxnet.network import Network
+from jaxnet.network.blocks import paired_groups
 
 OnePeriod: TypeAlias = int | np.integer | str | Mapping[Any, int] | pd.Series
 Rounds: TypeAlias = OnePeriod | Sequence[OnePeriod]
@@ -111,8 +112,8 @@ def _one_period(rounds: OnePeriod, net: Network) -> Float[np.ndarray, " groups"]
 
 def _by_group(net: Network, column: str) -> pd.Index:
     """Each group's value of a node column that does not vary within groups."""
-    values = net._attribute(column)
-    codes, members = pd.factorize(values)[0], groups.members(net)
+    values = net.attribute(column)
+    codes, members = pd.factorize(values)[0], paired_groups(net)
     if len(mixed := groups.labels(net)[[np.ptp(codes[nodes]) > 0 for nodes in members]]):
         raise DataError(
             f"The column {column!r} varies within the groups {listing(mixed)}. Rounds belong to whole groups: "

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.moves import longest_run, move_path
-from jaxnet.meetings.paths import Path
+from jaxnet.meetings.kernels.moves import longest_run, move_path
+from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
-from jaxnet.meetings.stretches import Stretches, tile_size
+from jaxnet.meetings.stretches import Stretches
 from jaxnet.meetings.target import Target
-from jaxnet.numerics.precision import matmul
-from jaxnet.numerics.random import quick_key, short_key
+from jaxnet.runtime.precision import matmul
+from jaxnet.runtime.random import quick_key, short_key
+from jaxnet.runtime.tiling import tile_size
 
 CLIMBING_STEPS = 10  # the first of warm-up: Newton steps on the starting paths
 _MOVES_PER_FLIP, _EXTRA_MOVES, _FEWEST_RUNS = 4, 64, 3

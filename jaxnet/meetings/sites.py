@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import optimize
 
 from jaxnet.errors import DataError
-from jaxnet.meetings import groups
-from jaxnet.meetings.lasso import post_lasso
+from jaxnet.meetings.kernels.lasso import post_lasso
+from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.simulation import simulate_draws
 from jaxnet.meetings.task import Task
-from jaxnet.meetings.utility import Regressors
-from jaxnet.numerics.random import as_generator
+from jaxnet.network.blocks import each_link
+from jaxnet.runtime.random import as_generator
 
 Draws = Float[np.ndarray, "draws p"]
 
@@ -61,17 +61,17 @@ class Site:
 def build_sites(task: Task, prior: NormalPrior) -> list[Site]:
     """A site for each network and period that has rounds and an observed link at its end."""
     for number, net in enumerate(task.panel.networks[:-1], 1):
-        if len(gaps := net._unobserved.source):
+        if len(gaps := net.unobserved_links.source):
             raise DataError(
                 f"ABC starts each period from an observed network, and wave {number} has unobserved links: "
-                f"{net._name_pairs(gaps, net._unobserved.target)}. Use method='exact', which sums over them."
+                f"{net.name_pairs(gaps, net.unobserved_links.target)}. Use method='exact', which sums over them."
             )
     sites = []
     for regressors, links, rounds in zip(
         task.design.regressors, task.panel.links, np.asarray(task.rounds), strict=True
     ):
         for start, end, count in zip(links[:-1], links[1:], rounds, strict=True):
-            compared = groups.counted(len(end), regressors.directed) & ~np.isnan(end)
+            compared = each_link(len(end), regressors.directed) & ~np.isnan(end)
             if count and compared.any():
                 sites.append(Site(regressors, prior, start, end, compared, int(count)))
     return sites

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxnet.errors import DataError, listing
-from jaxnet.limits import require_memory
 from jaxnet.meetings import groups
-from jaxnet.meetings.design import ModelDesign
+from jaxnet.meetings.kernels.paths import Path, Waves
+from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.meetings.panel import Panel
-from jaxnet.meetings.paths import Path, Waves
-from jaxnet.meetings.utility import Regressors
-from jaxnet.numerics.padding import bucket, round_up
+from jaxnet.meetings.specification import ModelDesign
+from jaxnet.network.blocks import each_link
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket, round_up
 
 
 class Stretches(NamedTuple):
@@ -65,13 +66,6 @@ def batch_stretches(
     return tuple(batches), tuple(paths)
 
 
-def tile_size(count: int, most: int) -> int:
-    """How many of a batch's stretches to vmap at once: on a CPU, where tiles are twice as fast, at most `most`."""
-    if jax.default_backend() != "cpu":
-        return count
-    return max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
-
-
 def with_slots(path: Path, slots: int) -> Path:
     """The same flips, on the host, with spare slots added up to this number."""
     widths = [(0, 0)] * (path.time.ndim - 1) + [(0, slots - path.time.shape[-1])]
@@ -83,7 +77,7 @@ def _shortest_path(waves: Waves, rounds: np.ndarray, padded: int, label: np.ndar
     """One flip for each observed change, in a period that has a round to spare."""
     observed, links = np.asarray(waves.observed), np.asarray(waves.links)
     state, last_seen = np.zeros(links.shape[1:]), np.full(links.shape[1:], -1)
-    once, spare = groups.counted(len(state), waves.directed), rounds.astype(float)
+    once, spare = each_link(len(state), waves.directed), rounds.astype(float)
     cells, zones = [], []
     for wave in range(len(links)):
         changed = once & observed[wave] & (links[wave] != state) & (wave > 0)

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnet.errors import FormulaError
 from jaxnet.meetings import groups
-from jaxnet.meetings.design import ModelDesign
+from jaxnet.meetings.kernels.paths import Path, Timeline, path_log_density, timeline
 from jaxnet.meetings.panel import Panel
-from jaxnet.meetings.paths import Path, Timeline, path_log_density, timeline
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS, InferredRounds, JointPrior, Prior, coefficient_prior
 from jaxnet.meetings.rounds import RoundsPrior
-from jaxnet.meetings.stretches import Stretches, batch_stretches, tile_size
-from jaxnet.numerics.padding import bucket
+from jaxnet.meetings.specification import ModelDesign
+from jaxnet.meetings.stretches import Stretches, batch_stretches
+from jaxnet.runtime.padding import bucket
+from jaxnet.runtime.tiling import tile_size
 
 _PRIOR_DRAWS = 200
 _CACHED_CELLS = 20_000

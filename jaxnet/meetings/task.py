@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxnet.errors import DataError, FormulaError, IdentificationError, warn
-from jaxnet.meetings.design import ModelDesign
-from jaxnet.meetings.identification import exclusion_failures, far_from_zero, rank_failures
+from jaxnet.meetings.checks import exclusion_failures, far_from_zero, rank_failures
 from jaxnet.meetings.model import Model
 from jaxnet.meetings.panel import LaterWaves, Panel, line_up
-from jaxnet.meetings.result import MeetingsPosterior
+from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import Rounds, RoundsPrior, checked_rounds
+from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network import Network
 
 

@@ -10,9 +10,16 @@ import jax
 import numpy as np
 
 from jaxnet.errors import DataError
-from jaxnet.montecarlo.design import Block, Design
+from jaxnet.montecarlo.design import Block, Design, is_ours
 from jaxnet.montecarlo.ledger import Ledger
-from jaxnet.results.archive import Format, PathLike, read_archive, reading, require_writable, write_archive
+from jaxnet.results.storage.archive import (
+    Format,
+    PathLike,
+    read_archive,
+    reading,
+    require_writable,
+    write_archive,
+)
 
 FORMAT = Format("checkpoint", version=1, compressed=False)
 
@@ -34,7 +41,7 @@ class Checkpoint:
             "vectorize": design.vectorize,
         }
         self._software = f"JAX {jax.__version__} and Python {sys.version_info.major}.{sys.version_info.minor}"
-        self._written_with = self._software
+        self._written_with, self._ours = self._software, is_ours(design.replicate)
         self._saved, self._due = 0, 0.0
 
     def open(self, replications: int) -> Ledger:
@@ -47,9 +54,11 @@ class Checkpoint:
 
     def confirm(self, ledger: Ledger, again: Iterable[Block]) -> None:
         """Refuse the file unless stored replications come out the same when they are computed again."""
+        # Another compiler rounds otherwise, and our studies work partly in single precision.
+        least = np.float32 if self._ours or self._written_with != self._software else np.float64
         for block in again:
             for row, number in enumerate(block.numbers):
-                if change := _change(ledger, number, block, row):
+                if change := _change(ledger, number, block, row, least):
                     cause = "The replicate or something that it reads has changed, or it depends on more than its key."
                     if self._written_with != self._software:
                         cause += f" The file was written with {self._written_with}, not {self._software}."
@@ -124,21 +133,21 @@ def choose_witnesses(ledger: Ledger, count: int) -> list[int]:
     return sorted(list(dict.fromkeys(map(int, [good[0], *failed[:1], *extremes, *spread])))[:count])
 
 
-def _change(ledger: Ledger, number: int, again: Block, row: int) -> str | None:
+def _change(ledger: Ledger, number: int, again: Block, row: int, least: type) -> str | None:
     """How a replication differs from the stored one, if it does."""
     if again.error or number in ledger.errors:
         return None if again.error and number in ledger.errors else again.error or "draws instead of an error"
     for name in sorted({*ledger.draws, *again.draws}):
         both = name in ledger.draws and name in again.draws
-        if not (both and _close(ledger.draws[name][number], again.draws[name][row])):
+        if not (both and _close(ledger.draws[name][number], again.draws[name][row], least)):
             return f"another {name!r}"
     return None
 
 
-def _close(stored: np.ndarray, fresh: np.ndarray) -> bool:
-    """Equal but for the rounding of another machine or compiler, which a solver can magnify."""
+def _close(stored: np.ndarray, fresh: np.ndarray, least: type) -> bool:
+    """Equal to half the digits of their type, or of `least`, since a solver can magnify rounding."""
     if stored.shape != fresh.shape or stored.dtype.kind not in "fc":
         return np.array_equal(stored, fresh)
     scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
-    tolerance = float(np.finfo(stored.dtype).eps) ** 0.5
+    tolerance = float(max(np.finfo(stored.dtype).eps, np.finfo(least).eps)) ** 0.5
     return np.allclose(stored, fresh, rtol=tolerance, atol=tolerance * min(scale, 1), equal_nan=True)

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError
-from jaxnet.numerics.batching import Batch, choose_tile
-from jaxnet.numerics.padding import pad
-from jaxnet.numerics.program import Traced, trace
-from jaxnet.numerics.settings import Settings, using
+from jaxnet.runtime.batching import Batch, choose_tile
+from jaxnet.runtime.padding import pad
+from jaxnet.runtime.program import Traced, trace
+from jaxnet.runtime.settings import Settings, using
 
 Replicate = Callable[[PRNGKeyArray], Mapping[str, Any]]
 
@@ -118,5 +118,9 @@ def _is_frozen(replicate: Replicate) -> bool:
 
     Any other function may read a global that has changed, and no trial on a few keys would be sure to show it.
     """
-    code = getattr(replicate, "func", replicate)
-    return isinstance(code, jax.stages.Wrapped) or str(getattr(code, "__module__", "")).startswith("jaxnet.")
+    return isinstance(getattr(replicate, "func", replicate), jax.stages.Wrapped) or is_ours(replicate)
+
+
+def is_ours(replicate: Replicate) -> bool:
+    """Whether it is that of one of jaxnet's studies or bootstraps."""
+    return str(getattr(getattr(replicate, "func", replicate), "__module__", "")).startswith("jaxnet.")

@@ -11,8 +11,8 @@ import cloudpickle
 
 from jaxnet.errors import FormulaError
 from jaxnet.montecarlo.design import Block, Design
-from jaxnet.numerics.batching import as_caller, completed
-from jaxnet.numerics.settings import Settings, using
+from jaxnet.runtime.batching import as_caller, completed
+from jaxnet.runtime.settings import Settings, using
 
 MOST_TASKS = 1024  # enough for a large cluster, and few enough that scheduling them costs little
 _BYTES_IN_TRANSIT = 256e6  # every task carries the replicate, so that any worker can take over any task

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxnet.errors import FormulaError
-from jaxnet.limits import require_memory
 from jaxnet.montecarlo.design import Block
+from jaxnet.runtime.limits import require_memory
 
 
 class Ledger:

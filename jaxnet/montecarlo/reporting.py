@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, DataError, listing, suggestion
+from jaxnet.inference.tables import tail_probability
 from jaxnet.montecarlo.runner import Run
 from jaxnet.results.base import Saveable, Summarised
-from jaxnet.results.inference import tail_probability
 from jaxnet.results.summary import Summary
 
 if TYPE_CHECKING:

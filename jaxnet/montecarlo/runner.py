@@ -13,15 +13,15 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnet.errors import ConvergenceError, FormulaError, check_count, warn
 from jaxnet.montecarlo.checkpoint import Checkpoint, choose_witnesses
-from jaxnet.montecarlo.design import Block, Design, Replicate
+from jaxnet.montecarlo.design import Block, Design, Replicate, is_ours
 from jaxnet.montecarlo.executors import MOST_TASKS, as_executor, on_executor
 from jaxnet.montecarlo.ledger import Ledger
-from jaxnet.numerics.batching import choose_batch_size, in_threads
-from jaxnet.numerics.progress import progress_bar
-from jaxnet.numerics.random import Seed, as_key
-from jaxnet.numerics.settings import current_settings
-from jaxnet.results.archive import PathLike
 from jaxnet.results.base import Saveable
+from jaxnet.results.storage.archive import PathLike
+from jaxnet.runtime.batching import choose_batch_size, in_threads
+from jaxnet.runtime.progress import progress_bar
+from jaxnet.runtime.random import Seed, as_key
+from jaxnet.runtime.settings import current_settings
 
 _WITNESSES, _TRACED_WITNESSES = 4, 32  # the stored replications that a resumed run computes again
 
@@ -114,7 +114,7 @@ def run(
     if len(errors) == replications:
         raise ConvergenceError(f"All {replications:,} replications failed. The first raised {errors[0]}")
     draws = {name: values[:replications] for name, values in ledger.draws.items()}
-    if vectorize and _never_vary(draws):
+    if vectorize and not is_ours(replicate) and _never_vary(draws):
         warn(
             "Every replication gave the same draws, as if the replicate does not use its key. Draw with "
             "jax.random, or seed NumPy from the key and give vectorize=False."

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, listing
-from jaxnet.limits import require_memory
-from jaxnet.network.network import Network, PairTable
+from jaxnet.network.data import Net, NetworkData, PairTable
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.network.selection import within_groups
+from jaxnet.runtime.limits import require_memory
 
 
-def assign(net: Network, columns: Mapping[str, Any]) -> Network:
+def assign(net: Net, columns: Mapping[str, Any]) -> Net:
     """See `Network.assign`."""
     if "id" in columns:
         raise DataError("assign() cannot change the ids. Rename them in the tables, and read those again.")
@@ -48,14 +48,14 @@ def per_node(value: Any, nodes: pd.DataFrame, name: str) -> Any:
     return value if isinstance(value, list | pd.api.extensions.ExtensionArray) else np.array(value)
 
 
-def assign_pairs(net: Network, columns: Mapping[str, Any]) -> Network:
+def assign_pairs(net: Net, columns: Mapping[str, Any]) -> Net:
     """See `Network.assign_pairs`."""
     for name, value in columns.items():
         if name in ("source", "target"):
             raise DataError(f"{name!r} names one end of a pair. Give the pair covariate another name.")
-        pairs = net._pairs
+        pairs = net.pair_table
         if callable(value):
-            name = net._pair_column(name)
+            name = net.pair_column(name)
             listed, rest = _transformed(net, name, value)
         elif np.ndim(value) == 0:
             listed = rest = _scalar(value)
@@ -72,10 +72,10 @@ def assign_pairs(net: Network, columns: Mapping[str, Any]) -> Network:
     return net
 
 
-def _transformed(net: Network, name: str, function: Any) -> tuple[pd.Series, Any]:
+def _transformed(net: NetworkData, name: str, function: Any) -> tuple[pd.Series, Any]:
     """The function's values on the listed pairs, and on the unlisted ones if they have a value."""
-    has_rest = net._pairs.unlisted.get(name) is not None
-    column = net._listed_then_unlisted(name) if has_rest else net._pairs.values[name]
+    has_rest = net.pair_table.unlisted.get(name) is not None
+    column = net.listed_then_unlisted(name) if has_rest else net.pair_table.values[name]
     result = function(column.copy())
     if np.ndim(result) and np.shape(result) != column.shape:
         raise DataError(
@@ -85,7 +85,7 @@ def _transformed(net: Network, name: str, function: Any) -> tuple[pd.Series, Any
     return (result.iloc[:-1], _scalar(result.iloc[-1])) if has_rest else (result, None)
 
 
-def _square(net: Network, name: str, value: Any) -> np.ndarray:
+def _square(net: NetworkData, name: str, value: Any) -> np.ndarray:
     ids = net.nodes.index
     if isinstance(value, pd.DataFrame):
         if len(absent := ids[~(ids.isin(value.index) & ids.isin(value.columns))]):
@@ -102,14 +102,14 @@ def _square(net: Network, name: str, value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def _listing_all_pairs(net: Network) -> PairTable:
-    columns = net._pairs.values.columns
-    needed = (64.0 + 16 * len(columns)) * np.sum(net._group_sizes.astype(float) ** 2)
+def _listing_all_pairs(net: NetworkData) -> PairTable:
+    columns = net.pair_table.values.columns
+    needed = (64.0 + 16 * len(columns)) * np.sum(net.group_sizes.astype(float) ** 2)
     require_memory(needed, "A covariate for every pair", "List the unusual pairs in dyads=, with unlisted=.")
-    keys = np.sort(pair_keys(*net._all_pairs()))
-    rows = find_keys(net._pairs.keys, keys)
-    values = {column: net._listed_then_unlisted(column).array[rows] for column in columns}
-    return PairTable(keys, pd.DataFrame(values), net._pairs.unlisted)
+    keys = np.sort(pair_keys(*net.all_pairs()))
+    rows = find_keys(net.pair_table.keys, keys)
+    values = {column: net.listed_then_unlisted(column).array[rows] for column in columns}
+    return PairTable(keys, pd.DataFrame(values), net.pair_table.unlisted)
 
 
 def _scalar(value: Any) -> Any:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxnet.errors import DataError
 from jaxnet.network.assign import per_node
-from jaxnet.network.layout import Places, layout
-from jaxnet.network.network import Network
+from jaxnet.network.data import NetworkData
+from jaxnet.network.placement import Places, layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool, seed: int) -> "Axes":
+def draw(net: NetworkData, ax: "Axes | None", *, color: Any, size: Any, labels: bool, seed: int) -> "Axes":
     """See `Network.plot`."""
     from matplotlib import pyplot
 
@@ -44,7 +44,7 @@ def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool
                 plain(id), place, (0, radius + 1), textcoords="offset points", ha="center", fontsize=7
             )
     if net.group is not None:
-        for place, name in zip(captions, net._grouping[1], strict=True):
+        for place, name in zip(captions, net.group_labels, strict=True):
             ax.annotate(plain(f"{net.group} {name}"), place, ha="center", va="bottom", fontsize=8)
         ax.update_datalim(captions)
     ax.set_aspect("equal")
@@ -53,16 +53,16 @@ def draw(net: Network, ax: "Axes | None", *, color: Any, size: Any, labels: bool
     return ax
 
 
-def _values(net: Network, value: Any, option: str) -> pd.Series | None:
+def _values(net: NetworkData, value: Any, option: str) -> pd.Series | None:
     if value is None or isinstance(value, str):
-        return None if value is None else net.nodes[net._node_column(value)]
+        return None if value is None else net.nodes[net.node_column(value)]
     return pd.Series(per_node(value, net.nodes, option), net.nodes.index, name=getattr(value, "name", None))
 
 
-def _draw_links(ax: "Axes", net: Network, places: Places) -> None:
+def _draw_links(ax: "Axes", net: NetworkData, places: Places) -> None:
     from matplotlib.collections import LineCollection
 
-    links = net._present
+    links = net.present_links
     start, end = places[links.source], places[links.target]
     width = np.clip(15 / np.sqrt(net.n_links + 1), 0.25, 1)
     style: dict[str, Any] = {"color": "0.55", "alpha": 0.7, "zorder": 1}

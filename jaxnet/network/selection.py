@@ -9,19 +9,19 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxnet.errors import DataError, listing
-from jaxnet.limits import require_memory
+from jaxnet.network.data import Links, Net, NetworkData
 from jaxnet.network.dropped import counted
-from jaxnet.network.network import Links, Network
 from jaxnet.network.pairs import Positions, pair_keys, split_keys
+from jaxnet.runtime.limits import require_memory
 
 Mask = Bool[np.ndarray, " n"]
 
 
-def chosen(net: Network, nodes: Any) -> Mask:
+def chosen(net: NetworkData, nodes: Any) -> Mask:
     """The nodes that the user means. See `Network.subset` for the ways to say it."""
     ids = net.nodes.index
     if isinstance(nodes, str):
-        column = net._attribute(nodes)
+        column = net.attribute(nodes)
         if not column.isin([0, 1, False, True]).all():
             raise DataError(f"The column {nodes!r} does not mark nodes with 1 and 0. Give a condition on it.")
         return column.to_numpy(dtype=bool)
@@ -52,17 +52,17 @@ def _as_sequence(items: Any) -> Any:
     return np.asarray(items) if hasattr(items, "__array__") else list(items)
 
 
-def keep_nodes(net: Network, keep: Mask, reason: str) -> Network:
+def keep_nodes(net: Net, keep: Mask, reason: str) -> Net:
     """The network among the marked nodes. `reason` ends the phrase "left out 3 nodes ..."."""
     if keep.all():
         return net
     if not keep.any():
         raise DataError(f"Leaving out the nodes {reason} would leave none. Keep at least one node.")
     position = np.cumsum(keep) - 1  # keeps the order, so links and keys stay sorted
-    inside = net._links.where(keep[net._links.source] & keep[net._links.target])
+    inside = net.links.where(keep[net.links.source] & keep[net.links.target])
     links = Links(position[inside.source], position[inside.target], inside.value)
-    ego, alter = split_keys(net._pairs.keys)
-    pairs = net._pairs.where(listed := keep[ego] & keep[alter])
+    ego, alter = split_keys(net.pair_table.keys)
+    pairs = net.pair_table.where(listed := keep[ego] & keep[alter])
     pairs = replace(pairs, keys=pair_keys(position[ego[listed]], position[alter[listed]]))
 
     gone = net.nodes.index[~keep]
@@ -80,22 +80,22 @@ def keep_nodes(net: Network, keep: Mask, reason: str) -> Network:
     )
 
 
-def drop_missing(net: Network, columns: Sequence[str]) -> Network:
+def drop_missing(net: Net, columns: Sequence[str]) -> Net:
     """See `Network.drop_missing`."""
-    for column in [net._node_column(name) for name in columns] or net.nodes.columns:
+    for column in [net.node_column(name) for name in columns] or net.nodes.columns:
         net = keep_nodes(net, net.nodes[column].notna().to_numpy(), f"with no value of {column!r}")
     return net
 
 
-def drop_unobserved(net: Network) -> Network:
+def drop_unobserved(net: Net) -> Net:
     """See `Network.drop_unobserved`."""
-    gaps = net._unobserved
+    gaps = net.unobserved_links
     keep = np.ones(net.n_nodes, dtype=bool)
     if net.directed:  # those who did not answer go first, however many they are
-        others = net._group_sizes[net._grouping[0]] - 1
+        others = net.group_sizes[net.group_codes] - 1
         keep = np.bincount(gaps.source, minlength=net.n_nodes) < np.maximum(others, 1)
         gaps = gaps.where(keep[gaps.source] & keep[gaps.target])
-    partners = net._matrix(Links(gaps.source, gaps.target, np.ones(len(gaps.value))))
+    partners = net.sparse_matrix(Links(gaps.source, gaps.target, np.ones(len(gaps.value))))
     # A gap weighs a little more on its sender, who is the one that failed to report it.
     partners = (1.001 * partners + partners.T).tocsc() if net.directed else partners.tocsc()
     count = partners.sum(axis=1)
@@ -106,9 +106,9 @@ def drop_unobserved(net: Network) -> Network:
     return keep_nodes(net, keep, "with unobserved links")
 
 
-def mark_surveyed(net: Network, surveyed: Mask, both_ends: bool) -> Network:
+def mark_surveyed(net: Net, surveyed: Mask, both_ends: bool) -> Net:
     """See `Network.mark_surveyed`."""
-    both_ends = both_ends or net._reports != "either"
+    both_ends = both_ends or net.reports != "either"
 
     def hidden(source: Positions, target: Positions) -> np.ndarray:
         if both_ends:
@@ -118,18 +118,18 @@ def mark_surveyed(net: Network, surveyed: Mask, both_ends: bool) -> Network:
     if surveyed.all():
         return net
     require_memory(
-        100.0 * net._group_sizes[net._grouping[0][~surveyed]].sum(),
+        100.0 * net.group_sizes[net.group_codes[~surveyed]].sum(),
         "Listing the unobserved pairs",
         "Keep the surveyed nodes alone, with subset().",
     )
     blocks = []
-    for members in net._members:
+    for members in net.group_members:
         absent, present = members[~surveyed[members]], members[surveyed[members]]
         blocks += [pair_keys(absent[:, None], members).ravel(), pair_keys(present[:, None], absent).ravel()]
     source, target = split_keys(keys := np.concatenate(blocks))
     gaps = keys[hidden(source, target) & (source != target if net.directed else source < target)]
 
-    seen = net._links.where(~hidden(net._links.source, net._links.target))
+    seen = net.links.where(~hidden(net.links.source, net.links.target))
     keys = np.concatenate([pair_keys(seen.source, seen.target), gaps])
     order = np.argsort(keys)
     links = Links(*split_keys(keys[order]), np.concatenate([seen.value, np.full(len(gaps), np.nan)])[order])
@@ -139,22 +139,37 @@ def mark_surveyed(net: Network, surveyed: Mask, both_ends: bool) -> Network:
     return replace(net, _links=links, notes=(*net.notes, note))
 
 
-def within_groups(net: Network, *, drop: bool = False) -> Network:
+def within_groups(net: Net, *, drop: bool = False) -> Net:
     """Refuse or drop links across groups. A blank across groups is no link, and goes without saying."""
     if net.group is None:
         return net
-    links, groups = net._links, net._grouping[0]
+    links, groups = net.links, net.group_codes
     across = groups[links.source] != groups[links.target]
     if (wrong := across & (links.value > 0)).any():
         source, target = links.source[wrong], links.target[wrong]
-        pairs = net._name_pairs(source, target)
+        pairs = net.name_pairs(source, target)
         if not drop:
             raise DataError(
                 f"Links join nodes in different groups of {net.group!r}: {pairs}. Read the data with "
                 "outsiders='drop' to leave those links out, or as one network, without group=."
             )
         note = f"Left out {counted(len(source), 'link')} across groups of {net.group!r}: {pairs}."
-        dropped = net.dropped.with_links(net._pair_ids(source, target), "across groups")
+        dropped = net.dropped.with_links(net.pair_ids(source, target), "across groups")
         net = replace(net, notes=(*net.notes, note), dropped=dropped)
-    ego, alter = split_keys(net._pairs.keys)
-    return replace(net, _links=links.where(~across), _pairs=net._pairs.where(groups[ego] == groups[alter]))
+    return _inside_groups(net)
+
+
+def regrouped(net: Net, nodes: pd.DataFrame) -> Net:
+    """The same people with a table that puts them in other groups. Pairs that are now apart lose all they had."""
+    return _inside_groups(replace(net, nodes=nodes))
+
+
+def _inside_groups(net: Net) -> Net:
+    links, groups, (ego, alter) = net.links, net.group_codes, split_keys(net.pair_table.keys)
+    links = links.where(groups[links.source] == groups[links.target])
+    return replace(net, _links=links, _pairs=net.pair_table.where(groups[ego] == groups[alter]))
+
+
+def noted(net: Net, *notes: str) -> Net:
+    """The network with more notes."""
+    return replace(net, notes=(*net.notes, *notes))

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks, log_pdf, log_tails
+from jaxnet.runtime.precision import matmul
 
 
 def binomial(

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, IdentificationError, listing
-from jaxnet.numerics.precision import matmul
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Maximum
+from jaxnet.runtime.precision import matmul
 
 # The least eigenvalue of a matrix with unit diagonal that rounding cannot explain.
 _SINGULAR = 1e-12

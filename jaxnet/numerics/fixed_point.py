@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnet.numerics.precision import matmul
+from jaxnet.runtime.precision import matmul
 
 Map = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 _State = tuple[Array, Array, Array]

@@ -1,13 +1,10 @@
 """Linear algebra on an information matrix, in any units."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxnet.numerics.precision import matmul
-
-FEW_CLUSTERS = 20  # below this, clustered errors tend to be too small
+from jaxnet.runtime.precision import matmul
 
 
 def solve_information(information: Float[Array, "p p"], right: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
@@ -35,8 +32,3 @@ def sandwich(bread: Float[Array, "p p"], meat: Float[Array, "p p"]) -> Float[Arr
     inverse = jnp.linalg.inv(bread * units)
     variance = matmul(matmul(inverse, meat * units), inverse.T) * units
     return (variance + variance.T) / 2
-
-
-def cluster_meat(totals: Float[np.ndarray, "clusters p"]) -> Float[np.ndarray, "p p"]:
-    """The variance of a sum of scores, from the totals of C independent clusters, with the factor C / (C - 1)."""
-    return totals.T @ totals * len(totals) / (len(totals) - 1)

@@ -1,9 +1,10 @@
 """What people do, given their network: binary activities in equilibrium, and the linear-in-means model."""
 
 from jaxnet.peers import kernels
-from jaxnet.peers.binary_fit import BinaryFit, binary
+from jaxnet.peers.fitting import binary
 from jaxnet.peers.linear_fit import LinearFit, linear
 from jaxnet.peers.policy import Outcomes
+from jaxnet.peers.results import BinaryFit
 from jaxnet.peers.simulation import Equilibrium, equilibrium, simulate
 
 __all__ = [

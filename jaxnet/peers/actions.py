@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import DataError, IdentificationError, listing, warn
-from jaxnet.peers.system import System
-from jaxnet.terms.cells import sum_by
+from jaxnet.numerics.grouped import sum_by
+from jaxnet.peers.specification import System
 
 _SMALL_GROUP = 20
 

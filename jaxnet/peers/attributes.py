@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import FormulaError, listing, suggestion, warn
-from jaxnet.limits import require_memory
-from jaxnet.peers.system import System
+from jaxnet.peers.specification import System
+from jaxnet.runtime.limits import require_memory
 
 _Contrast = tuple[str, str, pd.Series, pd.Series, float]
 

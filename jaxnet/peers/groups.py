@@ -7,16 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxnet.errors import IdentificationError, listing
 from jaxnet.numerics.diagnosis import check_rank
-from jaxnet.terms.cells import sum_by
-
-
-def within(values: Float[np.ndarray, "n k"], group: Int[np.ndarray, " n"] | None) -> Float[np.ndarray, "n k"]:
-    """Deviations from the groups' means, with exact zeros for a column that they absorb."""
-    if group is None:
-        return values
-    sizes = np.maximum(np.bincount(group), 1)
-    deviations = values - (sum_by(group, values, len(sizes)) / sizes[:, None])[group]
-    return deviations * (np.linalg.norm(deviations, axis=0) > 1e-11 * np.linalg.norm(values, axis=0))
+from jaxnet.numerics.grouped import within
 
 
 def check_regressors(

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnet.network import Network
-from jaxnet.numerics.padding import pad
 from jaxnet.peers.actions import read_actions, settled_groups
-from jaxnet.peers.sample import Sample
-from jaxnet.peers.structure import Structure
-from jaxnet.peers.system import System
+from jaxnet.peers.kernels.sample import Sample
+from jaxnet.peers.kernels.structure import Structure
+from jaxnet.peers.specification import System
+from jaxnet.runtime.padding import pad
 
 
 class Inputs(NamedTuple):

@@ -6,10 +6,10 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxnet.errors import IdentificationError, listing
+from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.diagnosis import collinear_columns
-from jaxnet.peers.clusters import Clusters
-from jaxnet.peers.groups import within
-from jaxnet.peers.system import System
+from jaxnet.numerics.grouped import within
+from jaxnet.peers.specification import System
 
 REFLECTION = (
     "If everyone in a group is linked to everyone else, this is the reflection problem: it takes peers of peers "

@@ -3,26 +3,25 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy import linalg
 
 from jaxnet.errors import DataError, FormulaError, check_count, listing, warn
+from jaxnet.inference.clusters import Clusters
 from jaxnet.network import Network
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed
-from jaxnet.peers.clusters import Clusters
-from jaxnet.peers.game import Game, propagate
-from jaxnet.peers.groups import check_regressors, within
-from jaxnet.peers.identification import WEAK_F
+from jaxnet.numerics.grouped import sum_by, within
+from jaxnet.peers.checks import WEAK_F
+from jaxnet.peers.groups import check_regressors
 from jaxnet.peers.instruments import REFLECTION, network_instruments, project
+from jaxnet.peers.kernels.game import Game, linear_equilibrium
 from jaxnet.peers.policy import Outcomes, Scenario, outcomes_under
-from jaxnet.peers.result import PeerFit, solved
-from jaxnet.peers.system import System
+from jaxnet.peers.results import PeerFit, solved
+from jaxnet.peers.specification import System
 from jaxnet.results.fit import label
-from jaxnet.terms.cells import sum_by
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -74,12 +73,6 @@ class LinearFit(PeerFit):
         return solved(linear_equilibrium(game)), np.ones(game.base.shape)
 
 
-@jax.jit
-def linear_equilibrium(game: Game) -> Float[Array, "n r"]:
-    """Solve y = base + (W y) peer. NaN if that fails."""
-    return propagate(game.influence, game.base[:, :, None], game.newton)[:, :, 0]
-
-
 @in_float64
 def linear(
     formula: str,
@@ -105,7 +98,7 @@ def linear(
         raise FormulaError("The linear model has one outcome. Give one formula, as a string.")
     check_count("distance", distance)
     system = System(formula, net, group_effects=group_effects, by=by)
-    clusters = Clusters.of(net, len(net._group_sizes) > 1 if cluster is None else cluster)
+    clusters = Clusters.of(net, len(net.group_sizes) > 1 if cluster is None else cluster)
     outcome, group, endogenous = _read_outcome(system), system.group(net), system.peers_of >= 0
     columns = system.columns(net, system.mean)
     raw = np.where(endogenous, columns * (system.mean @ outcome), columns)
@@ -126,7 +119,7 @@ def linear(
     details: dict[str, str | int | float] = {"Standard errors": clusters.description, **system.details}
     if endogenous.any():
         details["First-stage F"] = float(first_stage["F"].min())
-    sizes = net._group_sizes[:groups, None]
+    sizes = net.group_sizes[:groups, None]
 
     def group_means(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "groups k"]:
         return values[:0] if group is None else sum_by(group, values, groups) / sizes

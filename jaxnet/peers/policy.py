@@ -9,14 +9,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
+from jaxnet.inference.tables import tail_probability
 from jaxnet.network import Network
-from jaxnet.numerics.random import Seed, as_generator
-from jaxnet.peers.result import STEP, PeerFit, matrix_root
+from jaxnet.numerics.grouped import sum_by
+from jaxnet.peers.results import STEP, PeerFit, matrix_root
 from jaxnet.results.base import Summarised
-from jaxnet.results.inference import tail_probability
 from jaxnet.results.plots import axes, plain
 from jaxnet.results.summary import Summary
-from jaxnet.terms.cells import sum_by
+from jaxnet.runtime.random import Seed, as_generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,14 +191,14 @@ def _expected(
 
 def _gap(net: Network, values: Float[np.ndarray, " n"], column: str) -> tuple[float, pd.Index]:
     """D, and the groups that it leaves out for lack of one kind of node."""
-    kind, kinds = pd.factorize(net._attribute(column))
+    kind, kinds = pd.factorize(net.attribute(column))
     if len(kinds) != 2:
         raise DataError(f"A gap needs two kinds of node, and {column!r} holds {listing(kinds)}. Recode it.")
-    (group, labels), marks = net._grouping, np.eye(2)[kind]
+    group, labels, marks = net.group_codes, net.group_labels, np.eye(2)[kind]
     counts, sums = (sum_by(group, part, len(labels)) for part in (marks, marks * values[:, None]))
     if not (mixed := counts.all(axis=1)).any():
         raise DataError(f"No group holds both values of {column!r}, so there is no gap within groups.")
     means = sums[mixed] / counts[mixed]
-    return float(np.average(np.abs(means[:, 0] - means[:, 1]), weights=net._group_sizes[mixed])), labels[
+    return float(np.average(np.abs(means[:, 0] - means[:, 1]), weights=net.group_sizes[mixed])), labels[
         ~mixed
     ]

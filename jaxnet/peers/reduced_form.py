@@ -9,18 +9,18 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, warn
+from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.numerics.padding import pad
+from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Maximum
-from jaxnet.peers.clusters import Clusters
-from jaxnet.peers.equations import Linearisation, full_ml, linearise
 from jaxnet.peers.groups import check_regressors
-from jaxnet.peers.likelihood import activity_pairs, fit_correlation
-from jaxnet.peers.npl import PseudoMaximum, npl
-from jaxnet.peers.sample import Parameters, Sample
-from jaxnet.peers.system import System
-from jaxnet.terms.cells import sum_by
+from jaxnet.peers.kernels.equations import Linearisation, full_ml, linearise
+from jaxnet.peers.kernels.likelihood import activity_pairs, fit_correlation
+from jaxnet.peers.kernels.npl import PseudoMaximum, npl
+from jaxnet.peers.kernels.sample import Parameters, Sample
+from jaxnet.peers.specification import System
+from jaxnet.runtime.padding import pad
 
 _UNMOVED = "A peer effect needs attributes that make some nodes' peers likelier to act than others'."
 

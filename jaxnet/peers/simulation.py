@@ -10,13 +10,13 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
+from jaxnet.formula.coefficients import Coefficients, coefficient_vector, is_named
 from jaxnet.network import Network
 from jaxnet.numerics.fixed_point import FixedPoint
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_key
-from jaxnet.peers import game as games
-from jaxnet.peers.system import System
-from jaxnet.terms.coefficients import Coefficients, coefficient_vector, is_named
+from jaxnet.peers.kernels import game as games
+from jaxnet.peers.specification import System
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_key
 
 
 class Equilibrium(NamedTuple):

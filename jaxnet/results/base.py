@@ -25,6 +25,6 @@ class Saveable:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `jaxnet.load` reads back."""
-        from jaxnet.results.storage import save
+        from jaxnet.results.storage.saving import save
 
         save(self, path)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, listing
+from jaxnet.inference.tables import chosen_terms
 from jaxnet.results import markup
 from jaxnet.results.fit import Fit
-from jaxnet.results.inference import chosen_terms
 from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.posterior import Posterior
 

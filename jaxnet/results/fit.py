@@ -9,8 +9,9 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from jaxnet.errors import IdentificationError, listing
+from jaxnet.inference.tables import inference_table
+from jaxnet.inference.wald import Hypothesis, WaldTest, wald_test
 from jaxnet.results.base import Saveable, Summarised
-from jaxnet.results.inference import Hypothesis, WaldTest, inference_table, wald_test
 from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.summary import Summary
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxnet.inference.tables import chosen_terms
 from jaxnet.network.drawing import plain
-from jaxnet.results.inference import chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from jaxnet.inference.tables import chosen_terms, tail_probability
 from jaxnet.results.base import Saveable, Summarised
-from jaxnet.results.inference import chosen_terms, tail_probability
 from jaxnet.results.plots import panels, plain, plot_coefficients
 from jaxnet.results.summary import Summary
 

@@ -2,10 +2,10 @@
 
 from jaxnet.stability import kernels
 from jaxnet.stability.bounds import subnetwork_bounds
-from jaxnet.stability.checking import Stability, check
-from jaxnet.stability.estimation import fit
+from jaxnet.stability.deviations import Stability, check
+from jaxnet.stability.fitting import fit
 from jaxnet.stability.gains import geodesic_gain
-from jaxnet.stability.result import StabilityFit
+from jaxnet.stability.results import StabilityFit
 from jaxnet.stability.simulation import Simulation, simulate
 
 __all__ = [

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, check_choice, check_count, listing, warn
-from jaxnet.limits import require_memory
+from jaxnet.formula.coefficients import Coefficients
 from jaxnet.network import Network
-from jaxnet.network.read import as_network
-from jaxnet.numerics.padding import bucket
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed
+from jaxnet.network.blocks import group_rows
+from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed
+from jaxnet.stability.checks import not_finite
+from jaxnet.stability.kernels.subnetworks import all_networks, outer_bounds, sharp_bounds
 from jaxnet.stability.simulation import draw_taste
-from jaxnet.stability.specification import Specification, not_finite
-from jaxnet.stability.subnetworks import all_networks, outer_bounds, sharp_bounds
-from jaxnet.terms.coefficients import Coefficients
+from jaxnet.stability.specification import Specification
 
 _KERNELS = {"outer": outer_bounds, "sharp": sharp_bounds}
 # These give 1,024 subnetworks and 32,768 networks. One more node multiplies them by 32 and by 64.
@@ -56,7 +58,7 @@ def subnetwork_bounds(
     check_count("draws", draws)
     spec = Specification.of(formula, net := as_network(nodes, directed=False))
     chosen = _positions(net, members)
-    group, rows = next((group, rows) for group, rows in spec.groups() if chosen[0] in group)
+    group, rows = next((group, rows) for group, rows in group_rows(spec.net) if chosen[0] in group)
     _check_method(method, spec, len(group))
 
     subnetworks = all_networks(len(chosen))
@@ -90,7 +92,7 @@ def _positions(net: Network, members: Sequence[Any]) -> np.ndarray:
         raise DataError(
             f"No node has the id {listing(unknown)}. Give ids such as {listing(net.nodes.index[:3])}."
         )
-    if len(set(net._grouping[0][positions])) > 1:
+    if len(set(net.group_codes[positions])) > 1:
         raise DataError(
             f"The nodes {listing(ids)} are in different groups. Choose the members from one group."
         )

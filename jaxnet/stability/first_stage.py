@@ -4,18 +4,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import IdentificationError
+from jaxnet.formula.pair_formula import parse_formula
+from jaxnet.network.cells import combined_codes
 from jaxnet.numerics.diagnosis import in_span
-from jaxnet.numerics.random import Seed, as_generator
-from jaxnet.stability.specification import STATISTICS, Specification
-from jaxnet.terms.cells import combined_codes
-from jaxnet.terms.formula import parse_formula
+from jaxnet.runtime.random import Seed, as_generator
+from jaxnet.stability.specification import Specification
+from jaxnet.statistics.catalogue import offered
 
 _CIRCULAR = "it is a function of the observed network, which the first stage is there to replace. Remove it."
 
 
 def excluded_instruments(first_stage: str, spec: Specification) -> list[str]:
     """The first-stage regressors that the second stage's covariates, of either side, do not span."""
-    refusals = dict.fromkeys(STATISTICS, _CIRCULAR)
+    refusals = dict.fromkeys(offered(directed=False, beliefs=False)[0], _CIRCULAR)
     formula = parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
     first = formula.design(spec.net, *spec.pairs)
     own = spec.design.matrix[:, np.array(spec.design.feature) < 0]
@@ -48,8 +49,8 @@ def _ranks(spec: Specification, probability: np.ndarray) -> Int[np.ndarray, " n"
     net, links = spec.net, spec.net.sparse_adjacency()
     degree = links.sum(axis=1)
     expected = np.bincount(spec.pairs[0], probability, net.n_nodes).round(5)
-    attributes = [net._attribute(column) for column in spec.formula.node_columns]
+    attributes = [net.attribute(column) for column in spec.formula.node_columns]
     code = combined_codes(
-        [net._grouping[0], degree, links @ degree, links @ (links @ degree), expected, *attributes]
+        [net.group_codes, degree, links @ degree, links @ (links @ degree), expected, *attributes]
     )
     return np.argsort(np.argsort(code, kind="stable"))

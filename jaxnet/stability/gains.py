@@ -3,18 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.errors import check_count
-from jaxnet.limits import require_memory
 from jaxnet.network import Network
-from jaxnet.numerics.padding import bucket, pad
-from jaxnet.numerics.precision import in_float64
-from jaxnet.stability import geodesic
-from jaxnet.stability.specification import (
-    SPLIT_THE_DATA,
-    node_values,
-    require_known_links,
-    require_undirected,
-)
+from jaxnet.numerics import geodesic
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.precision import in_float64
+from jaxnet.stability.checks import SPLIT_THE_DATA, require_known_links, require_undirected
+from jaxnet.statistics.geodesic_gain import GeodesicGain
 
 
 @in_float64
@@ -27,14 +22,13 @@ def geodesic_gain(net: Network, column: str, step: int) -> Float[np.ndarray, "n 
     """
     require_undirected(net)
     require_known_links(net, "A geodesic gain")
-    check_count("step", step)
-    values = node_values(net, column)
-    needed = 9.0 * net.n_nodes**2 + 80.0 * bucket(net._group_sizes.max()) ** 2
+    values = GeodesicGain.of(net, column, step).values
+    needed = 9.0 * net.n_nodes**2 + 80.0 * bucket(net.group_sizes.max()) ** 2
     require_memory(needed, f"A table of geodesic gains for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
 
     gains, links = np.zeros((net.n_nodes,) * 2), np.zeros((net.n_nodes,) * 2, dtype=bool)
-    links[net._links.source, net._links.target] = links[net._links.target, net._links.source] = True
-    for members in net._members:
+    links[net.links.source, net.links.target] = links[net.links.target, net.links.source] = True
+    for members in net.group_members:
         size, padded = len(members), bucket(len(members))
         if step < size:  # no path is longer
             block = np.ix_(members, members) if size < net.n_nodes else ...

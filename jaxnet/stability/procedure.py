@@ -11,17 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
-from jaxnet.dyadic.permutation import PairRows, Permute
-from jaxnet.games.checks import check_sides
-from jaxnet.games.likelihood import LinkCounts
-from jaxnet.numerics.batching import batched_map
+from jaxnet.inference.permutation import padded_rows
+from jaxnet.inference.relabelling import Permute
+from jaxnet.links.checks import check_sides
+from jaxnet.links.rules import LinkCounts
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.numerics.padding import bucket, pad
-from jaxnet.numerics.random import Seed, as_key
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.numerics.shocks import Shocks
+from jaxnet.runtime.batching import batched_map
+from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.random import Seed, as_key
 from jaxnet.stability.first_stage import draw_networks
-from jaxnet.stability.second_stage import Labels, Sample, fit_draw, permuted_statistic, statistic
+from jaxnet.stability.kernels.second_stage import Labels, PairData, fit_draw, permuted_statistic, statistic
 from jaxnet.stability.specification import Specification
 
 if TYPE_CHECKING:
@@ -64,12 +65,12 @@ class Procedure:
         return cls(spec, pad(features, len(features), bucket(features.shape[1])), shocks)
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> PairData:
         """The covariates and links that all draws share."""
         links, design, rows = self.spec.links(), self.spec.design, self.features.shape[1]
         parts = (design.matrix, np.nan_to_num(links), 1.0 - np.isnan(links), self.spec.mirror)
         covariates, present, observed, mirror = jax.device_put([pad(part, rows) for part in parts])
-        return Sample(
+        return PairData(
             covariates, jax.device_put(np.array(design.feature)), LinkCounts(present, observed), mirror
         )
 
@@ -102,10 +103,8 @@ class Procedure:
     ) -> tuple[Float[np.ndarray, "draws terms"], Float[np.ndarray, "draws permutations terms"]]:
         """The statistic of each tested column on each draw: as it is, and under each relabelling."""
         coef = self.maxima.coef
-        net, rows, nodes = self.spec.net, self.features.shape[1], bucket(self.spec.net.n_nodes)
-        group = np.concatenate([net._grouping[0], np.arange(net.n_nodes, nodes)])
+        rows, (lookup, group) = self.features.shape[1], padded_rows(self.spec.net)
         ego, alter = (pad(end, rows, fill=end[0]) for end in self.spec.pairs)
-        lookup = PairRows(*(pad(np.asarray(part), nodes) for part in PairRows.of(net)))
         labels = Labels(*jax.device_put((ego, alter, group, lookup)))
         tasks = np.stack(np.meshgrid(range(len(coef)), range(permutations), columns, indexing="ij"), axis=-1)
         shared = (as_key(seed), self.features, coef, self.sample, labels, self.shocks, permute)

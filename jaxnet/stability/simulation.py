@@ -1,6 +1,5 @@
 """Simulate a pairwise-stable network, along an improving path."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,26 +11,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import FormulaError, check_choice, check_count, warn
-from jaxnet.limits import require_memory
+from jaxnet.formula.coefficients import Coefficients
 from jaxnet.network import Network
-from jaxnet.network.network import Links
-from jaxnet.network.pairs import pair_keys, split_keys
-from jaxnet.network.read import as_network
-from jaxnet.numerics.padding import bucket
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_generator, as_key
+from jaxnet.network.blocks import as_matrix, as_rows, group_rows
+from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
-from jaxnet.stability.checking import Stability, deviation_table
-from jaxnet.stability.dynamics import Path, improve
-from jaxnet.stability.preferences import Preferences, deviations
-from jaxnet.stability.specification import (
-    SPLIT_THE_DATA,
-    Specification,
-    as_matrix,
-    as_rows,
-    require_known_links,
-)
-from jaxnet.terms.coefficients import Coefficients
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_generator, as_key
+from jaxnet.stability.checks import SPLIT_THE_DATA, require_known_links
+from jaxnet.stability.deviations import Stability, deviation_table
+from jaxnet.stability.kernels.dynamics import Path, improve
+from jaxnet.stability.kernels.preferences import Preferences, deviations
+from jaxnet.stability.specification import Specification
 
 Start = Literal["direct", "empty", "complete", "observed"]
 STARTS: tuple[Start, ...] = ("direct", "empty", "complete", "observed")
@@ -107,7 +100,7 @@ def settle(
     shock, limit = draw_taste(seed, shocks, ego.shape), np.asarray(min(max_steps, 2**31 - 2), np.int32)
     links = spec.links() > 0 if start == "observed" else np.full(len(shock), start == "complete")
     steps, cycled, trapped = 0, False, False
-    for number, (members, rows) in enumerate(spec.groups()):
+    for number, (members, rows) in enumerate(group_rows(spec.net)):
         size, padded = len(members), bucket(len(members))
         preferences = spec.preferences(coef, members, rows, padded)
         taste, first = as_matrix(shock[rows], size, padded), as_matrix(links[rows], size, padded)
@@ -118,9 +111,9 @@ def settle(
         trapped = trapped or bool(path.cycled and not path.stable)
 
     table = deviation_table(spec, coef, links, shock, transfers)
-    source, target = split_keys(np.sort(pair_keys(ego, alter)[links & (ego < alter)]))
+    once = links & (ego < alter)
     notes = () if table.empty else (_unstable(len(table), steps, trapped),)
-    network = dataclasses.replace(net, _links=Links(source, target, np.ones(len(source))), notes=notes)
+    network = net.with_links(ego[once], alter[once], notes=notes)
     matrix = np.zeros((net.n_nodes, net.n_nodes))
     matrix[ego, alter] = shock
     return Simulation(network=network, deviations=table, taste=matrix, steps=steps, cycled=cycled)

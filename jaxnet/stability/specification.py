@@ -1,30 +1,27 @@
 """A formula of a stability model, laid out on a network: from its text to the kernels' arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxnet.errors import DataError, FormulaError, check_count, listing
-from jaxnet.limits import require_memory
+from jaxnet.errors import DataError
+from jaxnet.formula.coefficients import Coefficients, coefficient_vector
+from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network import Network
-from jaxnet.network.network import require_network
+from jaxnet.network.blocks import as_matrix, as_rows, group_rows, pair_rows
 from jaxnet.network.pairs import Positions
-from jaxnet.numerics.batching import batched_map
-from jaxnet.numerics.padding import bucket, pad
-from jaxnet.stability.preferences import Preferences
-from jaxnet.stability.statistics import Adjacency, CommonFriends, GeodesicGain, Statistic
-from jaxnet.terms.coefficients import Coefficients, coefficient_vector
-from jaxnet.terms.common_friends import check_common_friends
-from jaxnet.terms.expression import StatisticCall
-from jaxnet.terms.formula import Design, PairFormula, parse_formula
-
-STATISTICS = ("geodesic_gain", "common_friends")
-SPLIT_THE_DATA = "Split the data into networks with group=, or take a subset."
+from jaxnet.runtime.batching import batched_map
+from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.padding import bucket, pad
+from jaxnet.stability.checks import SPLIT_THE_DATA, not_finite, require_undirected
+from jaxnet.stability.kernels.preferences import Preferences
+from jaxnet.statistics.base import Adjacency, Statistic
+from jaxnet.statistics.catalogue import make_statistic, offered
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +30,15 @@ class Specification:
 
     net: Network
     formula: PairFormula
+    statistics: tuple[Statistic, ...]
 
     @classmethod
     def of(cls, text: str, net: Network, networks: int = 1) -> "Specification":
         """Parse and check a formula that is to be evaluated on so many networks."""
         require_undirected(net)
-        formula = parse_formula(text, net, model="a stability model", statistics=STATISTICS)
-        for call in formula.statistics:
-            _statistic(call, net)
+        own, refusals = offered(directed=False, beliefs=False)
+        formula = parse_formula(text, net, model="a stability model", statistics=own, refusals=refusals)
+        statistics = tuple(make_statistic(call, net, {}) for call in formula.statistics)
         width = max(len(formula.statistics), len(formula.features))
         per_pair = 200 + 64 * len(formula.terms) + networks * (2 + 40 * width)
         task, remedy = f"A stability model of {net.n_pairs:,} pairs", SPLIT_THE_DATA
@@ -49,40 +47,31 @@ class Specification:
         require_memory(2.0 * net.n_pairs * per_pair, task, remedy)
         if not net.n_pairs:
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
-        return cls(net, formula)
+        return cls(net, formula, statistics)
 
     @cached_property
     def pairs(self) -> tuple[Positions, Positions]:
         """The ego and alter of each row."""
-        return self.net._all_pairs()
+        return self.net.all_pairs()
 
     @cached_property
     def mirror(self) -> Positions:
         """The row of each reversed pair."""
-        blocks = [(len(members), np.arange(rows.start, rows.stop)) for members, rows in self.groups()]
-        return np.concatenate([as_rows(as_matrix(rows, size, size).T, size) for size, rows in blocks])
+        return pair_rows(self.net, *self.pairs[::-1])
 
     @cached_property
     def design(self) -> Design:
         """The covariates on those rows."""
         return self.formula.design(self.net, *self.pairs)
 
-    def groups(self) -> Iterator[tuple[Int[np.ndarray, " size"], slice]]:
-        """The nodes and the rows of each group that has a pair."""
-        end = 0
-        for members in self.net._members:
-            start, end = end, end + len(members) * (len(members) - 1)
-            if end > start:
-                yield members, slice(start, end)
-
     def links(self) -> Float[np.ndarray, " pairs"]:
         """The link of each row, with NaN where it is unobserved."""
-        return self.net._matrix(self.net._links)[self.pairs]
+        return self.net.sparse_matrix(self.net.links)[self.pairs]
 
     def features(self, links: Bool[np.ndarray, "networks pairs"]) -> Float[np.ndarray, "networks pairs f"]:
         """The value of each feature on each of these networks."""
         values = np.empty((len(self.formula.statistics), *links.shape))
-        for members, rows in self.groups() if len(values) else ():
+        for members, rows in group_rows(self.net) if len(values) else ():
             size = len(members)
             adjacency = as_matrix(links[:, rows], size, bucket(size))
             matrices = batched_map(_evaluate, adjacency, self._statistics(members, bucket(size)))
@@ -121,74 +110,7 @@ class Specification:
         )
 
     def _statistics(self, members: np.ndarray, padded: int) -> tuple[Statistic, ...]:
-        def restricted(statistic: tuple[np.ndarray, int] | None) -> Statistic:
-            if statistic is None:
-                return CommonFriends()
-            return GeodesicGain(jnp.asarray(pad(statistic[0][members], padded)), statistic[1])
-
-        return tuple(restricted(_statistic(call, self.net)) for call in self.formula.statistics)
-
-
-def as_matrix(rows: np.ndarray, size: int, padded: int, fill: float = 0) -> np.ndarray:
-    """One group's rows, on the last axis, as a padded square matrix."""
-    matrix = np.full((*rows.shape[:-1], padded, padded), fill, dtype=rows.dtype)
-    matrix[..., :size, :size][..., ~np.eye(size, dtype=bool)] = rows
-    return matrix
-
-
-def as_rows(matrix: np.ndarray, size: int) -> np.ndarray:
-    """The inverse of `as_matrix`."""
-    return matrix[..., :size, :size][..., ~np.eye(size, dtype=bool)]
-
-
-def not_finite(terms: Sequence[str]) -> DataError:
-    """The error for terms that are infinite or undefined on some network."""
-    return DataError(
-        f"Some network leaves {listing(terms)} infinite or undefined for a pair. Change the formula so that "
-        "it is finite on every network, as with log(1 + x) for log(x)."
-    )
-
-
-def require_undirected(net: Network) -> None:
-    """Refuse all but an undirected network."""
-    require_network(net)
-    if net.directed:
-        raise DataError(
-            "Pairwise stability concerns undirected links, and this network is directed. Read it with "
-            "directed=False, and choose what a one-sided report means with reports=."
-        )
-
-
-def require_known_links(net: Network, task: str) -> None:
-    """Refuse unobserved and half links, for a task that walks the observed network."""
-    net._require_observed(task)
-    net._require_whole_links(task)
-
-
-def node_values(net: Network, column: str) -> Float[np.ndarray, " n"]:
-    """The attribute that a geodesic gain sums."""
-    values = net._attribute(column)
-    if not pd.api.types.is_numeric_dtype(values):
-        raise FormulaError(
-            f"A geodesic gain sums numbers, and {column!r} holds categories. Code it as 0 and 1."
-        )
-    if not (finite := np.isfinite(values.to_numpy(float))).all():
-        raise DataError(
-            f"The attribute {column!r} is infinite for nodes {listing(values.index[~finite])}. Recode it."
-        )
-    return values.to_numpy(float)
-
-
-def _statistic(call: StatisticCall, net: Network) -> tuple[np.ndarray, int] | None:
-    """The values and step of a geodesic gain, or None for common friends."""
-    if call.name == "common_friends":
-        check_common_friends(call)
-        return None
-    match call.arguments, call.options:
-        case ((str() as column, step), ()) | ((str() as column,), (("step", step),)):
-            check_count("step", step)
-            return node_values(net, column), int(step)
-    raise FormulaError("geodesic_gain() takes a node column and a step, as in geodesic_gain(wealth, 2).")
+        return jax.tree.map(lambda values: jnp.asarray(pad(values[members], padded)), self.statistics)
 
 
 def _evaluate(adjacency: Adjacency, statistics: tuple[Statistic, ...]) -> Float[Array, "statistics n n"]:

@@ -9,16 +9,16 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnet.datasets.dyadic import HOMOPHILY, draw, node_design
-from jaxnet.dyadic.effects import Pairs, fit_effects
-from jaxnet.dyadic.existence import informative_pairs
-from jaxnet.dyadic.expansion import bias_and_variance
-from jaxnet.dyadic.links import Link, response
-from jaxnet.dyadic.reciprocity import fit_reciprocity
-from jaxnet.dyadic.transitivity import excess_transitivity
+from jaxnet.dyadic.kernels.effects import Pairs, fit_effects
+from jaxnet.dyadic.kernels.existence import informative_pairs
+from jaxnet.dyadic.kernels.expansion import bias_and_variance
+from jaxnet.dyadic.kernels.reciprocity import fit_reciprocity
+from jaxnet.dyadic.kernels.response import Link, response
+from jaxnet.dyadic.kernels.transitivity import excess_transitivity
 from jaxnet.montecarlo import Report, report, run
 from jaxnet.numerics.diagnosis import is_identified
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed
 
 
 @in_float64

@@ -11,15 +11,16 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxnet import montecarlo
 from jaxnet.datasets.games import Design, link_game_design
 from jaxnet.errors import check_choice
-from jaxnet.games.estimators import Method, estimate
-from jaxnet.games.first_stage import Sample
-from jaxnet.games.game import Game, solve
-from jaxnet.games.layout import Layout
-from jaxnet.games.likelihood import LinkCounts, PerCell, Rule
+from jaxnet.games.bootstrap import node_types
+from jaxnet.games.kernels.estimators import Method, estimate
+from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.game import Game, solve
+from jaxnet.games.kernels.sampling import NodeTypes, draw_sample
 from jaxnet.games.problem import FirstStage
-from jaxnet.games.sampling import NodeTypes, draw_sample, node_types
-from jaxnet.numerics.precision import in_float64
-from jaxnet.numerics.random import Seed, as_generator
+from jaxnet.games.specification import Layout
+from jaxnet.links.rules import LinkCounts, PerCell, Rule
+from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.random import Seed, as_generator
 
 
 @in_float64

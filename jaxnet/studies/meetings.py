@@ -12,7 +12,7 @@ from jaxnet import meetings, montecarlo
 from jaxnet.datasets import meetings as designs
 from jaxnet.errors import JaxnetWarning
 from jaxnet.montecarlo import Report
-from jaxnet.numerics.random import Seed
+from jaxnet.runtime.random import Seed
 
 _WORST_R_HAT = 1.1
 

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxnet import montecarlo, peers
 from jaxnet.datasets import peers as design
 from jaxnet.errors import JaxnetWarning, check_choice
-from jaxnet.numerics.random import Seed
+from jaxnet.runtime.random import Seed
 
 
 def activities(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxnet import montecarlo, stability
 from jaxnet.datasets import stability as design
 from jaxnet.errors import check_choice, check_count
-from jaxnet.numerics.random import Seed
+from jaxnet.runtime.random import Seed
 from jaxnet.stability.procedure import AVERAGES, Average
 
 # The design has no instrument of its own, so the product of the two wealths serves as the excluded term.

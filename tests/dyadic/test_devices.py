@@ -6,19 +6,19 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.dyadic import kernels
-from jaxnet.dyadic.bootstrap import Replicate
-from jaxnet.dyadic.sample import Sample
+from jaxnet.dyadic.kernels.redraw import Replicate
+from jaxnet.dyadic.kernels.tetrads import fit_tetrads, list_links
 from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.tetrads import fit_tetrads, list_links
+from jaxnet.dyadic.used_pairs import UsedPairs
+from jaxnet.formula.expression import Feature
 from jaxnet.numerics.bivariate import normal_covariance
-from jaxnet.terms.expression import Feature
 from tests.dyadic.reference import FORMULA, network, quietly, read
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing, random_tables
 
 
 @pytest.fixture(scope="module")
 def sample():
-    return Sample.of(Specification.read(FORMULA, network(True)), "probit")
+    return UsedPairs.of(Specification.read(FORMULA, network(True)), "probit")
 
 
 def estimate(pairs, observed, lists):

@@ -4,8 +4,9 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import jaxnet as jn
-from jaxnet.dyadic import blocks, kernels, links
+from jaxnet.dyadic import blocks, kernels
 from jaxnet.dyadic.heterogeneity import JointMaximum
+from jaxnet.dyadic.kernels import response as links
 from jaxnet.dyadic.specification import Specification
 from tests.dyadic import reference
 from tests.dyadic.reference import FORMULA, dummies, glm, long, network, quietly, read, tables

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import jaxnet as jn
-from jaxnet.dyadic.permutation import PairRows, permutation_table, permute_nodes, split_regressor
-from jaxnet.terms.cells import make_cells
+from jaxnet.inference.permutation import padded_rows, permutation_table
+from jaxnet.inference.relabelling import permute_nodes, split_regressor
+from jaxnet.network.cells import make_cells
 from tests.helpers import random_network
 
 
@@ -26,8 +27,8 @@ def test_permutations_are_uniform_within_groups():
 def test_pair_rows_follow_the_dense_cells():
     net = random_network((5, 1, 7), directed=True)
     cells = make_cells(net, None)
-    for ego, alter in [net._all_pairs(), (cells.ego, cells.alter)]:
-        np.testing.assert_array_equal(PairRows.of(net).find(ego, alter), np.arange(net.n_pairs))
+    for ego, alter in [net.all_pairs(), (cells.ego, cells.alter)]:
+        np.testing.assert_array_equal(padded_rows(net)[0].find(ego, alter), np.arange(net.n_pairs))
 
 
 def test_the_residual_is_that_of_least_squares():

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.dyadic.permutation import permute_nodes
 from jaxnet.dyadic.qap import permuted_statistics
 from jaxnet.dyadic.specification import Specification
+from jaxnet.inference.relabelling import permute_nodes
 from tests.dyadic.reference import FORMULA, glm, long, network
 from tests.helpers import compiles_nothing, pair_matrix
 

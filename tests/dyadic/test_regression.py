@@ -4,9 +4,9 @@ import pytest
 import statsmodels.api as sm
 
 import jaxnet as jn
-from jaxnet.dyadic.clustering import shared_node_meat
 from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.specification import Specification
+from jaxnet.inference.clusters import shared_node_meat
 from tests import data
 from tests.dyadic.reference import glm, literal_variance, long, network, quietly, read, relations, tables
 

@@ -14,7 +14,7 @@ def test_estimate_and_variance_match_all_tetrads_enumerated(directed):
     net = network(directed, gaps=True)
     links, age = net.adjacency(), net.nodes["age"].to_numpy()
     x = np.stack([pair_matrix(net, "kin"), abs(age[:, None] - age)], axis=-1)
-    tetrads = np.array([four for members in net._members for four in itertools.permutations(members, 4)])
+    tetrads = np.array([four for members in net.group_members for four in itertools.permutations(members, 4)])
     a, b, c, d = tetrads.T
     a, b, c, d = tetrads[(links[a, b] == 1) & (links[c, d] == 1) & (links[a, d] == 0) & (links[c, b] == 0)].T
     copies = 2 if directed else 4  # the orders of four nodes that give one pattern

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxnet as jn
-from jaxnet.games.layout import Layout
-from jaxnet.games.outcomes import outcomes
+from jaxnet.games.kernels.outcomes import outcomes
+from jaxnet.games.specification import Layout
 from tests.games.reference import DenseGame, link_probability
 from tests.helpers import finite_differences, random_network
 

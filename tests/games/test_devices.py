@@ -6,8 +6,8 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.games import kernels
-from jaxnet.games.layout import Model
 from jaxnet.games.problem import prepare
+from jaxnet.games.specification import Model
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing
 
 DATA = jn.datasets.link_game(300, design="comola-dekel", seed=0)

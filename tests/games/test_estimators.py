@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.games.likelihood import LinkCounts
-from jaxnet.games.second_stage import second_stage
+from jaxnet.games.kernels.second_stage import second_stage
+from jaxnet.links.rules import LinkCounts
 from tests.games.reference import DenseGame
 from tests.helpers import finite_differences, random_network
 

@@ -40,3 +40,23 @@ def test_half_links_count_half_on_both_sides():
     net = jn.Network.from_adjacency(reports, directed=False, reports="half")
     links = jn.games.fit("1", net, rule="bilateral").goodness_of_fit(20).tidy().loc["shared partners"].sum()
     assert links["observed"] == pytest.approx(links["mean"], rel=0.12)
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_the_summary_and_describe_match_networkx(directed):
+    net = random_network((25,), directed=directed, density=0.08)
+    graph, described = net.to_networkx(), net.describe()
+    undirected = graph.to_undirected()
+    assert described["transitivity"] == pytest.approx(networkx.transitivity(undirected))
+    assert described["isolates"] == networkx.number_of_isolates(graph)
+    assert described["density"] == pytest.approx(networkx.density(graph))
+    assert net.degree("in").to_dict() == dict(graph.in_degree if directed else graph.degree)
+    if directed:
+        assert 2 * described["mutual pairs"] == pytest.approx(networkx.reciprocity(graph) * net.n_links)
+    check = jn.games.fit("same(caste)", net, rule="directed" if directed else "bilateral").goodness_of_fit(20)
+    observed, caste = check.measures()["observed"], net.nodes["caste"]
+    assert observed["transitivity"] == described["transitivity"]
+    assert observed["links within caste"] == pytest.approx(
+        sum(caste[i] == caste[j] for i, j in graph.edges) / net.n_links
+    )
+    assert len(check.summary().splitlines()) < 16

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.games.layout import Layout
-from jaxnet.terms.statistics import triangles
+from jaxnet.games.specification import Layout
+from jaxnet.network import triangles
 from tests.games.reference import terms
 from tests.helpers import random_network
 
@@ -33,7 +33,7 @@ def test_means_and_squares_match_enumeration(rule, size):
     plain = [*SQUARED[rule], "alter_diffusion(0.3, 3)"]
     formula = " + ".join([*plain, *(f"I({name}**2)" for name in SQUARED[rule])])
     layout = Layout.for_equilibrium(formula, net, rule, "normal", ())
-    cells, (ego, alter) = layout.cells, net._all_pairs()
+    cells, (ego, alter) = layout.cells, net.all_pairs()
     sigma = np.random.default_rng(0).random(len(cells))
     sigma = sigma if rule == "directed" else (sigma + sigma[cells.mirror]) / 2
     beliefs = np.asarray(layout.game.beliefs(jnp.asarray(layout.padded(sigma))))[cells.locate(ego, alter)]
@@ -58,7 +58,7 @@ def test_sparse_triangle_count(monkeypatch):
     reports[7] = rng.random(900) < 0.5  # a hub
     np.fill_diagonal(reports, False)
     net = jn.Network.from_adjacency(reports, directed=False, reports="half")
-    links, adjacency = net._present, net.adjacency()
+    links, adjacency = net.present_links, net.adjacency()
     assert 100 * net.n_links < net.n_nodes**2
     expected = (adjacency @ adjacency)[links.source, links.target]
     np.testing.assert_allclose(triangles.shared_partners(links, net.n_nodes), expected)

@@ -102,7 +102,7 @@ def test_dense_path_with_a_continuous_covariate(first_stage):
 @pytest.mark.parametrize("columns", [["age"], ["age", "kin"]])
 def test_kernel_first_stage(columns):
     net = network("directed")
-    spread = {"age": net.nodes["age"].std(ddof=0), "kin": pair_matrix(net, "kin")[net._all_pairs()].std()}
+    spread = {"age": net.nodes["age"].std(ddof=0), "kin": pair_matrix(net, "kin")[net.all_pairs()].std()}
     bandwidths = {column: 0.8 * spread[column] for column in columns}
     terms = ["absdiff(age)", "alter_indegree()", "reciprocity()"]
     options = {"first_stage": "plug-in", "weight": 0.1, "bandwidths": bandwidths}

@@ -5,7 +5,7 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.meetings import ABC
-from jaxnet.meetings.lasso import lasso, post_lasso
+from jaxnet.meetings.kernels.lasso import lasso, post_lasso
 from jaxnet.meetings.sites import accept
 from tests.meetings.triples import make_triples
 

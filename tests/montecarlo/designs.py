@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnet as jn
-from jaxnet.numerics.random import as_generator
+from jaxnet.runtime.random import as_generator
 
 
 def sample_mean(key, centre=1.0, n=30):

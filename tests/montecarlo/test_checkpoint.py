@@ -10,8 +10,8 @@ import jaxnet as jn
 from jaxnet.montecarlo import run
 from jaxnet.montecarlo.checkpoint import FORMAT
 from jaxnet.montecarlo.design import Design
-from jaxnet.numerics.random import as_generator
-from jaxnet.results.archive import read_archive, write_archive
+from jaxnet.results.storage.archive import read_archive, write_archive
+from jaxnet.runtime.random import as_generator
 from tests.montecarlo.designs import assert_same_draws, sample_mean, shifted, unlucky
 
 SHIFTED = Partial(shifted, np.float64(0))

@@ -57,7 +57,7 @@ def python(script, *arguments, **environment):
 def test_sharding_over_four_devices_changes_nothing(undisturbed, tmp_path):
     script = """
 import sys, jax, numpy as np, jaxnet as jn
-from jaxnet.numerics import batching
+from jaxnet.runtime import batching
 from tests.montecarlo.designs import shifted, solved
 replicate = jax.tree_util.Partial(shifted, np.float64(0))
 pieces, put = set(), jax.device_put
@@ -139,7 +139,7 @@ def test_a_forking_pool_is_refused_before_it_can_hang():
 
 def test_dask_workers_keep_float64_data_and_compile_once(client):
     def misses():
-        from jaxnet.numerics.batching import _compile
+        from jaxnet.runtime.batching import _compile
 
         return _compile.cache_info().misses
 

@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 import jaxnet as jn
 from jaxnet.montecarlo import run
 from jaxnet.montecarlo.design import Design
-from jaxnet.numerics.random import as_generator
-from jaxnet.numerics.settings import current_settings
+from jaxnet.runtime.random import as_generator
+from jaxnet.runtime.settings import current_settings
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing
 from tests.montecarlo.designs import assert_same_draws, sample_mean, shifted, unlucky
 

@@ -9,9 +9,9 @@ from tests.helpers import pair_matrix, random_network, random_tables
 
 def every_pair(net, column):
     """The covariate as models see it, unlisted pairs included."""
-    ego, alter = net._all_pairs()
+    ego, alter = net.all_pairs()
     matrix = np.zeros((net.n_nodes, net.n_nodes))
-    matrix[ego, alter] = net._pair_values([column], ego, alter)[column]
+    matrix[ego, alter] = net.pair_values([column], ego, alter)[column]
     return matrix
 
 
@@ -107,9 +107,9 @@ def test_missing_attributes_are_refused_with_a_remedy_that_works():
     net = knecht(1)
     gaps = net.nodes.index[net.nodes["alcohol_2"].isna()]
     with pytest.raises(jn.DataError, match=rf"nodes {gaps[0]}.*net.drop_missing\('alcohol_2'\)"):
-        net._attribute("alcohol_2")
+        net.attribute("alcohol_2")
     complete = net.drop_missing("alcohol_2")
-    assert len(complete._attribute("alcohol_2")) == 26 - len(gaps)
+    assert len(complete.attribute("alcohol_2")) == 26 - len(gaps)
     assert complete.dropped.nodes.to_numpy().tolist() == [[id, "with no value of 'alcohol_2'"] for id in gaps]
     pd.testing.assert_frame_equal(net.drop_missing().nodes, net.nodes.dropna())
 
@@ -117,7 +117,7 @@ def test_missing_attributes_are_refused_with_a_remedy_that_works():
 def test_unobserved_links_are_refused_with_a_remedy_that_works():
     net = knecht(3)
     with pytest.raises(jn.DataError, match=r"net.drop_unobserved\(\)"):
-        net._require_observed("This model")
+        net.require_observed("This model")
     complete = net.drop_unobserved()
     assert not np.isnan(complete.adjacency()).any()
     silent = np.isnan(net.adjacency()).sum(axis=1) > 20

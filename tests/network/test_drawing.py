@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
 import jaxnet as jn
-from jaxnet.network.layout import layout
+from jaxnet.network.placement import layout
 from tests.helpers import random_network
 
 

@@ -8,7 +8,7 @@ import pyarrow
 import pytest
 
 import jaxnet as jn
-from jaxnet.terms.formula import parse_formula
+from jaxnet.formula.pair_formula import parse_formula
 from tests.network.samples import CLEAN, DYADS, EDGES, NODES, assert_clean, write
 
 SAVED = {
@@ -26,8 +26,10 @@ SAVED = {
     "unmarked utf-16": lambda table: table.to_csv(index=False).encode("utf-16-be"),
     "utf-32": lambda table: table.to_csv(index=False).encode("utf-32"),
     "title": lambda table: "Survey, wave 1; all villages\n,,,\n\n" + table.to_csv(index=False),
-    "blank rows": lambda table: table.to_csv(index=False, lineterminator="\n\n,,\n \n"),
-    "blank columns": lambda table: "," + table.to_csv(index=False, lineterminator=",,\n,"),
+    "blank rows": lambda table: table.to_csv(index=False, lineterminator="\n").replace("\n", "\n\n,,\n \n"),
+    "blank columns": lambda table: (
+        "," + table.to_csv(index=False, lineterminator="\n").replace("\n", ",,\n,")
+    ),
     "padded": lambda table: table.to_csv(index=False, sep=";").replace(";", " ; "),
     "joined": lambda table: table[:1].to_csv(index=False) + table[1:].to_csv(index=False),
 }
@@ -116,8 +118,8 @@ def test_capitals_and_spaces_in_headers(tmp_path):
         *map(shouted, [EDGES, NODES.assign(g=1), DYADS]), directed=True, group="g", unlisted={"km": 9}
     )
     np.testing.assert_array_equal(net.adjacency(), CLEAN.adjacency())
-    assert net._attribute("age").tolist() == NODES["age"].tolist()
-    assert net._pair_values(["km"], np.array([0, 0]), np.array([1, 2]))["km"].tolist() == [0.5, 9]
+    assert net.attribute("age").tolist() == NODES["age"].tolist()
+    assert net.pair_values(["km"], np.array([0, 0]), np.array([1, 2]))["km"].tolist() == [0.5, 9]
 
 
 def test_a_code_page_is_never_guessed_in_silence(tmp_path):
@@ -232,6 +234,6 @@ def test_names_and_cells_are_never_run(tmp_path, monkeypatch):
     code = "open('ran','w')"
     nodes = pd.DataFrame({"id": [code, "b"], code: [code, "=1+1"]})
     net = jn.read_network([(code, "b")], write(tmp_path, nodes.to_csv(index=False)), directed=True)
-    design = parse_formula(f"ego(`{code}`)", net, model="a test").design(net, *net._all_pairs())
+    design = parse_formula(f"ego(`{code}`)", net, model="a test").design(net, *net.all_pairs())
     assert design.matrix.tolist() == [[1, 1], [1, 0]]
     assert not (tmp_path / "ran").exists()

@@ -58,10 +58,10 @@ def test_bad_edges_name_the_cause(rows, options, message):
 def test_undirected_pair_covariates_may_be_listed_either_way():
     dyads = edges(("b", "a", 3.0), columns=("source", "target", "z"))
     net = jn.read_network(edges("ab"), NODES, dyads, directed=False, unlisted=0)
-    assert net._pair_values(["z"], np.array([0, 1, 0]), np.array([1, 0, 2]))["z"].tolist() == [3, 3, 0]
+    assert net.pair_values(["z"], np.array([0, 1, 0]), np.array([1, 0, 2]))["z"].tolist() == [3, 3, 0]
     net = jn.read_network(edges("ab"), NODES, dyads, directed=False)
     with pytest.raises(jn.DataError, match=r"'z' is missing.*\('a', 'c'\).*unlisted="):
-        net._pair_values(["z"], np.array([0]), np.array([2]))
+        net.pair_values(["z"], np.array([0]), np.array([2]))
 
 
 @pytest.mark.parametrize("directed", [True, False])

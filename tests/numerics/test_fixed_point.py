@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxnet.numerics.fixed_point import fixed_point, magnification
-from jaxnet.numerics.precision import matmul
+from jaxnet.runtime.precision import matmul
 from tests.helpers import assert_lowers_for_cuda, finite_differences
 
 MATRIX = np.random.default_rng(0).normal(size=(30, 30)) / 10

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxnet as jn
 from jaxnet.peers import kernels
-from jaxnet.peers.system import System
+from jaxnet.peers.specification import System
 from tests.helpers import finite_differences, random_network
 from tests.peers.literal import bivariate_cdf, dense_means
 

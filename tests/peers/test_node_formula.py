@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.peers.system import System
+from jaxnet.peers.specification import System
 from tests.helpers import random_network
 from tests.peers.literal import dense_means, dummies
 

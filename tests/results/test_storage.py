@@ -15,9 +15,9 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.results import kinds
 from jaxnet.results.fit import label
-from jaxnet.results.storage import save
+from jaxnet.results.storage import kinds
+from jaxnet.results.storage.saving import save
 from tests.helpers import random_network, random_tables
 from tests.results.sameness import assert_same
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.results.encoding import field_names
-from jaxnet.results.kinds import KINDS, class_of, kind_of
+from jaxnet.results.storage.encoding import field_names
+from jaxnet.results.storage.kinds import KINDS, class_of, kind_of
 from tests.results.sameness import assert_same
-from tests.results.stored.make import FOLDER, STATISTICS, answer, read
+from tests.results.stored.make import FOLDER, STATISTICS, answer, listed_fields, read
 
 ANSWERS = read("answers.json")
 ADVICE = "See 'Adding or changing a result class' in docs/storage.md."
@@ -63,13 +63,13 @@ def test_every_result_class_has_a_name_in_files():
 
 def test_no_kind_has_gone_or_changed_its_fields():
     now = {kind: set(field_names(class_of(kind))) for kind in KINDS}
-    assert now == {kind: set(fields) for kind, fields in read("fields.json").items()}, ADVICE
+    assert now == listed_fields(), ADVICE
     assert [kind_of(class_of(kind)) for kind in KINDS] == list(KINDS)
 
 
 def test_a_network_has_only_the_fields_that_are_stored():
     stored = {"nodes", "_links", "directed", "group", "_pairs", "notes", "dropped", "_reports"}
-    assert set(field_names(jn.Network)) == stored, "Add the new field to jaxnet/results/layouts.py."
+    assert set(field_names(jn.Network)) == stored, "Add the new field to jaxnet/results/storage/layouts.py."
 
 
 def test_every_kind_is_in_a_stored_file():

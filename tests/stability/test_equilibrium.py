@@ -129,7 +129,7 @@ def test_the_pair_that_moves_is_chosen_uniformly():
     ("formula", "options", "error", "message"),
     [
         ("alter_degree()", {}, jn.FormulaError, "cannot enter a stability model"),
-        ("geodesic_gain(w)", {}, jn.FormulaError, "a node column and a step"),
+        ("geodesic_gain(w)", {}, jn.FormulaError, r"Write geodesic_gain\(column, step\)"),
         ("common_friends(w)", {}, jn.FormulaError, "no arguments"),
         ("log(common_friends())", {}, jn.DataError, r"'log\(common_friends\(\)\)' infinite"),
         ("kin", {"taste": np.zeros((3, 3))}, jn.DataError, "21 x 21"),

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
-from jaxnet.results.encoding import field_names
-from jaxnet.results.kinds import KINDS, class_of
-from jaxnet.results.storage import FORMAT
+from jaxnet.results.storage.encoding import field_names
+from jaxnet.results.storage.kinds import KINDS, class_of
+from jaxnet.results.storage.saving import FORMAT
 from tests.helpers import random_network
 
 FOLDER = Path(__file__).parent
@@ -120,8 +120,13 @@ def write(name, content):
     (FOLDER / name).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
+def listed_fields():
+    return {path.stem: set(path.read_text().split()) for path in FOLDER.glob("fields/*.txt")}
+
+
 def main():
-    write("fields.json", {kind: field_names(class_of(kind)) for kind in KINDS} | read("fields.json"))
+    for kind in KINDS.keys() - listed_fields().keys():
+        (FOLDER / f"fields/{kind}.txt").write_text("\n".join(field_names(class_of(kind))) + "\n")
     for name, make in EXAMPLES.items():
         path = FOLDER / f"{name}-v{FORMAT.version}.jaxnet"
         if not path.exists():

@@ -1,0 +1,42 @@
+"""What can go wrong in a dyadic fit, each with its message."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.errors import FormulaError, listing, warn
+from jaxnet.network import Network
+
+
+def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> None:
+    """Refuse regressors of an undirected link that depend on which end comes first."""
+    if lopsided.any():
+        raise FormulaError(
+            f"An undirected link has no first end, but the value of {listing(np.asarray(names)[lopsided])} "
+            "changes when the ends swap. Use symmetric terms, such as I(ego(x) + alter(x)), absdiff(x) and "
+            "same(x), or let each side decide with jaxnet.games.fit."
+        )
+
+
+_LARGE_CORRECTION = 3  # in standard errors
+
+
+def correction_notes(names: Sequence[str], estimates: Estimates, net: Network) -> list[str]:
+    """Warn where a correction of first order may not be enough."""
+    notes = []
+    if (
+        large := np.abs(estimates.bias[:-1]) > _LARGE_CORRECTION * estimates.vcov.diagonal()[:-1] ** 0.5
+    ).any():
+        notes.append(
+            warn(
+                f"The bias correction moved {listing(np.asarray(names)[large])} by over {_LARGE_CORRECTION} "
+                "standard errors, so the bias that remains may matter. tetrad_logit() needs no correction."
+            )
+        )
+    if net.has_half_links:
+        notes.append(
+            warn("Half links vary less than whole ones, so the bias correction overstates the bias.")
+        )
+    return notes

@@ -1,0 +1,150 @@
+"""Joint maximum likelihood with an effect for each sender and receiver, and no dummy columns.
+
+The index of a pair is x_ij'β + a_i + b_j (Dzemski 2019). The information of the effects is two diagonals and
+one matrix of weights, so conjugate gradients solve it in O(n²). An undirected network (Graham 2017) is the
+same problem with symmetric data: then a = b, and every pair counts twice.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+from jax.scipy.special import logit, ndtri
+from jaxtyping import Array, Bool, Float
+
+from jaxnet.dyadic.kernels.response import Link, newton_terms
+from jaxnet.numerics.sandwich import solve_information
+from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
+from jaxnet.runtime.precision import einsum, matmul
+from jaxnet.runtime.tiling import in_tiles
+
+Matrix = Float[Array, "*blocks n n"]
+Mask = Bool[Array, "*blocks n n"]
+Effects = Float[Array, "2 *blocks n"]
+Parameters = Float[Array, " parameters"]
+
+
+_QUANTILES: dict[Link, Callable[[Array], Array]] = {"probit": ndtri, "logit": logit, "linear": jnp.asarray}
+
+
+class Pairs(NamedTuple):
+    """A network as matrices, or a stack of separate networks along leading axes.
+
+    `used` marks the pairs in the likelihood. A vector of parameters holds the p coefficients, then all
+    sender effects, then all receiver effects.
+    """
+
+    regressors: Float[Array, "p *blocks n n"]
+    links: Matrix
+    used: Mask
+
+    def split(self, parameters: Parameters) -> tuple[Float[Array, " p"], Effects]:
+        """The coefficients, and the effects of senders and of receivers."""
+        p = len(self.regressors)
+        return parameters[:p], parameters[p:].reshape(2, *self.links.shape[:-1])
+
+    def predictor(self, parameters: Parameters) -> Matrix:
+        """x_ij'β + a_i + b_j: the design matrix, dummies included, times a vector."""
+        coef, effects = self.split(parameters)
+        return sum((coef[k] * self.regressors[k] for k in range(len(coef))), start=spread(effects))
+
+    def totals(self, values: Matrix) -> Parameters:
+        """The transposed design matrix times a value for each pair."""
+        weighted = matmul(self.regressors.reshape(len(self.regressors), values.size), values.ravel())
+        return jnp.concatenate([weighted, margins(values).ravel()])
+
+
+def spread(effects: Effects) -> Matrix:
+    """a_i + b_j."""
+    return effects[0][..., :, None] + effects[1][..., None, :]
+
+
+def margins(values: Matrix, by: Effects | None = None) -> Effects:
+    """Row sums weighted by `by[1]` and column sums weighted by `by[0]`; plain sums by default."""
+    by = jnp.ones((2, *values.shape[:-1]), values.dtype) if by is None else by
+    return jnp.stack([einsum("...ij,...j->...i", values, by[1]), einsum("...ij,...i->...j", values, by[0])])
+
+
+class Information(NamedTuple):
+    """The information of all parameters, with the effects eliminated.
+
+    Attributes:
+        weight: Each pair's information about its index.
+        noise: The variance of each effect, to first order: one over its total weight, or 0 if it has none.
+        loadings: The effects that fit each regressor best.
+        profile: The information of the coefficients, Σ weight x̃ x̃', with x̃ net of those effects.
+    """
+
+    weight: Matrix
+    noise: Effects
+    loadings: Float[Array, "p effects"]
+    profile: Float[Array, "p p"]
+
+    @classmethod
+    def of(cls, pairs: Pairs, weight: Matrix) -> "Information":
+        """The information at these weights, which are 0 on pairs not used."""
+        p, total = len(pairs.regressors), margins(weight)
+        noise = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1), 0)
+
+        def eliminate(regressor: Matrix) -> tuple[Array, Array, Array]:
+            column = pairs.totals(weight * regressor)
+            loading = _solve_effects(weight, noise, column[p:])
+            fitted = loading.reshape(total.shape)
+            return column, loading, (total * fitted + margins(weight, fitted)).ravel()
+
+        columns, loadings, reproduced = jax.lax.map(eliminate, pairs.regressors)
+        # In this form the solver's error enters squared, so a regressor that the effects absorb gives zero.
+        cross = matmul(loadings, (columns[:, p:] - reproduced / 2).T)
+        return cls(weight, noise, loadings, columns[:, :p] - cross - cross.T)
+
+    def solve(self, right: Parameters) -> Parameters:
+        """information⁻¹ right. A constant may pass from senders to receivers, which moves no index."""
+        p = len(self.profile)
+        coef = solve_information(self.profile, right[:p] - matmul(self.loadings, right[p:]))
+        effects = _solve_effects(self.weight, self.noise, right[p:]) - matmul(coef, self.loadings)
+        return jnp.concatenate([coef, effects])
+
+
+@functools.partial(jax.jit, static_argnames="link")
+def fit_effects(pairs: Pairs, link: Link, max_steps: int | Array = 100) -> Maximum:
+    """Maximise the likelihood over coefficients and effects together, by Newton's method.
+
+    For a probit or logit, first narrow `pairs.used` with `informative_pairs`. In the result `coef` holds all
+    parameters, and `information` is the p x p observed information of the coefficients.
+    """
+
+    def evaluate(parameters: Parameters) -> Evaluation:
+        terms = functools.partial(newton_terms, link=link)
+        loglik, residual, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.links, pairs.used)
+        score, information = pairs.totals(residual), Information.of(pairs, curvature)
+        # Taking the step here keeps n x n arrays out of the state that the search copies.
+        return Evaluation(loglik, score, (information.solve(score), information.profile))
+
+    maximum = maximise(evaluate, _start(pairs, link), solve=lambda found, _: found[0], max_steps=max_steps)
+    return maximum._replace(information=maximum.information[1])
+
+
+def _start(pairs: Pairs, link: Link) -> Parameters:
+    """No coefficients, and effects that roughly match the degrees."""
+    dtype = pairs.regressors.dtype
+    links, trials = margins((pairs.links * pairs.used).astype(dtype)), margins(pairs.used.astype(dtype))
+    quantile = _QUANTILES[link]
+    effects = quantile((links + 0.5) / (trials + 1)) - quantile((links.sum() + 1) / (trials.sum() + 2)) / 2
+    return jnp.concatenate([jnp.zeros(len(pairs.regressors), dtype), effects.ravel()])
+
+
+def _solve_effects(
+    weight: Matrix, noise: Effects, right: Float[Array, " effects"]
+) -> Float[Array, " effects"]:
+    """Conjugate gradients on the effects' own information, scaled to a unit diagonal."""
+    scale, eps = jnp.sqrt(noise), float(jnp.finfo(weight.dtype).eps)
+    ridge = eps ** (2 / 3)  # the matrix is singular, and rounding must not grow along its null space
+
+    def apply(effects: Effects) -> Effects:
+        return (1 + ridge) * effects + scale * margins(weight, scale * effects)
+
+    solution, _ = cg(apply, scale * right.reshape(scale.shape), tol=eps**0.5, maxiter=scale.shape[-1] + 100)
+    return (scale * solution).ravel()

@@ -1,0 +1,135 @@
+"""The pairs that a model with node effects can use, and what it must leave out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxnet.dyadic.blocks import Blocks
+from jaxnet.dyadic.kernels.effects import Information, Pairs
+from jaxnet.dyadic.kernels.existence import informative_pairs
+from jaxnet.dyadic.kernels.response import Link
+from jaxnet.dyadic.specification import Specification
+from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
+from jaxnet.network import Network
+from jaxnet.numerics.diagnosis import check_maximum
+from jaxnet.numerics.scoring import Maximum
+
+NO_LINKS, ALL_LINKS = "no links", "linked to all"
+_ABSORBED = 1e-11  # of a regressor's sum of squares: what rounding may leave of it
+
+
+@dataclass(frozen=True, eq=False)
+class UsedPairs:
+    """A network's regressors and links on a device, narrowed to the informative pairs."""
+
+    blocks: Blocks
+    names: tuple[str, ...]
+    pairs: Pairs
+    reach: Float[np.ndarray, " p"]  # the most that a regressor can amount to, net of node effects
+
+    @classmethod
+    def of(cls, specification: Specification, link: Link) -> "UsedPairs":
+        """Evaluate the formula. The effects take the place of its intercept."""
+        blocks = Blocks.of(specification.net)
+        names, _, values = blocks.regressors(specification, intercept=False)
+        reach = 2 * np.ptp(values, axis=(1, 2, 3))
+        regressors, links, used = jax.block_until_ready(
+            jax.device_put((values, blocks.links(), blocks.observed()))
+        )
+        used = used if link == "linear" else informative_pairs(links, used)
+        return cls(blocks, names, Pairs(regressors, links, used), reach)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The pairs in use."""
+        return int(np.count_nonzero(self.pairs.used)) // (1 if self.blocks.net.directed else 2)
+
+    def kept(self) -> Bool[np.ndarray, "2 n"]:
+        """Whether each node is in use as a sender, and as a receiver."""
+        used = np.asarray(self.pairs.used)
+        return np.stack([used.any(axis=axis).ravel()[self.blocks.seat] for axis in (-1, -2)])
+
+    def dropped(self) -> pd.DataFrame:
+        """The nodes that are not in use: their `id`, their `role` and the `reason`."""
+        net, frames = self.blocks.net, []
+        present, missing = (
+            links if net.directed else links.both_ways()
+            for links in (net.present_links, net.unobserved_links)
+        )
+        for side, (role, kept) in enumerate(zip(roles(net), self.kept(), strict=False)):
+            degree = np.bincount(present.target if side else present.source, present.value, net.n_nodes)
+            partners = net.group_sizes[net.group_codes] - 1
+            partners = partners - np.bincount(
+                missing.target if side else missing.source, minlength=net.n_nodes
+            )
+            reasons = {
+                "no observed pairs": partners == 0,
+                NO_LINKS: degree == 0,
+                ALL_LINKS: degree == partners,
+            }
+            reason = np.select(list(reasons.values()), list(reasons), "links fixed by the degrees")
+            frames.append(pd.DataFrame({"id": net.nodes.index[~kept], "role": role, "reason": reason[~kept]}))
+        return pd.concat(frames, ignore_index=True)
+
+    def notes(self, dropped: pd.DataFrame) -> list[str]:
+        """Warn of what was left out."""
+        net = self.blocks.net
+        lost = net.n_observed - self.nobs
+        if not lost and dropped.empty:
+            return []
+        nodes = [f"the {role}s {listing(ids)}" for role, ids in dropped.groupby("role", sort=False)["id"]]
+        parts = [*nodes, f"{lost:,} pairs in all"] if lost else nodes
+        return [warn(f"Left out what has no finite node effects: {'; '.join(parts)}. See .dropped.")]
+
+    def check_identified(self) -> None:
+        """Refuse a sample with no pairs, and regressors that the effects absorb."""
+        if not self.nobs:
+            raise IdentificationError(
+                "The degrees alone predict every link, so node effects leave nothing to explain. The networks "
+                "are too small or too sparse: fit without fixed effects."
+            )
+        net_of_effects, squares = map(np.asarray, _sums_of_squares(self.pairs))
+        scale = np.sqrt(np.where(squares > 0, squares, 1))
+        unit = net_of_effects / np.outer(scale, scale)
+        if absorbed := [
+            name for name, left in zip(self.names, unit.diagonal(), strict=True) if left < _ABSORBED
+        ]:
+            raise IdentificationError(
+                f"The fixed effects absorb {listing(absorbed, most=10)}: on the pairs in use, each such term "
+                "is a value of one end plus a value of the other. Remove it, or fit without fixed effects."
+            )
+        values, vectors = np.linalg.eigh(unit)
+        if values.min(initial=1) < _ABSORBED:
+            involved = np.asarray(self.names)[np.abs(vectors[:, 0]) > 1e-4]
+            raise IdentificationError(
+                f"The terms {listing(involved, most=10)} are collinear with each other or with the fixed "
+                "effects, which absorb a combination of them. Remove one of them."
+            )
+
+    def check_maximum(self, maximum: Maximum) -> None:
+        """Refuse coefficients that are infinite or not reached. `maximum.information` is theirs alone."""
+        if self.names:
+            coef = np.asarray(maximum.coef)[: len(self.names)]
+            check_maximum(maximum._replace(coef=coef), np.diag(self.reach), self.names)  # type: ignore[arg-type]
+        elif not maximum.converged:
+            raise ConvergenceError(
+                "The node effects did not converge. Leave out the nodes of extreme degree."
+            )
+
+
+def roles(net: Network) -> list[str]:
+    """What a node has an effect as."""
+    return ["sender", "receiver"] if net.directed else ["node"]
+
+
+@jax.jit
+def _sums_of_squares(pairs: Pairs) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+    """Of the regressors net of the effects, and as they are."""
+    weight = pairs.used.astype(pairs.regressors.dtype)
+    squares = jax.lax.map(lambda regressor: jnp.sum(weight * regressor**2), pairs.regressors)
+    return Information.of(pairs, weight).profile, squares

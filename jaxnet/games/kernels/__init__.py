@@ -1,0 +1,20 @@
+"""The pure functions under the link games, for `jit` and `vmap`. None raises or prints."""
+
+from jaxnet.games.kernels.estimators import Estimate, nested, npl, two_step
+from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.game import Game, solve, spectral_radius
+from jaxnet.games.kernels.sampling import draw_counts
+from jaxnet.links.rules import LinkCounts
+
+__all__ = [
+    "Estimate",
+    "Game",
+    "LinkCounts",
+    "Sample",
+    "draw_counts",
+    "nested",
+    "npl",
+    "solve",
+    "spectral_radius",
+    "two_step",
+]

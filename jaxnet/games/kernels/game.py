@@ -1,0 +1,129 @@
+"""A link game as arrays: beliefs, best responses and equilibrium."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxnet.formula.expression import Feature
+from jaxnet.links.rules import Mirror, PerCell, Rule, link_probability
+from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
+from jaxnet.numerics.shocks import Shocks
+from jaxnet.runtime.precision import matmul
+from jaxnet.statistics.base import Statistic
+from jaxnet.statistics.forms.tables import PerType, Table
+
+Coef = Float[Array, " p"]
+Beliefs = Float[Array, "cells features"]
+
+
+class Game(eqx.Module):
+    """Everything about a game but its coefficients. Its size depends on the types, not on the nodes.
+
+    Ordered pairs are grouped in cells, and `sigma` always means one link probability for each cell. A feature
+    is a network statistic or a function of some, and beliefs are expected features. Cells with no pairs
+    are padding.
+
+    Attributes:
+        counts: The nodes of each type in each group.
+        slot: Each cell's position in the flattened table of groups x ego types x alter types.
+        mirror: The cell of the reversed pairs.
+        pairs: The ordered pairs in each cell.
+        covariates: What multiplies each coefficient, apart from its feature.
+        feature_of: The feature that multiplies each coefficient, or -1.
+    """
+
+    counts: PerType
+    slot: Int[Array, " cells"]
+    mirror: Mirror
+    pairs: PerCell
+    covariates: Float[Array, "cells p"]
+    statistics: tuple[Statistic, ...]
+    features: tuple[Feature, ...] = eqx.field(static=True)
+    feature_of: tuple[int, ...] = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
+    shocks: Shocks = eqx.field(static=True)
+
+    def table(self, values: PerCell) -> Table:
+        """Values of cells as a table of types, with zeros where there are no pairs."""
+        groups, types = self.counts.shape
+        flat = jnp.zeros(groups * types * types, values.dtype).at[self.slot].add(values * (self.pairs > 0))
+        return flat.reshape(groups, types, types)
+
+    def beliefs(self, sigma: PerCell, *, realised: bool = False) -> Beliefs:
+        """The expected features when links form independently with probabilities `sigma`.
+
+        A polynomial gets the term ½ f'' Var γ for each statistic, which makes the mean of a square exact.
+        With `realised`, `sigma` holds the links themselves, of a game in which each pair is a cell.
+        """
+        table = self.table(sigma)
+        means = [statistic.mean(table, self.counts).ravel()[self.slot] for statistic in self.statistics]
+        columns = []
+        for feature in self.features:
+            value = feature.evaluate(means, jnp)
+            if feature.statistic is None and feature.is_polynomial and not realised:
+                for number in feature.inputs:
+                    variance = self.statistics[number].variance(table, self.counts).ravel()[self.slot]
+                    value += _curvature(feature, means, number) * variance / 2
+            columns.append(value)
+        return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(sigma), 0), sigma.dtype)
+
+    def design(self, beliefs: Beliefs) -> Float[Array, "cells p"]:
+        """The regressors z_ij."""
+        ones = jnp.ones_like(self.pairs)
+        return self.covariates * jnp.stack(
+            [beliefs[:, k] if k >= 0 else ones for k in self.feature_of], axis=1
+        )
+
+    def index(self, coef: Coef, beliefs: Beliefs) -> PerCell:
+        """z_ij'θ: what i expects to gain from a link with j, before the shock."""
+        return self.direct_index(coef) + jnp.sum(self.sensitivity(coef) * beliefs, axis=1)
+
+    def direct_index(self, coef: Coef) -> PerCell:
+        """The part of the index that does not depend on the network."""
+        return matmul(self.covariates, jnp.where(jnp.array(self.feature_of) < 0, coef, 0))
+
+    def sensitivity(self, coef: Coef) -> Beliefs:
+        """The derivative of the index in each belief."""
+        uses = jnp.array(self.feature_of)[:, None] == jnp.arange(len(self.features))[None, :]
+        return matmul(self.covariates, jnp.where(uses, coef[:, None], 0))
+
+    def link_probability(self, index: PerCell) -> PerCell:
+        """The probability of a link, given each side's index."""
+        return link_probability(index, self.mirror, self.rule, self.shocks)
+
+    def respond(self, coef: Coef, sigma: PerCell) -> PerCell:
+        """Γ(σ; θ): the link probabilities when everyone best responds to `sigma`."""
+        return self.link_probability(self.index(coef, self.beliefs(sigma))) * (self.pairs > 0)
+
+
+@eqx.filter_jit
+def solve(
+    game: Game, coef: Coef, start: PerCell | None = None, *, nearest: bool = False, newton_steps: int = 30
+) -> FixedPoint:
+    """An equilibrium σ = Γ(σ; θ), differentiable in `coef` and in the game's arrays.
+
+    Best responses are iterated from `start`, by default the link probabilities without network effects
+    (Algorithm 1 of Comola and Dekel), and Newton's method takes over if they cycle. With `nearest`, Newton's
+    method goes first, and may return an unstable equilibrium.
+    """
+    first = (game.link_probability(game.direct_index(coef)) if start is None else start) * (game.pairs > 0)
+    return fixed_point(
+        lambda sigma: game.respond(coef, sigma), first, newton_steps=newton_steps, nearest=nearest
+    )
+
+
+@eqx.filter_jit
+def spectral_radius(game: Game, coef: Coef, sigma: PerCell) -> Float[Array, ""]:
+    """The spectral radius of ∂Γ/∂σ. Below one, best responses return to the equilibrium: it is stable."""
+    return magnification(lambda sigma: game.respond(coef, sigma), sigma)
+
+
+def _curvature(feature: Feature, means: list[PerCell], number: int) -> PerCell:
+    """The feature's second derivative in one statistic."""
+    ones = jnp.ones_like(means[number])
+
+    def value(x: PerCell) -> PerCell:
+        return feature.evaluate([*means[:number], x, *means[number + 1 :]], jnp)
+
+    return jax.jvp(lambda x: jax.jvp(value, (x,), (ones,))[1], (means[number],), (ones,))[1]

@@ -1,0 +1,90 @@
+"""The variance of the two-step estimator's score, with the first stage inside it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxnet.games.kernels.first_stage import (
+    Sample,
+    expected_sample,
+    first_stage,
+    link_frequencies,
+    raw_frequencies,
+)
+from jaxnet.games.kernels.game import Beliefs, Coef, Game
+from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.links.rules import PerCell, both_sides, link_odds, share_of_link
+from jaxnet.runtime.precision import matmul
+
+Slopes = Float[Array, "cells p"]
+Matrix = Float[Array, "p p"]
+
+
+class Expansion(NamedTuple):
+    """The fitted model to first order. One link's score is `slope` x (G - p).
+
+    Attributes:
+        probability: p.
+        noise: p (1 - p).
+        slope: The gradient of the link's log odds in the coefficients.
+        response: The derivative of p in the beliefs of the cell's own ordered pair.
+    """
+
+    probability: PerCell
+    noise: PerCell
+    slope: Slopes
+    response: Beliefs
+
+
+def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
+    """The expansion at these coefficients and beliefs."""
+    odds = link_odds(game.index(coef, beliefs), game.mirror, game.rule, game.shocks)
+    noise = jnp.exp(odds.log_p + odds.log_q)
+    slope = both_sides(odds.slope[:, None] * game.design(beliefs), game.mirror, game.rule)
+    return Expansion(
+        jnp.exp(odds.log_p), noise, slope, (noise * odds.slope)[:, None] * game.sensitivity(coef)
+    )
+
+
+def exact_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
+    """Σ ψ ψ' p (1 - p) over independent links, where ψ is the score's total derivative in the link."""
+    total = fitted.slope - _through_first_stage(game, smoother, sample, fitted, fitted.probability)
+    return link_sum(game, sample.counts.observed * fitted.noise, total, total)
+
+
+def leung_first_stage_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
+    """S of Leung's Theorem 3, which under smoothing is Ω of his Theorem 4: the first stage's part alone."""
+    frequency = link_frequencies(game, smoother, sample.counts)
+    part = _through_first_stage(game, smoother, sample, fitted, raw_frequencies(sample.counts))
+    return link_sum(game, sample.counts.observed * frequency * (1 - frequency), part, part)
+
+
+def comola_dekel_meat(game: Game, sample: Sample, beliefs: Beliefs, fitted: Expansion) -> Matrix:
+    """Ψ of Comola and Dekel's eq. 112, for a game in which each pair is a cell."""
+    assert sample.sums is not None
+    surprise = jnp.sum(fitted.response * (sample.sums - beliefs), axis=1)
+    residual = sample.counts.links - fitted.probability - both_sides(surprise, game.mirror, game.rule)
+    return link_sum(game, sample.counts.observed * residual**2, fitted.slope, fitted.slope)
+
+
+def link_sum(game: Game, weights: PerCell, left: Slopes, right: Slopes) -> Matrix:
+    """Σ weights x left x right' over cells, with each link counted once."""
+    return share_of_link(game.rule) * matmul(left.T, weights[:, None] * right)
+
+
+def _through_first_stage(
+    game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, sigma: PerCell
+) -> Slopes:
+    """Minus the derivative of the expected score in one link of each cell, by way of the beliefs."""
+    observed = sample.counts.observed
+    _, pull_back = jax.vjp(
+        lambda sigma: first_stage(game, smoother, expected_sample(game, sample, sigma)), sigma
+    )
+
+    def for_coefficient(slope: PerCell) -> PerCell:
+        (by_cell,) = pull_back((observed * slope)[:, None] * fitted.response)
+        return both_sides(by_cell, game.mirror, game.rule) / jnp.maximum(observed, 1)
+
+    return jax.lax.map(for_coefficient, fitted.slope.T).T

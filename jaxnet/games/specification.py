@@ -1,0 +1,171 @@
+"""From a formula and a network to a `Game`, and from its cells back to nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxnet.errors import DataError, FormulaError, check_choice
+from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
+from jaxnet.games.kernels.game import Game
+from jaxnet.games.statistics import with_mean
+from jaxnet.links.draws import draw_network
+from jaxnet.links.rules import RULES, Rule
+from jaxnet.network import Network
+from jaxnet.network.cells import Cells, make_cells
+from jaxnet.network.io.tables import Table
+from jaxnet.network.network import as_network
+from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.runtime.compiling import Function, compiled
+from jaxnet.runtime.padding import bucket, pad, padded_width
+from jaxnet.statistics.base import Statistic
+from jaxnet.statistics.catalogue import (
+    Functions,
+    Statistics,
+    built_in,
+    make_statistic,
+    named_functions,
+    offered,
+    used_functions,
+)
+from jaxnet.statistics.custom import Custom
+
+_SMALL_TABLE = 24
+_FEW_CELLS = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A formula with its rule, its shocks and the user's statistics."""
+
+    formula: PairFormula
+    rule: Rule
+    shocks: Shocks
+    functions: Functions
+
+    @classmethod
+    def parse(cls, text: str, net: Network, rule: Rule, shocks: Shocks, statistics: Statistics) -> "Model":
+        check_choice("rule", rule, RULES)
+        check_choice("shocks", shocks, SHOCKS)
+        own, refusals = offered(directed=rule == "directed", beliefs=True)
+        functions = named_functions(statistics)
+        if taken := [name for name in functions if name in own]:
+            raise FormulaError(f"A statistic cannot be called {taken[0]!r}, like a built-in one. Rename it.")
+        formula = parse_formula(
+            text, net, model=f"a {rule} link game", statistics=[*own, *functions], refusals=refusals
+        )
+        return cls(formula, rule, shocks, used_functions(formula.statistics, functions))
+
+    @property
+    def kinds(self) -> list[type[Statistic]]:
+        """The class of each statistic in the formula."""
+        return [
+            Custom if call.name in self.functions else built_in()[call.name]
+            for call in self.formula.statistics
+        ]
+
+    @property
+    def has_means(self) -> bool:
+        """Whether every statistic has a mean between types. If not, each node must be its own type."""
+        return all(kind.has("mean") for kind in self.kinds)
+
+    @property
+    def solves_by_type(self) -> bool:
+        """Whether nodes of one type are alike in equilibrium. If not, solving takes the dense path."""
+        return self.has_means and not self.formula.pair_columns
+
+    def cells(self, net: Network, node_columns: Sequence[str] | None, pair_columns: Sequence[str]) -> Cells:
+        """Cells by these columns, or one for each pair, within the memory that a fit of this model takes."""
+        bytes_per_cell = 250 + 50 * len(self.formula.terms) + 50 * len(self.formula.features)
+        return make_cells(net, node_columns, pair_columns, bytes_per_cell=bytes_per_cell)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A model laid out on the cells of a network."""
+
+    model: Model
+    net: Network
+    cells: Cells
+    design: Design
+    game: Game
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names."""
+        return self.design.names
+
+    @classmethod
+    def of(cls, model: Model, net: Network, cells: Cells, like: "Layout | None" = None) -> "Layout":
+        """`like` fixes the coding of categories, so that coefficients carry over to changed data."""
+        if not len(cells):
+            raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
+        design = model.formula.design(net, cells.ego, cells.alter, like.design if like else None)
+        types = cells.types
+        groups, width = types.counts.shape
+        # Small games all get one shape, since for them compiling costs far more than the padding does.
+        least = _SMALL_TABLE if groups <= 2 else 8
+        padded, size = max(padded_width(width), least), bucket(len(cells), least=least**2)
+
+        def by_type(values: np.ndarray) -> np.ndarray:
+            table = np.zeros((groups, padded))
+            table[types.group, types.kind] = values
+            return table
+
+        slot = (cells.slot // width**2 * padded + cells.slot // width % width) * padded + cells.slot % width
+        # A game at given coefficients reads only the nodes, so its rule says whether links are directed.
+        nodes = (
+            net
+            if net.directed == (model.rule == "directed")
+            else net.with_links(*np.zeros((2, 0), int), directed=not net.directed)
+        )
+        statistics = [
+            with_mean(
+                make_statistic(call, nodes, model.functions, like.net if like else None), call.name, nodes
+            )
+            for call in model.formula.statistics
+        ]
+        arrays = {
+            "counts": pad(types.counts.astype(float), groups, padded),
+            "slot": pad(slot, size, fill=slot[0]),
+            "mirror": np.concatenate([cells.mirror, np.arange(len(cells), size)]),
+            "pairs": pad(cells.pairs, size),
+            "covariates": pad(design.matrix, size),
+            "statistics": jax.tree.map(by_type, tuple(statistics)),
+        }
+        game = Game(
+            **jax.device_put(arrays),
+            features=model.formula.features,
+            feature_of=design.feature,
+            rule=model.rule,
+            shocks=model.shocks,
+        )
+        return cls(model, net, cells, design, game)
+
+    @classmethod
+    def for_equilibrium(
+        cls, formula: str, nodes: Network | Table, rule: Rule, shocks: Shocks, statistics: Statistics
+    ) -> "Layout":
+        """The coarsest layout on which the equilibrium is exact."""
+        net = as_network(nodes, directed=rule == "directed")
+        model = Model.parse(formula, net, rule, shocks, statistics)
+        columns = model.formula.node_columns if model.solves_by_type else None
+        return cls.of(model, net, model.cells(net, columns, ()))
+
+    def draw(self, rng: np.random.Generator, sigma: np.ndarray) -> Network:
+        """A network on these nodes, given each real cell's link probability."""
+        return draw_network(rng, self.net, self.cells, sigma, self.game.rule == "directed")
+
+    def compiled(self, kernel: Function) -> Function:
+        """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""
+        return compiled(kernel, quick=len(self.game.pairs) <= _FEW_CELLS)
+
+    def padded(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """One row for each cell, extended to the game's length."""
+        return pad(values, len(self.game.pairs), fill=fill)
+
+    def trimmed(self, values: Array) -> np.ndarray:
+        """A kernel's rows for the real cells."""
+        return np.asarray(values)[: len(self.cells)]

@@ -1,0 +1,1 @@
+"""Clustered variances, permutation tests, the delta method and inverted tests."""

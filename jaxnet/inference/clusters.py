@@ -1,0 +1,88 @@
+"""The units that a peer model's standard errors take as independent."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxnet.errors import DataError, FormulaError
+from jaxnet.network import Network
+from jaxnet.network.pairs import Positions
+from jaxnet.numerics.grouped import sum_by, within
+from jaxnet.numerics.sandwich import sandwich
+
+_sandwich = jax.jit(sandwich)
+
+
+class Clusters(NamedTuple):
+    """The units that count as independent: the categories of `column`, or the nodes if that is None."""
+
+    column: str | None = None
+    codes: Int[np.ndarray, " n"] | None = None
+    size: int = 0
+
+    @classmethod
+    def of(cls, net: Network, cluster: bool | str) -> "Clusters":
+        """From the option `cluster`: False, True for the network's groups, or a node column."""
+        if cluster is False:
+            return cls()
+        column = net.group if cluster is True else cluster
+        if not isinstance(column, str):
+            raise FormulaError(
+                f"cluster={cluster!r} names no clusters. Give a node column, or read the network with group=."
+            )
+        codes, labels = pd.factorize(net.attribute(column))
+        if len(labels) < 2:
+            raise DataError(f"{column!r} makes one cluster, which has no variance. Give cluster=False.")
+        return cls(column, codes, len(labels))
+
+    def meat(self, scores: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
+        """The variance of the scores' sum. C clusters carry the factor C / (C - 1)."""
+        if self.codes is None:
+            return scores.T @ scores
+        return cluster_meat(sum_by(self.codes, scores, self.size))
+
+    def variance(self, bread: Float[np.ndarray, "p p"], scores: Float[np.ndarray, "n p"]) -> np.ndarray:
+        """The sandwich variance of an estimator with this bread and these scores."""
+        return np.asarray(_sandwich(bread, self.meat(scores)))
+
+    def correction(self, n: int, p: int, group: Int[np.ndarray, " n"] | None) -> float:
+        """The usual factor for least squares on n rows, p regressors and the effects of `group`."""
+        effects = 0 if group is None else group.max() + 1
+        if self.codes is None:
+            return n / (n - p - effects)
+        if group is not None and not within(1.0 + self.codes[:, None], group).any():
+            effects = 1  # groups that lie within clusters cost no more than an intercept
+        return (n - 1) / (n - p - effects)
+
+    @property
+    def description(self) -> str:
+        """For a summary."""
+        return "robust" if self.column is None else f"clustered by {self.column!r} ({self.size:,} clusters)"
+
+    @property
+    def notes(self) -> list[str]:
+        """A caution, if the clusters are few."""
+        if not 0 < self.size < FEW_CLUSTERS:
+            return []
+        return [f"With only {self.size} clusters the intervals tend to be too short. Compare cluster=False."]
+
+
+Square = Float[np.ndarray, "p p"]
+
+
+def shared_node_meat(scores: Float[np.ndarray, "pairs p"], ego: Positions, alter: Positions) -> Square:
+    """Σ s s' over all two pairs that share a node, given a score for each unordered pair."""
+    n = max(ego.max(), alter.max()) + 1
+    totals = sum_by(ego, scores, n) + sum_by(alter, scores, n)
+    return totals.T @ totals - scores.T @ scores
+
+
+FEW_CLUSTERS = 20  # below this, clustered errors tend to be too small
+
+
+def cluster_meat(totals: Float[np.ndarray, "clusters p"]) -> Float[np.ndarray, "p p"]:
+    """The variance of a sum of scores, from the totals of C independent clusters, with the factor C / (C - 1)."""
+    return totals.T @ totals * len(totals) / (len(totals) - 1)

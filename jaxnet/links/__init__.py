@@ -1,0 +1,1 @@
+"""What all models of links share: rules, draws, marginal effects and goodness of fit."""

@@ -1,0 +1,1 @@
+"""Readers: from tables, matrices and graphs to the parts of a network."""

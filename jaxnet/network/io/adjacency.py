@@ -1,0 +1,155 @@
+"""Adjacency matrices, labelled or bare, in memory or in a file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxnet.errors import DataError, listing
+from jaxnet.network.columns import find_column
+from jaxnet.network.data import Net
+from jaxnet.network.io.files.file import as_file
+from jaxnet.network.io.files.formats import TYPED
+from jaxnet.network.io.files.matrix import read_matrix
+from jaxnet.network.io.ids import clean_ids, locate, spelled_out
+from jaxnet.network.io.nodes import node_frame
+from jaxnet.network.io.spelling import without_case_or_spaces
+from jaxnet.network.io.tables import Rows, as_frame, is_polars, read_table
+
+
+def from_adjacency(
+    read: Callable[..., Net], matrix: Any, nodes: Any, *, directed: bool, id: str = "id", **options: Any
+) -> Net:
+    """See `Network.from_adjacency`. `read` is `read_network`."""
+    if "link" in options:
+        raise DataError("A matrix has no link column: its entries are the links. Leave out link=.")
+    cells, labels, notes = _labelled(matrix)
+    entries = _entries(cells, directed)
+    size = entries.shape[0]
+
+    table = (
+        Rows(pd.DataFrame(index=range(1, size + 1)), "adjacency")
+        if nodes is None
+        else read_table(nodes, "nodes", [id])
+    )
+    by_position = labels is None or nodes is None
+    if by_position and len(table.frame) != size:
+        raise DataError(
+            f"The matrix has {size} rows and the nodes table {len(table.frame)}. Give one row for each."
+        )
+    if by_position and find_column(id, table.frame.columns) is None:
+        table = replace(
+            table, frame=table.frame.assign(**{id: np.arange(size) if labels is None else labels})
+        )
+    frame, doubts = node_frame(table, id)
+    if labels is None:
+        labels, counted = frame.index, pd.RangeIndex(size)
+        if isinstance(matrix, pd.DataFrame) and labels.isin(counted).all() and not labels.equals(counted):
+            raise DataError(
+                "The matrix's rows are numbered from 0, and so are the nodes, in another order. Sort the nodes by "
+                "id, or give matrix.to_numpy() if its rows follow theirs."
+            )
+    elif len(absent := np.setdiff1d(np.arange(len(frame)), locate(frame.index, labels, "adjacency")[0])):
+        raise DataError(
+            f"The matrix, labelled {listing(labels, most=3)}, has no row for the nodes {listing(frame.index[absent])}. "
+            "Label it by id, or remove its labels if it follows the order of the nodes table."
+        )
+
+    # A zero on the diagonal is no link, and has every label looked up, that of an isolate too.
+    row, column = (np.concatenate([ends, np.arange(size)]) for ends in entries.coords)
+    ends = {options.get("source", "source"): labels[row], options.get("target", "target"): labels[column]}
+    edges = pd.DataFrame({**ends, "matrix": np.append(entries.data, np.zeros(size))}, index=row + 1)
+    if not directed and "reports" not in options:
+        _require_symmetry(entries, labels)
+    net = read(Rows(edges, "adjacency"), Rows(frame, "nodes"), directed=directed, link="matrix", **options)
+    return replace(net, notes=tuple(dict.fromkeys([*notes, *doubts, *net.notes])))
+
+
+def _labelled(matrix: Any) -> tuple[Any, pd.Index | None, list[str]]:
+    """The matrix with its columns in the order of its rows, their labels if it has any, and notes."""
+    notes: list[str] = []
+    if (file := as_file(matrix)) is not None:
+        if file.suffix in TYPED:
+            matrix = read_table(file, "adjacency", []).frame.reset_index(drop=True)
+        else:
+            matrix, notes = read_matrix(file)
+    elif is_polars(matrix):
+        matrix = as_frame(matrix, "adjacency")
+    if not isinstance(matrix, pd.DataFrame):
+        return matrix, None, notes
+
+    if matrix.shape[1] == len(matrix) + 1:
+        matrix = matrix.set_index(matrix.columns[0])
+    counted = pd.RangeIndex(len(matrix))
+    bare_rows, bare_columns = (
+        isinstance(axis, pd.RangeIndex) and axis.equals(counted) for axis in matrix.axes
+    )
+    if (bare_rows and bare_columns) or matrix.shape[1] != len(matrix):
+        return matrix, None, notes
+    rows, columns = (
+        spelled_out(clean_ids(pd.Series(axis, counted + 1, name="label"), "adjacency"))
+        for axis in matrix.axes
+    )
+    for axis in (rows, columns):
+        if not axis.is_unique:
+            raise DataError(
+                f"The matrix repeats the labels {listing(axis[axis.duplicated()])}. Keep one each."
+            )
+    if rows.inferred_type == columns.inferred_type == "string":
+        plain_rows, plain_columns = without_case_or_spaces(rows), without_case_or_spaces(columns)
+        if plain_rows.is_unique and set(plain_rows) == set(plain_columns):  # a header in capitals, say
+            return matrix.iloc[:, plain_columns.get_indexer(plain_rows)], rows, notes
+    place, mended = locate(columns, rows, "adjacency")
+    if place.min(initial=0) >= 0:
+        return matrix.iloc[:, place], rows, notes + mended
+    if bare_rows or bare_columns:
+        return matrix, columns if bare_rows else rows, notes
+    raise DataError(
+        f"The matrix has rows {listing(rows[place < 0])} and no such columns: those are {listing(columns)}. "
+        "Label both by id."
+    )
+
+
+def _entries(matrix: Any, directed: bool) -> sparse.coo_array:
+    """The cells that are not zero, and the zeros that answer for an unobserved cell across the diagonal."""
+    try:
+        if isinstance(matrix, pd.DataFrame):
+            matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
+        elif not sparse.issparse(matrix):
+            matrix = np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The adjacency matrix must hold only 1, 0 and NaN for unobserved: {error}."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise DataError(f"The adjacency matrix has shape {matrix.shape}. It must be square.")
+    entries = sparse.csr_array(matrix).astype(float).tocoo()  # by way of CSR, which adds up repeated cells
+    if len(wrong := entries.data[(np.nan_to_num(entries.data) != 0) & (entries.data != 1)]):
+        raise DataError(
+            f"The adjacency matrix holds {listing(np.unique(wrong))}. Recode it to 1 for a link, 0 for none and "
+            "NaN for unobserved; matrix > 0 makes a link of any weight."
+        )
+    keep = (entries.row != entries.col) | (np.nan_to_num(entries.data) != 0)
+    row, column, value = entries.row[keep], entries.col[keep], entries.data[keep]
+    if not directed:
+        gap = np.isnan(value)
+        row, column = np.append(row, column[gap]), np.append(column, row[gap])
+        value = np.append(value, np.zeros(gap.sum()))
+    entries = sparse.coo_array((value, (row, column)), shape=matrix.shape)
+    if not directed:
+        entries.sum_duplicates()
+    return entries
+
+
+def _require_symmetry(entries: sparse.coo_array, labels: pd.Index) -> None:
+    ones = sparse.csr_array((entries.data > 0, entries.coords), shape=entries.shape)
+    source, target = (ones > ones.T).nonzero()
+    if len(source):
+        pair = listing([(labels[source[0]], labels[target[0]])])
+        raise DataError(
+            f"The adjacency matrix is not symmetric, as at {pair}. Read it with directed=True, or say what "
+            "a link that only one side reports counts for, with reports='either', 'both' or 'half'."
+        )

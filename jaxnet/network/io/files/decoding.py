@@ -1,0 +1,77 @@
+"""From the bytes of a file to its text."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import unicodedata
+from collections.abc import Callable
+
+from jaxnet.errors import DataError, warn
+from jaxnet.network.io.files.file import File
+
+_DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+}
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",  # before UTF-16, whose mark begins one of these
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8",
+}
+
+
+def read_text(file: File) -> tuple[str, list[str]]:
+    """The file's text, with one kind of line end and one form of each accent, and a note on any guess."""
+    content = _DECOMPRESSORS.get(file.suffix, bytes)(file.location.read_bytes())
+    text, notes = _decode(content, file)
+    if "\0" in text:
+        raise DataError(
+            f"{file} is not text. Save it as CSV, Excel, Stata or Parquet, with that file ending."
+        )
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", ""))
+    if "\r" in text:
+        text = (
+            re.sub("\r+\n|\r", "\n", text)
+            if "\r\r" in text
+            else text.replace("\r\n", "\n").replace("\r", "\n")
+        )
+    return text.removesuffix("\x1a"), notes  # the end-of-file mark of DOS
+
+
+def _decode(content: bytes, file: File) -> tuple[str, list[str]]:
+    stated = file.encoding or _evident_encoding(content)
+    remedy = f"Save it as UTF-8, or give its encoding, as in {file.remedy('encoding=' + repr('cp1250'))}."
+    try:
+        return content.decode(stated or "utf-8"), []
+    except LookupError:
+        raise DataError(f"The encoding {stated!r} is unknown. {remedy}") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        problem = f"Line {line} of {file} is not {stated or 'UTF-8'}"
+        if stated:
+            raise DataError(f"{problem}. {remedy}") from None
+
+    # No code page can be told from a few names. The commonest is tried, and the user is shown the result.
+    try:
+        text = content.decode("cp1252")
+    except UnicodeDecodeError:
+        raise DataError(f"{problem}. {remedy}") from None
+    if "\0" in text:
+        return text, []
+    example = text.split("\n")[line - 1].strip()[:60]
+    return text, [warn(f"{problem}, and was read as Windows-1252: {example!r}. Is that wrong? {remedy}")]
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, or UTF-16 if zero bytes fill every other place."""
+    for marks, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if max(even, odd) > min(len(content), 400) / 8 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

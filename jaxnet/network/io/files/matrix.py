@@ -1,0 +1,88 @@
+"""The adjacency matrix in a grid of cells."""
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError
+from jaxnet.network.io.files.file import File
+from jaxnet.network.io.files.formats import read_grid
+from jaxnet.network.io.files.values import missing_words, parse_ids
+
+_DIAGONAL_MARKS = ("-", "x", "X")
+
+
+def read_matrix(file: File) -> tuple[pd.DataFrame, list[str]]:
+    """The matrix in a text file or a sheet, with NaN for blanks, labelled if the file is."""
+    grid, notes = read_grid(file, "adjacency")
+    codes, distinct = pd.factorize(grid.cells.to_numpy().ravel())
+    text = pd.Index(distinct).str.strip()
+    blank = text.isin(missing_words(file))
+    value = pd.to_numeric(text.str.lower().str.replace(",", ".").map(_truth), errors="coerce").to_numpy(float)
+    value = np.where(blank, np.nan, value)
+    is_entry = blank | np.isin(value, (0, 1))
+
+    codes = codes.reshape(grid.cells.shape)
+    rows, columns = _extent((text != "")[codes], is_entry[codes])
+    codes, numbers = codes[np.ix_(rows, columns)], grid.cells.index[rows]
+
+    def labels(cells: np.ndarray) -> pd.Index | None:
+        """Labels are all there and all different, which entries of 0 and 1 cannot be for long."""
+        if is_entry[cells].all() or (text[cells] == "").any() or 2 * len(set(cells)) <= len(cells):
+            return None
+        return pd.Index(parse_ids(pd.Series(text[cells])))
+
+    height, width = codes.shape
+    if height == width > 2 and text[codes[0, -1]] == "" and labels(codes[0, :-1]) is not None:
+        codes[0] = np.roll(codes[0], 1)  # R leaves out the corner above the row labels
+    top = int(height > width or (height == width and labels(codes[0, 1:]) is not None))
+    left = int(width > height - top)
+    body = codes[top:, left:]
+    across = labels(codes[0, left:]) if top else None
+    down = labels(codes[top:, 0]) if left else None
+    misplaced = not body.size or (
+        len(body) > 2 and not (is_entry[body[0]].any() and is_entry[body[:, 0]].any())
+    )
+    if misplaced or len(body) != body.shape[1] or (top and across is None) or (left and down is None):
+        raise DataError(
+            f"The adjacency matrix in {file} has {height} rows and {width} columns. It must be square, apart from "
+            "a first row and a first column of ids. Remove any totals or remarks."
+        )
+
+    off_diagonal = ~np.eye(len(body), dtype=bool)
+    wrong = ~is_entry[body] & (off_diagonal | ~text.isin(_DIAGONAL_MARKS)[body])
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise DataError(
+            f"The adjacency matrix in {file} holds {text[body[row, column]]!r} in row {numbers[row + top]}. "
+            "Recode it to 1 for a link, 0 for none and blank for unobserved."
+        )
+    entries = value[body]
+    if np.isnan(entries[off_diagonal]).any() and not (entries[off_diagonal] == 0).any():
+        raise DataError(
+            f"The adjacency matrix in {file} has blanks and no zeros. A blank means that the link is unobserved: "
+            "write 0 where there is none."
+        )
+    if down is None or across is None:
+        down = across = across if down is None else down
+    return pd.DataFrame(entries, down, across), notes
+
+
+def _truth(cell: str) -> str:
+    return {"true": "1", "false": "0"}.get(cell, cell)
+
+
+def _extent(filled: np.ndarray, is_entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the matrix, without a title or blank margins."""
+    counts = filled.sum(axis=1)
+    first = np.argmax(
+        (filled & is_entry).any(axis=1) & (counts > 1) & (2 * (filled & is_entry).sum(axis=1) >= counts)
+    )
+    above = np.flatnonzero(counts[:first])
+    width = filled[first:].any(axis=0).sum()
+    if len(above) and counts[above[-1]] >= max(width - 1, 2):
+        first = above[-1]
+    rows = first + np.flatnonzero(counts[first:])
+    columns = np.flatnonzero(filled[rows].any(axis=0))
+    if is_entry[np.ix_(rows, columns)].all() and len(rows) < len(columns) == len(filled):
+        rows = np.arange(len(filled))  # in a bare matrix, a blank row is somebody who did not answer
+    return rows, columns

@@ -1,0 +1,74 @@
+"""Nomination lists: one row for each person, and one column for each friend that they named."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError, listing, suggestion, warn
+from jaxnet.network.data import Net
+from jaxnet.network.io.files.file import as_file
+from jaxnet.network.io.files.values import missing_words
+from jaxnet.network.io.ids import clean_ids, locate
+from jaxnet.network.io.nodes import node_frame
+from jaxnet.network.io.tables import Rows, Table, matching, read_table
+
+
+def from_nominations(
+    read: Callable[..., Net],
+    table: Table,
+    nodes: Table | None,
+    friends: str | Sequence[str],
+    *,
+    id: str = "id",
+    **options: Any,
+) -> Net:
+    """See `Network.from_nominations`. `read` is `read_network`."""
+    patterns = [friends] if isinstance(friends, str) else list(friends)
+    rows = read_table(table, "nominations", [id], patterns)
+    people = rows.column(id, "id")
+    others = rows.frame.columns.drop(people.name)
+    for pattern in patterns or ["friends"]:
+        if not matching([pattern], others):
+            raise DataError(
+                f"The nominations table has no column {pattern!r}. {suggestion(pattern, others)} Give friends= a "
+                "list of columns, or a pattern such as 'friend*'."
+            )
+    columns = matching(patterns, others)
+
+    own, notes = node_frame(replace(rows, frame=rows.frame.drop(columns=columns)), id)
+    if nodes is None:
+        everyone = own
+    else:
+        everyone, more = node_frame(read_table(nodes, "nodes", [id]), id)
+        notes += more + _without_a_row(everyone.index, people)
+
+    # NA is a blank, unless somebody has that id.
+    blanks = pd.Index(missing_words(as_file(table)))
+    blanks = blanks[~blanks.isin(everyone.index.map(str))]
+    named = pd.concat([rows.frame[column].dropna().astype(object) for column in columns]).sort_index(
+        kind="stable"
+    )
+    named = named[~named.map(_as_written).isin(blanks)]
+    ends = {options.get("source", "source"): people.loc[named.index], options.get("target", "target"): named}
+    edges = pd.DataFrame({name: end.array for name, end in ends.items()}, index=named.index)
+    net = read(Rows(edges, "nominations"), everyone, **options)
+    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])))
+
+
+def _as_written(cell: object) -> str:
+    return str(cell).strip().removesuffix(".0")
+
+
+def _without_a_row(ids: pd.Index, people: pd.Series) -> list[str]:
+    found, notes = locate(ids, clean_ids(people, "nominations"), "nominations")
+    if len(silent := ids[np.setdiff1d(np.arange(len(ids)), found)]):
+        notes.append(
+            warn(
+                f"{len(silent):,} nodes have no row of nominations, and count as naming nobody: {listing(silent)}. "
+                "If they were not asked, say so with net.mark_surveyed(...)."
+            )
+        )
+    return notes

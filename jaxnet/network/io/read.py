@@ -1,0 +1,150 @@
+"""Build a `Network` from tables of edges, nodes and dyads."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnet.errors import DataError, check_choice, listing
+from jaxnet.network.data import NetworkData
+from jaxnet.network.dropped import Dropped, counted
+from jaxnet.network.io.covariates import pair_table
+from jaxnet.network.io.files.file import as_file
+from jaxnet.network.io.graphs import read_graphml
+from jaxnet.network.io.ids import clean_ids, locate, spelled_out
+from jaxnet.network.io.links import REPORTS, doubts_about_values, link_values, merge_reports
+from jaxnet.network.io.nodes import node_frame, nodes_named_by
+from jaxnet.network.io.spelling import check_categories
+from jaxnet.network.io.tables import Rows, Table, read_table
+from jaxnet.network.pairs import Positions
+from jaxnet.network.selection import keep_nodes, within_groups
+
+
+def assemble(
+    edges: Table,
+    nodes: Table | None,
+    dyads: Table | None,
+    *,
+    directed: bool,
+    group: str | None,
+    link: str | None,
+    unlisted: Any,
+    reports: str,
+    outsiders: str,
+    id: str,
+    source: str,
+    target: str,
+) -> NetworkData:
+    """See `read_network`."""
+    check_choice("directed", directed, (True, False))
+    check_choice("reports", reports, ("either",) if directed else REPORTS)
+    check_choice("outsiders", outsiders, ("error", "drop"))
+    if (file := as_file(edges)) is not None and file.suffix == ".graphml":
+        edges, own_nodes = read_graphml(file, directed, id, source, target)
+        nodes = own_nodes if nodes is None else nodes
+    edge_list = _PairList.of(edges, "edges", source, target)
+    dyad_list = None if dyads is None else _PairList.of(dyads, "dyads", source, target)
+
+    if nodes is None:
+        frame, notes = nodes_named_by([*edge_list.ends, *(dyad_list.ends if dyad_list else [])])
+    else:
+        frame, notes = node_frame(read_table(nodes, "nodes", [id]), id)
+    if not len(frame):
+        raise DataError("The network has no nodes. Check the tables: they have a header and no rows.")
+    if group is not None:
+        group = Rows(frame, "nodes").column(group, "group").name
+
+    drop = outsiders == "drop"
+    net = _linked(frame, edge_list, link, directed=bool(directed), reports=reports, drop=drop)
+    net = replace(net, notes=(*notes, *net.notes))
+    if group is not None:
+        net = _grouped(net, group, drop)
+    return net if dyad_list is None else _with_covariates(net, dyad_list, unlisted, drop)
+
+
+def locate_pairs(net: NetworkData, pairs: Table) -> tuple[Positions, Positions]:
+    """The positions in `net` of the `source` and the `target` in each row of a table."""
+    listed = _PairList.of(pairs, "pairs", "source", "target")
+    source, target, _ = listed.join(net.nodes.index, drop=True)
+    if len(unknown := listed.outsiders(source, target)):
+        raise DataError(f"The pairs table names unknown nodes: {listing(unknown)}. Give ids from net.nodes.")
+    return source, target
+
+
+@dataclass(frozen=True, eq=False)
+class _PairList:
+    """A table with one row for each pair: the ids of its two `ends`, and all its other columns."""
+
+    ends: list[pd.Index]
+    rows: Rows
+
+    @classmethod
+    def of(cls, table: Table, role: str, source: str, target: str) -> "_PairList":
+        rows = read_table(table, role, [source, target])
+        columns = [rows.column(source, "source"), rows.column(target, "target")]
+        others = replace(rows, frame=rows.frame.drop(columns=[column.name for column in columns]))
+        return cls([clean_ids(column, rows.role) for column in columns], others)
+
+    def join(self, ids: pd.Index, drop: bool) -> tuple[Positions, Positions, list[str]]:
+        """The positions of both ends, which are -1 for outsiders if those are to be dropped, and notes."""
+        (source, first), (target, second) = (locate(ids, end, self.rows.role) for end in self.ends)
+        if not drop and min(source.min(initial=0), target.min(initial=0)) < 0:
+            row = self.rows.frame.index[np.argmax((source < 0) | (target < 0))]
+            raise DataError(
+                f"The {self.rows.role} table names unknown nodes: {listing(self.outsiders(source, target))} (first "
+                f"in row {row}). Add them to the nodes table, or leave them out with outsiders='drop'."
+            )
+        return source, target, [*self.rows.notes, *first, *second]
+
+    def outsiders(self, source: Positions, target: Positions) -> pd.Index:
+        """The ids that were not found, each once."""
+        return spelled_out(self.ends[0][source < 0]).append(spelled_out(self.ends[1][target < 0])).unique()
+
+
+def _linked(
+    nodes: pd.DataFrame, edges: _PairList, link: str | None, *, directed: bool, reports: str, drop: bool
+) -> NetworkData:
+    value = None if link is None else link_values(edges.rows.column(link, "link"))
+    source, target, notes = edges.join(nodes.index, drop)
+    if link is None:
+        notes += doubts_about_values(edges.rows.frame)
+    dropped = Dropped()
+    if drop and (outside := (source < 0) | (target < 0)).any():
+        lost = outside if value is None else outside & (value > 0)
+        ends = pd.DataFrame(
+            dict(zip(["source", "target"], (spelled_out(end[lost]) for end in edges.ends), strict=True))
+        )
+        unknown, reason = edges.outsiders(source, target), "not in the nodes table"
+        dropped = dropped.with_nodes(unknown, reason).with_links(ends, "names an outsider")
+        notes.append(
+            f"Left out {counted(len(unknown), 'id')} {reason}, and their {counted(len(ends), 'link')}: "
+            f"{listing(unknown)}."
+        )
+        source, target, value = source[~outside], target[~outside], None if value is None else value[~outside]
+    links, merged = merge_reports(source, target, value, nodes.index, directed=directed, reports=reports)
+    return NetworkData(nodes, links, directed, notes=(*notes, *merged), dropped=dropped, _reports=reports)
+
+
+def _grouped(net: NetworkData, group: str, drop: bool) -> NetworkData:
+    placed = net.nodes[group].notna().to_numpy()
+    if not drop and not placed.all():
+        raise DataError(
+            f"The group {group!r} is missing for nodes {listing(net.nodes.index[~placed])}. "
+            "Fill it in, or leave those nodes out with outsiders='drop'."
+        )
+    return within_groups(
+        replace(keep_nodes(net, placed, f"with no value of {group!r}"), group=group), drop=drop
+    )
+
+
+def _with_covariates(net: NetworkData, dyads: _PairList, unlisted: Any, drop: bool) -> NetworkData:
+    source, target, notes = dyads.join(net.nodes.index, drop)
+    if not (inside := (source >= 0) & (target >= 0)).all():
+        unknown = dyads.outsiders(source, target)
+        notes.append(
+            f"Left out {counted(np.count_nonzero(~inside), 'dyad')} of ids that are not nodes: {listing(unknown)}."
+        )
+    values, doubts = check_categories(dyads.rows.where(inside).frame)
+    pairs, merged = pair_table(net, source[inside], target[inside], values, unlisted)
+    return replace(net, _pairs=pairs, notes=(*net.notes, *notes, *doubts, *merged))

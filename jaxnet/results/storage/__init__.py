@@ -1,0 +1,1 @@
+"""Saved results: their format, and the classes that they may hold."""

@@ -1,0 +1,1 @@
+"""How work runs: batches, tiles, padding, compiling, precision and memory limits."""

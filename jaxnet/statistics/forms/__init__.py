@@ -1,0 +1,1 @@
+"""What the faster forms of the statistics are written with."""

@@ -1,1 +1,0 @@
-"""From a formula to pair covariates, network statistics and cells."""
