@@ -1,4 +1,7 @@
-"""The units that a peer model's standard errors take as independent."""
+"""The units that standard errors take as independent: one policy for `cluster=` in every family.
+
+A fit reads the option by `Clusters.of`, and passes on `description`, `notes` and, as its `reference_df`, `df`.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxnet.errors import DataError, FormulaError
+from jaxnet.errors import DataError, FormulaError, warn
 from jaxnet.network import Network
 from jaxnet.network.pairs import Positions
 from jaxnet.numerics.grouped import sum_by, within
 from jaxnet.numerics.sandwich import sandwich
+
+FEW_CLUSTERS = 20  # below this, clustered errors tend to be too small
 
 _sandwich = jax.jit(sandwich)
 
@@ -63,11 +68,22 @@ class Clusters(NamedTuple):
         return "robust" if self.column is None else f"clustered by {self.column!r} ({self.size:,} clusters)"
 
     @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F tests, C - 1 (Bester, Conley and Hansen 2011). None without clusters."""
+        return self.size - 1 if self.size else None
+
+    @property
     def notes(self) -> list[str]:
-        """A caution, if the clusters are few."""
+        """A caution if the clusters are few. Reading it warns, so a fit reads it once."""
         if not 0 < self.size < FEW_CLUSTERS:
             return []
-        return [f"With only {self.size} clusters the intervals tend to be too short. Compare cluster=False."]
+        return [
+            warn(
+                f"With only {self.size} clusters of {self.column!r}, the standard errors are themselves noisy, and "
+                f"tend to be too small. Tests and intervals use t({self.df}) to allow for that, and can still "
+                "mislead if the clusters differ much. Compare a fit with finer clusters, or none."
+            )
+        ]
 
 
 Square = Float[np.ndarray, "p p"]
@@ -78,9 +94,6 @@ def shared_node_meat(scores: Float[np.ndarray, "pairs p"], ego: Positions, alter
     n = max(ego.max(), alter.max()) + 1
     totals = sum_by(ego, scores, n) + sum_by(alter, scores, n)
     return totals.T @ totals - scores.T @ scores
-
-
-FEW_CLUSTERS = 20  # below this, clustered errors tend to be too small
 
 
 def cluster_meat(totals: Float[np.ndarray, "clusters p"]) -> Float[np.ndarray, "p p"]:

@@ -17,15 +17,26 @@ def tail_probability(level: float) -> float:
     return (1 - level) / 2
 
 
-def inference_table(estimate: pd.Series, se: pd.Series | np.ndarray, level: float = 0.95) -> pd.DataFrame:
-    """Estimates with standard errors, two-sided normal p-values and confidence limits, one row each."""
-    margin = -special.ndtri(tail_probability(level)) * se
+def critical_value(level: float, df: float | None = None) -> float:
+    """Half an interval's width in standard errors: by Student's t with `df`, and otherwise by the normal."""
+    tail = tail_probability(level)
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def inference_table(
+    estimate: pd.Series, se: pd.Series | np.ndarray, level: float = 0.95, df: float | None = None
+) -> pd.DataFrame:
+    """Estimates with standard errors, two-sided p-values and confidence limits, one row each.
+
+    The ratio `z` is referred to Student's t with `df`, and otherwise to the normal.
+    """
+    margin = critical_value(level, df) * se
     z = estimate / se
     columns = {
         "estimate": estimate,
         "se": se,
         "z": z,
-        "p_value": 2 * special.ndtr(-np.abs(z)),
+        "p_value": 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))),
         "lower": estimate - margin,
         "upper": estimate + margin,
     }

@@ -15,25 +15,57 @@ Hypothesis = str | Sequence[str] | Mapping[str, float]
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A chi-squared test of linear restrictions."""
+    """A test of `df` restrictions.
+
+    `statistic` is referred to chi-squared. With a `reference_df`, as under clustering, `statistic / df` is referred
+    to F(df, reference_df) instead.
+    """
 
     statistic: float
     df: int
     p_value: float
+    reference_df: int | None = None
+
+    @classmethod
+    def of(cls, statistic: float, df: int, reference_df: int | None = None) -> "WaldTest":
+        """The test with this statistic, in its chi-squared form."""
+        statistic = max(float(statistic), 0.0)
+        if reference_df is None:
+            return cls(statistic, df, float(special.chdtrc(df, statistic)))
+        return cls(statistic, df, float(special.fdtrc(df, reference_df, statistic / df)), reference_df)
+
+    @property
+    def description(self) -> str:
+        """The distribution, the statistic and the p-value, for a summary."""
+        if self.reference_df is None:
+            return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}"
+        return f"F({self.df}, {self.reference_df}) = {self.statistic / self.df:.4g}, p = {self.p_value:.4g}"
 
     def __str__(self) -> str:
-        return f"Wald test: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}"
+        return f"Wald test: {self.description}"
 
 
-def wald_test(coef: pd.Series, vcov: pd.DataFrame, hypothesis: Hypothesis) -> WaldTest:
+def wald_test(
+    coef: pd.Series, vcov: pd.DataFrame, hypothesis: Hypothesis, reference_df: int | None = None
+) -> WaldTest:
     """Test Rθ = r by (Rθ - r)' (R V R')⁻¹ (Rθ - r). See `Fit.wald` for the ways to state it."""
     matrix, values = _restrictions(hypothesis, list(coef.index))
     variance = matrix @ vcov.to_numpy() @ matrix.T
-    if collinear_columns(variance):
+    scaled = matrix * np.sqrt(np.diagonal(vcov))
+    if collinear_columns(scaled @ scaled.T):
         raise IdentificationError(f"The restrictions in {hypothesis!r} repeat each other. Remove one.")
+    if reference_df is not None and len(matrix) > reference_df:
+        raise IdentificationError(
+            f"A joint test of {len(matrix)} restrictions needs more than {len(matrix)} clusters, and the standard "
+            f"errors rest on {reference_df + 1}. Test fewer at once, or fit with finer clusters or none."
+        )
+    if collinear_columns(variance):
+        raise IdentificationError(
+            f"The estimates in {hypothesis!r} have a singular variance, as when too few clusters or bootstrap "
+            "draws inform them. Test fewer at once, or choose another kind of standard error."
+        )
     gap = matrix @ coef.to_numpy() - values
-    statistic = float(gap @ np.linalg.solve(variance, gap))
-    return WaldTest(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
+    return WaldTest.of(gap @ np.linalg.solve(variance, gap), len(gap), reference_df)
 
 
 def _restrictions(hypothesis: Hypothesis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxnet.errors import IdentificationError, check_choice, warn
 from jaxnet.inference.clusters import Clusters
@@ -67,7 +66,12 @@ def binary(
     reduced_form, test, implied, jacobian = None, None, first.estimate, np.eye(len(coef))
     if system.simultaneous:
         reduced_form = Fit(
-            coef=coef, vcov=vcov, title=f"{title}: reduced form", nobs=net.n_nodes, loglik=first.loglik
+            coef=coef,
+            vcov=vcov,
+            title=f"{title}: reduced form",
+            nobs=net.n_nodes,
+            loglik=first.loglik,
+            reference_df=clusters.df,
         )
         second = _structural(system, first)
         notes += weak_exclusions(system, first.estimate, first.vcov)
@@ -78,9 +82,7 @@ def binary(
             f"{title} and Amemiya's GLS",
         )
         if p > s:
-            test = WaldTest(
-                float(second.distance), p - s, float(special.chdtrc(p - s, float(second.distance)))
-            )
+            test = WaldTest.of(float(second.distance), p - s, clusters.df)
 
     effects = first.effects + first.effect_slope @ (implied - first.estimate)
     contraction = float(contraction_bound(first.sample.game(system.parameters(implied[:p], effects))))
@@ -92,7 +94,7 @@ def binary(
         **system.details,
     }
     if test is not None:
-        details["Exclusion restrictions"] = f"chi2({test.df}) = {test.statistic:.4g}, p = {test.p_value:.4g}"
+        details["Exclusion restrictions"] = test.description
     return BinaryFit(
         coef=coef,
         vcov=vcov,
@@ -101,6 +103,7 @@ def binary(
         loglik=first.loglik,
         details=details,
         notes=(*net.notes, *notes, *clusters.notes),
+        reference_df=clusters.df,
         formulas=system.texts,
         network=net,
         by=by,

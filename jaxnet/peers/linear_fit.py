@@ -131,6 +131,7 @@ def linear(
         nobs=n,
         details=details,
         notes=(*net.notes, *_cautions(first_stage, feedback), *clusters.notes),
+        reference_df=clusters.df,
         formulas=system.texts,
         network=net,
         by=by,

@@ -139,7 +139,9 @@ class PeerFit(Fit):
         (full, fixed), r = estimate, estimate.shape[1]
         jacobian = np.hstack([np.eye(r), -np.diag(full / fixed)]) / fixed[:, None]
         multiplier = pd.Series(full / fixed, index=pd.Index(self._system.outcomes, name="outcome"))
-        table = inference_table(multiplier, delta_method(jacobian, loadings.T @ loadings), level)
+        table = inference_table(
+            multiplier, delta_method(jacobian, loadings.T @ loadings), level, self.reference_df
+        )
         return table.drop(columns=["z", "p_value"])
 
     def _solve(self, game: Game, net: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +198,7 @@ class PeerFit(Fit):
         outcomes = self._system.outcomes
         index = pd.MultiIndex.from_product([outcomes, *axes.values()], names=["outcome", *axes])
         rows = pd.Series(estimate.ravel(), index=index if len(outcomes) > 1 else index.droplevel(0))
-        return inference_table(rows, np.linalg.norm(loadings, axis=0), level)
+        return inference_table(rows, np.linalg.norm(loadings, axis=0), level, self.reference_df)
 
     def _shares(self, net: Network, values: np.ndarray) -> np.ndarray:
         """Each group's part of the mean over the nodes; one row if groups have no effects."""

@@ -31,6 +31,8 @@ class Fit(Summarised, Saveable):
         loglik: The maximised log likelihood, where there is one.
         details: Facts about the data and the method, for the summary.
         notes: What was left out, and every warning.
+        reference_df: With clustered errors, the number of clusters less one. Tests and intervals then use t and F
+            with these degrees of freedom. If it is None, they use the normal and chi-squared.
     """
 
     coef: pd.Series
@@ -40,6 +42,7 @@ class Fit(Summarised, Saveable):
     loglik: float | None = None
     details: Mapping[str, str | int | float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    reference_df: int | None = None
 
     @property
     def se(self) -> pd.Series:
@@ -48,7 +51,7 @@ class Fit(Summarised, Saveable):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
-        return inference_table(self.coef, self.se, level)
+        return inference_table(self.coef, self.se, level, self.reference_df)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence limits, in columns `lower` and `upper`."""
@@ -60,13 +63,15 @@ class Fit(Summarised, Saveable):
         Give a name or a list of names to test that they are zero, a mapping from names to values, or
         equations such as `"same(clan) = same(religion)"`.
         """
-        return wald_test(self.coef, self.vcov, hypothesis)
+        return wald_test(self.coef, self.vcov, hypothesis, self.reference_df)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of estimates with the facts of the fit and its notes, as text."""
         facts = {**self.details, "Observations": self.nobs}
         if self.loglik is not None:
             facts["Log likelihood"] = self.loglik
+        if self.reference_df is not None:
+            facts["Reference distribution"] = f"t({self.reference_df})"
         return Summary.of(self.title, facts, self.tidy(level), self.notes)
 
     def plot(

@@ -6,6 +6,8 @@ import jaxnet as jn
 from tests.helpers import compiles_nothing, random_network, random_tables
 from tests.peers.literal import dense_means, dummies
 
+pytestmark = pytest.mark.filterwarnings("ignore:With only . clusters")
+
 FORMULA = "y ~ x + age + peers(x) + peers(age) + peers(y)"
 SIZES = (40, 25, 30, 35, 20, 1, 30, 28)
 
