@@ -8,16 +8,15 @@ import pandas as pd
 from jaxnet.dyadic.checks import correction_notes
 from jaxnet.dyadic.heterogeneity import JointMaximum
 from jaxnet.dyadic.kernels.response import LINKS, Link
-from jaxnet.dyadic.kernels.tetrads import fit_tetrads, list_links
 from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.results import DyadicFit, FixedEffectsFit, TetradFit
 from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.tetrads import solve_tetrads
 from jaxnet.dyadic.used_pairs import UsedPairs
 from jaxnet.dyadic.variance import VARIANCES, Variance, by_bootstrap, by_sandwich, choose_variance
 from jaxnet.errors import FormulaError, check_choice, check_count
 from jaxnet.network import Network
 from jaxnet.results.fit import label
-from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
 
@@ -33,6 +32,7 @@ def fit(
     vcov: Variance | None = None,
     draws: int = 200,
     seed: Seed = 0,
+    progress: bool | None = None,
 ) -> DyadicFit | FixedEffectsFit:
     """Regress links on pair covariates: P(G_ij = 1) = F(x_ij'β), plus a_i + b_j with fixed effects.
 
@@ -47,6 +47,7 @@ def fit(
             (`"independent"`, the default for an undirected probit or logit with them). A formula with
             `common_friends()` defaults to `"bootstrap"`.
         draws, seed: The size and the seed of that bootstrap.
+        progress: Whether to show a bar. By default, in a terminal or notebook once the fit has lasted a while.
     """
     check_choice("link", link, LINKS)
     check_choice("fixed_effects", fixed_effects, (False, True))
@@ -54,7 +55,11 @@ def fit(
     check_count("draws", draws, least=10)
     key, specification = as_key(seed), Specification.read(formula, net)
     kind = choose_variance(vcov, specification, link, fixed_effects)
-    solved = (JointMaximum if fixed_effects else Regression).solve(specification, link)
+    solved = (
+        JointMaximum.solve(specification, link, progress)
+        if fixed_effects
+        else Regression.solve(specification, link)
+    )
     if kind == "bootstrap":
         estimates, kind, notes = by_bootstrap(solved, specification, draws, key, insist=vcov is not None)
     else:
@@ -102,34 +107,47 @@ def fit(
 
 
 @in_float64
-def tetrad_logit(formula: str, net: Network) -> TetradFit:
+def tetrad_logit(
+    formula: str, net: Network, *, sample: int | None = None, seed: Seed = 0, progress: bool | None = None
+) -> TetradFit:
     """The logit with node effects, by conditioning on the degrees within sets of four nodes (Graham 2017).
 
-    It needs no bias correction and suits sparse networks. Its time grows with the square of the links.
+    It needs no bias correction. It visits only the informative tetrads, in which two links could be rewired
+    into two gaps, so it is quickest where links, or gaps, are few.
+
+    Args:
+        formula: Terms of the pair, which must be symmetric if links are undirected.
+        net: The network. Tetrads that need an unobserved pair stay out.
+        sample: Draw this many rewirings at random, if there are more. The standard errors include the noise.
+        seed: Of that sample.
+        progress: Whether to show a bar. By default, in a terminal or notebook once the fit has lasted a while.
+
+    Example:
+        >>> data = jn.datasets.degree_heterogeneity(300, directed=False, link="logit", seed=0)
+        >>> jn.dyadic.tetrad_logit(data.formula, data.network, sample=500_000)
     """
-    specification = Specification.read(formula, net)
+    if sample is not None:
+        check_count("sample", sample, least=1000)
+    key, specification = as_key(seed), Specification.read(formula, net)
     if specification.has_common_friends:
         raise FormulaError(
             "common_friends() cannot enter the tetrad logit: rewiring a tetrad changes it. Use "
             "jaxnet.dyadic.fit with fixed_effects=True."
         )
     net.require_whole_links("The tetrad logit")
-    sample = UsedPairs.of(specification, "logit")
-    if not sample.names:
+    used = UsedPairs.of(specification, "logit")
+    if not used.names:
         raise FormulaError("The tetrad logit conditions the intercept away, which leaves no term. Add one.")
-    sample.blocks.require_memory(4 * len(sample.names) + 2, "The tetrad logit")
-    sample.check_identified()
-    links = (np.asarray(sample.pairs.links) > 0) & np.asarray(sample.pairs.used)
-    found = interruptible(fit_tetrads)(sample.pairs, list_links(links, net.directed))
-    sample.check_maximum(found.maximum)
-    coef, variance = label(sample.names, found.maximum.coef, found.vcov)
-    dropped = sample.dropped()
+    used.blocks.require_memory(4 * len(used.names) + 2, "The tetrad logit")
+    used.check_identified()
+    found, dropped = solve_tetrads(used, sample, key, progress), used.dropped()
+    coef, variance = label(used.names, found.coef, found.vcov)
     return TetradFit(
         coef=coef,
         vcov=variance,
         title="Tetrad logit",
-        nobs=sample.nobs,
-        details=net.sizes | {"Informative rewirings": round(float(found.patterns))},
-        notes=(*net.left_out, *sample.notes(dropped)),
+        nobs=used.nobs,
+        details=net.sizes | found.details,
+        notes=(*net.left_out, *used.notes(dropped), *found.notes),
         dropped=dropped,
     )

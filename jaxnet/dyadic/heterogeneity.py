@@ -7,14 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.dyadic.kernels.effects import fit_effects
+from jaxnet.dyadic.kernels.effects import newton_step, start, step_taken
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.expansion import Clusters, bias_and_variance
 from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
 from jaxnet.numerics.grouped import sum_by
+from jaxnet.numerics.scoring import Evaluation, maximise_on_host
 from jaxnet.runtime.compiling import interruptible
+from jaxnet.runtime.progress import progress_bar
+
+_newton_step, _start = (
+    interruptible(jax.jit(kernel, static_argnames="link")) for kernel in (newton_step, start)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +33,19 @@ class JointMaximum:
     objective: float
 
     @classmethod
-    def solve(cls, specification: Specification, link: Link) -> "JointMaximum":
+    def solve(cls, specification: Specification, link: Link, progress: bool | None = None) -> "JointMaximum":
         """Fit the model, or raise an error that names the terms at fault."""
         sample = UsedPairs.of(specification, link)
         sample.check_identified()
-        maximum = interruptible(fit_effects)(sample.pairs, link)
-        sample.check_maximum(maximum)
+        with progress_bar(None, progress, desc="Node effects", unit=" steps") as bar:  # type: ignore[arg-type]
+
+            def evaluate(parameters: jax.Array) -> Evaluation:
+                found = _newton_step(sample.pairs, parameters, link)
+                bar.update()
+                return found
+
+            maximum = maximise_on_host(evaluate, _start(sample.pairs, link), solve=step_taken, max_steps=100)
+        sample.check_maximum(maximum._replace(information=maximum.information[1]))
         share = 1 if specification.net.directed else 0.5
         return cls(sample, link, np.asarray(maximum.coef), share * float(maximum.loglik))
 
@@ -55,7 +68,7 @@ class JointMaximum:
         """The estimates with their bias, and the variance that allows these scores to be correlated."""
         blocks = self.sample.blocks
         group = jax.device_put(np.maximum(blocks.group, 0)) if clusters == "group" else None
-        found = bias_and_variance(
+        found = interruptible(bias_and_variance)(
             self.sample.pairs,
             jax.device_put(self.parameters),
             self.link,

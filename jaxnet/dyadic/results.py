@@ -23,6 +23,7 @@ from jaxnet.inference.relabelling import PERMUTE, Permute
 from jaxnet.inference.tables import chosen_terms, inference_table
 from jaxnet.network import Network
 from jaxnet.results.fit import Fit
+from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
@@ -148,7 +149,7 @@ class FixedEffectsFit(LinkFit):
                 'Reciprocity is a correlation of normal shocks. Fit a directed network with link="probit".'
             )
         sample = self._independent_sample("reciprocity()")
-        found = fit_reciprocity(sample.pairs, self._parameters(sample))
+        found = interruptible(fit_reciprocity)(sample.pairs, self._parameters(sample))
         if not found.converged:
             raise IdentificationError(
                 "The estimate of the reciprocity 'rho' does not exist inside (-1, 1): nearly every link is "
@@ -170,7 +171,7 @@ class FixedEffectsFit(LinkFit):
             )
         self.network.require_whole_links("The transitivity test")
         sample = self._independent_sample("transitivity()")
-        found = excess_transitivity(
+        found = interruptible(excess_transitivity)(
             sample.pairs, sample.blocks.observed(), self._parameters(sample), self.link, self.network.directed
         )
         observed, fitted, bias, se = map(float, found)

@@ -18,6 +18,7 @@ from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
 from jaxnet.network import Network
 from jaxnet.numerics.diagnosis import check_maximum
 from jaxnet.numerics.scoring import Maximum
+from jaxnet.runtime.compiling import interruptible
 
 NO_LINKS, ALL_LINKS = "no links", "linked to all"
 _ABSORBED = 1e-11  # of a regressor's sum of squares: what rounding may leave of it
@@ -41,7 +42,7 @@ class UsedPairs:
         regressors, links, used = jax.block_until_ready(
             jax.device_put((values, blocks.links(), blocks.observed()))
         )
-        used = used if link == "linear" else informative_pairs(links, used)
+        used = used if link == "linear" else interruptible(informative_pairs)(links, used)
         return cls(blocks, names, Pairs(regressors, links, used), reach)
 
     @cached_property
@@ -93,7 +94,7 @@ class UsedPairs:
                 "The degrees alone predict every link, so node effects leave nothing to explain. The networks "
                 "are too small or too sparse: fit without fixed effects."
             )
-        net_of_effects, squares = map(np.asarray, _sums_of_squares(self.pairs))
+        net_of_effects, squares = map(np.asarray, interruptible(_sums_of_squares)(self.pairs))
         scale = np.sqrt(np.where(squares > 0, squares, 1))
         unit = net_of_effects / np.outer(scale, scale)
         if absorbed := [

@@ -7,11 +7,12 @@ from scipy import stats
 import jaxnet as jn
 from jaxnet.dyadic import kernels
 from jaxnet.dyadic.kernels.redraw import Replicate
-from jaxnet.dyadic.kernels.tetrads import fit_tetrads, list_links
+from jaxnet.dyadic.kernels.tetrads import Projection, add_likelihood, add_scores
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import UsedPairs
 from jaxnet.formula.expression import Feature
 from jaxnet.numerics.bivariate import normal_covariance
+from jaxnet.numerics.scoring import Evaluation
 from tests.dyadic.reference import FORMULA, network, quietly, read
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing, random_tables
 
@@ -21,21 +22,22 @@ def sample():
     return UsedPairs.of(Specification.read(FORMULA, network(True)), "probit")
 
 
-def estimate(pairs, observed, lists):
+def estimate(pairs, observed, tile):
     pairs = pairs._replace(used=kernels.informative_pairs(pairs.links, observed))
     maximum = kernels.fit_effects(pairs, "probit")
-    tetrads = fit_tetrads(pairs, lists)
+    x, coef, zero = pairs.regressors.reshape(2, -1), maximum.coef[:2], jnp.zeros((2, 2))
     return {
-        "converged": maximum.converged & tetrads.maximum.converged,
+        "converged": maximum.converged,
         "estimates": kernels.bias_and_variance(pairs, maximum.coef, "probit", True),
         "reciprocity": kernels.fit_reciprocity(pairs, maximum.coef),
         "transitivity": kernels.excess_transitivity(pairs, observed, maximum.coef, "probit", True),
-        "tetrads": (tetrads.maximum.coef, tetrads.vcov),
+        "tetrads": add_likelihood(Evaluation(zero[0, 0], zero[0], zero), coef, x, tile),
+        "projection": add_scores(Projection(0 * x.T, 0 * zero), coef, x, tile),
     }
 
 
 def arguments(sample):
-    return sample.pairs, sample.blocks.observed(), list_links(np.asarray(sample.pairs.links) > 0, True)
+    return sample.pairs, sample.blocks.observed(), np.arange(400).reshape(4, -1)
 
 
 def test_kernels_lower_for_cuda(sample):

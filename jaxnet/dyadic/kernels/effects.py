@@ -115,19 +115,26 @@ def fit_effects(pairs: Pairs, link: Link, max_steps: int | Array = 100) -> Maxim
     For a probit or logit, first narrow `pairs.used` with `informative_pairs`. In the result `coef` holds all
     parameters, and `information` is the p x p observed information of the coefficients.
     """
-
-    def evaluate(parameters: Parameters) -> Evaluation:
-        terms = functools.partial(newton_terms, link=link)
-        loglik, residual, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.links, pairs.used)
-        score, information = pairs.totals(residual), Information.of(pairs, curvature)
-        # Taking the step here keeps n x n arrays out of the state that the search copies.
-        return Evaluation(loglik, score, (information.solve(score), information.profile))
-
-    maximum = maximise(evaluate, _start(pairs, link), solve=lambda found, _: found[0], max_steps=max_steps)
+    evaluate = functools.partial(newton_step, pairs, link=link)
+    maximum = maximise(evaluate, start(pairs, link), solve=step_taken, max_steps=max_steps)
     return maximum._replace(information=maximum.information[1])
 
 
-def _start(pairs: Pairs, link: Link) -> Parameters:
+def newton_step(pairs: Pairs, parameters: Parameters, link: Link) -> Evaluation:
+    """The likelihood and its score. In place of the information: Newton's step, and that of the coefficients."""
+    terms = functools.partial(newton_terms, link=link)
+    loglik, residual, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.links, pairs.used)
+    score, information = pairs.totals(residual), Information.of(pairs, curvature)
+    # Taking the step here keeps n x n arrays out of the state that the search copies.
+    return Evaluation(loglik, score, (information.solve(score), information.profile))
+
+
+def step_taken(found: tuple[Parameters, Array], _: Parameters) -> Parameters:
+    """The `solve` of a search whose evaluations come from `newton_step`."""
+    return found[0]
+
+
+def start(pairs: Pairs, link: Link) -> Parameters:
     """No coefficients, and effects that roughly match the degrees."""
     dtype = pairs.regressors.dtype
     links, trials = margins((pairs.links * pairs.used).astype(dtype)), margins(pairs.used.astype(dtype))
