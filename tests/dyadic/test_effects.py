@@ -6,8 +6,8 @@ from scipy import optimize, sparse, stats
 import jaxnet as jn
 from jaxnet.dyadic import blocks, kernels
 from jaxnet.dyadic.heterogeneity import JointMaximum
-from jaxnet.dyadic.kernels import response as links
 from jaxnet.dyadic.specification import Specification
+from jaxnet.runtime import tiling
 from tests.dyadic import reference
 from tests.dyadic.reference import FORMULA, dummies, glm, long, network, quietly, read, tables
 
@@ -179,9 +179,9 @@ def test_tiles_of_the_formula_code_categories_as_the_whole_does(monkeypatch):
 
 
 def test_tiles_of_a_sweep_add_up(monkeypatch):
-    monkeypatch.setattr(links, "_TILE", 10)
+    monkeypatch.setattr(tiling, "_TILE", 10)
     values = np.arange(36.0).reshape(6, 6)
-    total, squares = links.in_tiles(lambda part: (part.sum(), part**2), values)
+    total, squares = tiling.in_tiles(lambda part: (part.sum(), part**2), values)
     assert total == values.sum()
     np.testing.assert_array_equal(squares, values**2)
 
