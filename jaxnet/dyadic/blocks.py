@@ -10,15 +10,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxnet.dyadic.checks import require_symmetry
 from jaxnet.dyadic.specification import Specification
-from jaxnet.formula.pair_formula import Design
 from jaxnet.network import Network
 from jaxnet.network.data import Links
-from jaxnet.network.pairs import Positions, split_keys
+from jaxnet.network.pairs import Positions
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket
 
 _PAIRS_AT_ONCE = 2**21  # that a formula is evaluated on
-_LEVELS = 1000  # of a pair column, past which it cannot be meant as categories
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,56 +79,40 @@ class Blocks:
         return self.seat[ego] * side + self.seat[alter] % side
 
     def regressors(
-        self, specification: Specification, *, intercept: bool, covariates_only: bool = False
+        self, specification: Specification, *, covariates_only: bool = False
     ) -> tuple[tuple[str, ...], tuple[int, ...], Float[np.ndarray, "p blocks side side"]]:
         """The regressors' names, the number of the feature in each (see `Design`), and their values.
 
-        With `covariates_only`, the values leave out the factor that depends on common friends.
+        With `covariates_only`, the values leave out the factor that depends on other links.
         """
         self.require_memory(8, "A model of every pair")
-        formula, side, first = specification.formula, self.node.shape[1], None
-        for rows, possible, ego, alter in self._tiles():
-            if first is None:
-                first = design = self._first_design(specification, ego, alter)
-                keep = [k for k, name in enumerate(first.names) if intercept or name != "Intercept"]
-                self.require_memory(max(2 * len(keep) + 2, len(keep) + 7), f"A model with {len(keep)} terms")
-                values = np.zeros((len(keep), self.node.size, side))
+        names, side = specification.names, self.node.shape[1]
+        self.require_memory(max(2 * len(names) + 2, len(names) + 7), f"A model with {len(names)} terms")
+        values = np.zeros((len(names), self.node.size, side))
+        for rows, wanted, ego, alter in self._tiles():
+            if covariates_only:
+                matrix = specification.covariates(ego, alter).matrix
             else:
-                design = formula.design(self.net, ego, alter, like=first)
-            matrix = design.matrix if covariates_only else specification.regressors(design, ego, alter)
-            for regressor, column in zip(values, keep, strict=True):
-                regressor[rows][possible] = matrix[:, column]
-        assert first is not None
-        names, values = tuple(first.names[k] for k in keep), values.reshape(len(keep), *self.node.shape, side)
+                matrix = specification.regressors(ego, alter)
+            for regressor, column in zip(values, matrix.T, strict=True):
+                regressor[rows][wanted] = column
+        values = values.reshape(len(names), *self.node.shape, side)
         if not self.net.directed:
             probe = np.random.default_rng(0).normal(size=side)  # two products cost less than a transpose
             by_row, by_column = values @ probe, probe @ values
             size = np.maximum(values.max(axis=(1, 2, 3)), -values.min(axis=(1, 2, 3)))
             require_symmetry(names, np.abs(by_row - by_column).max(axis=(1, 2)) > 1e-9 * side * size)
-        return names, tuple(first.feature[k] for k in keep), values
+        return names, specification.coding.feature[len(specification.coding.names) - len(names) :], values
 
     def _tiles(self) -> Iterator[tuple[slice, Bool[np.ndarray, "rows side"], Positions, Positions]]:
-        """Runs of rows, each with its possible pairs as a mask and as a list."""
+        """Runs of rows, each with its observed pairs as a mask and as a list."""
         side = self.node.shape[1]
-        step = max(_PAIRS_AT_ONCE // side, 1)
+        step, observed = max(_PAIRS_AT_ONCE // side, 1), self.observed().reshape(-1, side)
         for start in range(0, self.node.size, step):
             rows = np.arange(start, min(start + step, self.node.size))
-            if (possible := self._possible(rows)).any():
-                ego = np.repeat(self.node.flat[rows], possible.sum(axis=1))
-                yield slice(start, start + step), possible, ego, self.node[rows // side][possible]
-
-    def _first_design(self, specification: Specification, ego: Positions, alter: Positions) -> Design:
-        """The design of the first tile, which codes the categories of all: so it must meet each of them."""
-        net, formula = self.net, specification.formula
-        if self.node.size * self.node.shape[1] <= _PAIRS_AT_ONCE:
-            return formula.design(net, ego, alter)
-        groups = [members for members in net.group_members if len(members) > 1]
-        examples = [(ego, alter), *((members, np.roll(members, 1)) for members in groups)]
-        for column in formula.pair_columns:
-            listed = net.listed_then_unlisted(column).iloc[: len(net.pair_table.keys)]
-            examples.append(split_keys(net.pair_table.keys[~listed.duplicated().to_numpy()][:_LEVELS]))
-        design = formula.design(net, *np.concatenate(examples, axis=1))
-        return Design(design.names, design.matrix[: len(ego)], design.feature, design.coding)
+            if (wanted := observed[start : start + step]).any():
+                ego = np.repeat(self.node.flat[rows], wanted.sum(axis=1))
+                yield slice(start, start + step), wanted, ego, self.node[rows // side][wanted]
 
     def _possible(self, rows: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, "rows side"]:
         block, place = np.divmod(rows, self.node.shape[1])

@@ -1,4 +1,4 @@
-"""The parametric bootstrap for models with `common_friends()`, whose likelihood is only a pseudo-likelihood."""
+"""The parametric bootstrap for models with network statistics, whose likelihood is only a pseudo-likelihood."""
 
 import jax
 import numpy as np
@@ -17,23 +17,25 @@ _MOST_LOST = 0.1
 _PILOT = 8
 
 
-def bootstrap(
+def can_redraw(specification: Specification) -> bool:
+    """Whether the model has statistics, and each is a count that a Gibbs chain can keep up with."""
+    return bool(specification.statistics) and all(
+        hasattr(each, "overlap") for each in specification.statistics
+    )
+
+
+def chains(
     specification: Specification,
     link: Link,
     fixed_effects: bool,
     parameters: Float[np.ndarray, " parameters"],
-    value: Float[np.ndarray, " k"],
-    draws: int,
-    seed: Seed,
-) -> tuple[Estimates, list[str]]:
-    """The bias and variance of `value` over networks drawn from the fit. Raises if the chains degenerate."""
+) -> tuple[Blocks, Replicate]:
+    """The fitted model as a Gibbs chain, and the layout of its matrices."""
     net, blocks = specification.net, Blocks.of(specification.net)
-    _, feature, covariates = blocks.regressors(
-        specification, intercept=not fixed_effects, covariates_only=True
-    )
+    _, feature, covariates = blocks.regressors(specification, covariates_only=True)
     if not fixed_effects:
         parameters = np.concatenate([parameters, np.zeros(2 * blocks.node.size)])
-    replicate = Replicate(
+    return blocks, Replicate(
         covariates=jax.device_put(covariates),
         links=jax.device_put(blocks.links()),
         observed=jax.device_put(blocks.observed()),
@@ -43,17 +45,33 @@ def bootstrap(
         link=link,
         directed=net.directed,
         fixed_effects=fixed_effects,
+        overlaps=tuple(statistic.overlap for statistic in specification.statistics),  # type: ignore[attr-defined]
     )
+
+
+def bootstrap(
+    specification: Specification,
+    link: Link,
+    fixed_effects: bool,
+    parameters: Float[np.ndarray, " parameters"],
+    value: Float[np.ndarray, " k"],
+    draws: int,
+    seed: Seed,
+    progress: bool | None,
+) -> tuple[Estimates, list[str]]:
+    """The bias and variance of `value` over networks drawn from the fit. Raises if the chains degenerate."""
+    _, replicate = chains(specification, link, fixed_effects, parameters)
 
     # A few chains are enough to see most degenerate models, and the full run begins with the same ones.
     for size, most in ((min(_PILOT, draws), 0.5), (draws, _MOST_LOST)):
-        found = run(replicate, size, seed=seed, batch_size=1).draws
+        found = run(replicate, size, seed=seed, batch_size=1, progress=progress).draws
         if np.mean(~found["stable"]) > most:
             raise ConvergenceError(
                 f"The fitted model is degenerate: {np.sum(~found['stable'])} of {size} Gibbs chains left the "
                 f"observed network for ones with about {np.median(found['links'][~found['stable']]):.2g} times "
                 "its links, so there are no bootstrap errors. Try a taste that levels off, as "
-                "tanh(common_friends()), or test for transitivity with .transitivity() on a fit with fixed effects."
+                f"tanh({specification.formula.statistics[0].name}()), or test for transitivity with "
+                ".transitivity() on a fit with fixed effects."
             )
     good = found["stable"] & found["converged"]
     if np.mean(~good) > _MOST_LOST:

@@ -7,7 +7,6 @@ from jaxtyping import Bool
 
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.errors import FormulaError, listing, warn
-from jaxnet.network import Network
 
 
 def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> None:
@@ -23,7 +22,7 @@ def require_symmetry(names: Sequence[str], lopsided: Bool[np.ndarray, " p"]) -> 
 _LARGE_CORRECTION = 3  # in standard errors
 
 
-def correction_notes(names: Sequence[str], estimates: Estimates, net: Network) -> list[str]:
+def correction_notes(names: Sequence[str], estimates: Estimates) -> list[str]:
     """Warn where a correction of first order may not be enough."""
     notes = []
     if (
@@ -34,9 +33,5 @@ def correction_notes(names: Sequence[str], estimates: Estimates, net: Network) -
                 f"The bias correction moved {listing(np.asarray(names)[large])} by over {_LARGE_CORRECTION} "
                 "standard errors, so the bias that remains may matter. tetrad_logit() needs no correction."
             )
-        )
-    if net.has_half_links:
-        notes.append(
-            warn("Half links vary less than whole ones, so the bias correction overstates the bias.")
         )
     return notes

@@ -1,20 +1,48 @@
-"""The variance of a dyadic regression's score, from cells and the list of links, with nothing n x n.
+"""Which links may be correlated, and the variance of a regression's score if they are.
 
-Every pair of a cell has the same score if it is observed and unlinked. Only links, unobserved pairs and pairs
-with unusual covariates depart from that, and they are few.
+On cells that needs nothing n x n. Every pair of a cell has the same score if it is observed and unlinked. Only
+links, unobserved pairs and pairs with unusual covariates depart from that, and they are few.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxnet.dyadic.kernels.expansion import Clusters
 from jaxnet.inference.clusters import Square
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.network.pairs import Positions, pair_keys, split_keys
 from jaxnet.numerics.grouped import sum_by
+
+
+class Dependence(NamedTuple):
+    """The `kind` of correlation that is allowed for, and each node's cluster if it has to do with clusters."""
+
+    kind: Clusters
+    codes: Int[np.ndarray, " n"] = np.zeros(0, dtype=int)
+
+    @property
+    def size(self) -> int:
+        """The number of clusters."""
+        return int(self.codes.max(initial=-1)) + 1
+
+
+def group_meat(by_node: Float[np.ndarray, "n p"], dependence: Dependence) -> Square:
+    """Σ s s' over clusters that no pair spans, given the total score of each node's pairs."""
+    totals = sum_by(dependence.codes, by_node, dependence.size) / 2
+    return totals.T @ totals
+
+
+def crossed_meat(table: Float[np.ndarray, "clusters clusters p"]) -> Square:
+    """Σ s s' over all two pairs that touch one cluster, given the total score by the clusters of the two ends."""
+    within = np.einsum("ccp->cp", table)
+    totals = table.sum(axis=0) + table.sum(axis=1) - within
+    between = (table + table.swapaxes(0, 1))[np.triu_indices(len(table), 1)]
+    return totals.T @ totals - between.T @ between
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +66,7 @@ class CellScores:
 
     def by_shared_node(self) -> Square:
         """Σ s s' over all two pairs that share a node (Fafchamps and Gubert 2007)."""
-        return self._node_totals.T @ self._node_totals - self.by_pair()
-
-    def by_group(self) -> Square:
-        """Σ s s' over groups."""
-        totals = sum_by(self.cells.types.group, self._node_totals, len(self.net.group_sizes)) / 2
-        return totals.T @ totals
+        return self.node_totals.T @ self.node_totals - self.by_pair()
 
     @cached_property
     def _unlinked(self) -> Float[np.ndarray, "cells p"]:
@@ -65,7 +88,7 @@ class CellScores:
         return *split_keys(keys), sum_by(pair, change, len(keys))
 
     @cached_property
-    def _node_totals(self) -> Float[np.ndarray, "n p"]:
+    def node_totals(self) -> Float[np.ndarray, "n p"]:
         """The sum of the scores of each node's pairs."""
         cells, types, n = self.cells, self.cells.types, self.net.n_nodes
         width, common = types.counts.shape[1], np.count_nonzero(cells.common >= 0)

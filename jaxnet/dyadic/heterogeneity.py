@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxnet.dyadic.clustering import Dependence
 from jaxnet.dyadic.kernels.effects import newton_step, start, step_taken
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.expansion import Clusters, bias_and_variance
+from jaxnet.dyadic.kernels.expansion import Sums, bias_and_variance
 from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
@@ -46,8 +47,13 @@ class JointMaximum:
 
             maximum = maximise_on_host(evaluate, _start(sample.pairs, link), solve=step_taken, max_steps=100)
         sample.check_maximum(maximum._replace(information=maximum.information[1]))
-        share = 1 if specification.net.directed else 0.5
-        return cls(sample, link, np.asarray(maximum.coef), share * float(maximum.loglik))
+        return cls(sample, link, np.asarray(maximum.coef), float(maximum.loglik) / sample.copies)
+
+    @classmethod
+    def at(cls, sample: UsedPairs, link: Link, parameters: jax.Array) -> "JointMaximum":
+        """The maximum that an earlier fit found."""
+        objective = float(_newton_step(sample.pairs, parameters, link).loglik)
+        return cls(sample, link, np.asarray(parameters), objective / sample.copies)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,10 +70,10 @@ class JointMaximum:
         """The log likelihood of a probit or logit."""
         return None if self.link == "linear" else self.objective
 
-    def estimates(self, clusters: Clusters) -> Estimates:
+    def estimates(self, dependence: Dependence, sums: Sums | None = None) -> Estimates:
         """The estimates with their bias, and the variance that allows these scores to be correlated."""
-        blocks = self.sample.blocks
-        group = jax.device_put(np.maximum(blocks.group, 0)) if clusters == "group" else None
+        blocks, clusters = self.sample.blocks, dependence.kind
+        group = jax.device_put(dependence.codes[blocks.node]) if dependence.size else None
         found = interruptible(bias_and_variance)(
             self.sample.pairs,
             jax.device_put(self.parameters),
@@ -75,6 +81,8 @@ class JointMaximum:
             blocks.net.directed,
             clusters,
             group,
+            halves=blocks.net.has_half_links and self.link != "linear",
+            sums=sums,
         )
         value, bias, vcov = map(np.asarray, found)
         if self.link == "linear" and clusters == "independent":

@@ -9,13 +9,16 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxnet.dyadic.kernels.refits import Outcomes, fit_null, refit_statistics
 from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
+from jaxnet.errors import DataError
 from jaxnet.inference.permutation import padded_rows
 from jaxnet.inference.relabelling import Permute
 from jaxnet.runtime.batching import batched_map
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.progress import progress_bar
 
 _TURN = 8
+_PAIRS_AT_ONCE = 2**22  # over the refits between two looks at the bar
 
 
 def permuted_statistics(
@@ -26,6 +29,7 @@ def permuted_statistics(
     permutations: int,
     permute: Permute,
     key: PRNGKeyArray,
+    progress: bool | None = None,
 ) -> Float[np.ndarray, "rows columns"]:
     """Each column's statistic on the data (row 0) and under each permutation."""
     net = specification.net
@@ -34,7 +38,14 @@ def permuted_statistics(
         f"QAP on {net.n_pairs:,} pairs",
         "Use the dyadic-robust standard errors, which need no list of all pairs.",
     )
-    (ego, alter, design), (rows, group) = specification.on_pairs(), padded_rows(net)
+    (ego, alter), (rows, group) = net.all_pairs(), padded_rows(net)
+    if not (known := specification.has_covariates(ego, alter)).all():
+        lacking = net.name_pairs(ego[~known], alter[~known])
+        raise DataError(
+            f"QAP moves each pair's covariates to other pairs, and the unobserved {lacking} have "
+            "none. Fill them in, or use the dyadic-robust standard errors."
+        )
+    design = specification.regressors(ego, alter)
     links, value = net.links if net.directed else net.links.both_ways(), np.zeros(len(ego))
     value[rows.find(links.source, links.target)] = links.value
     observed = ~np.isnan(value)
@@ -47,11 +58,14 @@ def permuted_statistics(
 
     # A refit is quick, so each call takes several in turn. Under vmap they would wait for the slowest.
     numbers = np.arange(-(-(permutations + 1) // _TURN) * _TURN, dtype=np.uint32).reshape(-1, _TURN)
-    statistics = []
-    for column in columns:
-        start = np.where(np.arange(len(coef)) == column, 0, coef)
-        null = fit_null(data, design, observed, start, column, permute, link)
-        statistics.append(
-            batched_map(refit_statistics, numbers, key, group, rows, data, null, link, batch_size=1)
-        )
-    return np.stack(statistics, axis=-1).reshape(-1, len(columns))[: permutations + 1]
+    statistics, step = [], max(_PAIRS_AT_ONCE // (size * _TURN), 2)
+    with progress_bar(numbers.size * len(columns), progress, desc="QAP", unit=" refits") as bar:
+        for column in columns:
+            start = np.where(np.arange(len(coef)) == column, 0, coef)
+            null = fit_null(data, design, observed, start, column, permute, link)
+            for some in np.split(numbers, range(step, len(numbers), step)):
+                statistics.append(
+                    batched_map(refit_statistics, some, key, group, rows, data, null, link, batch_size=1)
+                )
+                bar.update(some.size)
+    return np.concatenate(statistics).reshape(len(columns), -1).T[: permutations + 1]

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic.clustering import CellScores
+from jaxnet.dyadic.clustering import CellScores, Dependence, crossed_meat, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.expansion import Clusters
 from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, response
 from jaxnet.dyadic.specification import Specification
 from jaxnet.network import Network
@@ -18,6 +17,8 @@ from jaxnet.numerics.binary import fit_binary
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.sandwich import sandwich, solve_information
 from jaxnet.runtime.padding import bucket, pad
+
+_sandwich = jax.jit(sandwich)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +35,11 @@ class Regression:
     loglik: float | None
 
     @classmethod
-    def solve(cls, specification: Specification, link: Link) -> "Regression":
+    def solve(cls, specification: Specification, link: Link, cells: Cells) -> "Regression":
         """Fit the model, or raise an error that names the terms at fault."""
-        net = specification.net
-        cells, names, design = specification.on_cells()
+        net, names, (observed, design) = specification.net, specification.names, specification.on_cells(cells)
         share = 1 if net.directed else 0.5
-        links, trials = share * cells.count(net.present_links, net.directed), share * cells.observed(net)
+        links, trials = share * cells.count(net.present_links, net.directed), share * observed
         check_rank(design[trials > 0], names)
         if link == "linear":
             coef = solve_information(design.T @ (trials[:, None] * design), design.T @ links)
@@ -55,26 +55,44 @@ class Regression:
         """The pairs in the likelihood."""
         return self.net.n_observed
 
-    def estimates(self, clusters: Clusters) -> Estimates:
+    def estimates(self, dependence: Dependence) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
         at = padded_response(self.design @ self.parameters, self.link)
         information = self.design.T @ ((self.trials * at.weight)[:, None] * self.design)
         share = 1 if self.net.directed else 0.5
-        if clusters == "independent":
-            meat = information * (self._error_variance(at.mean) if self.link == "linear" else 1)
-        else:
-            scores = CellScores(self.net, self.cells, share * at.slope[:, None] * self.design, at.mean)
-            meat = {"pair": scores.by_pair, "dyadic": scores.by_shared_node, "group": scores.by_group}[
-                clusters
-            ]()
+        scores = CellScores(self.net, self.cells, share * at.slope[:, None] * self.design, at.mean)
+        match dependence.kind:
+            case "independent":
+                meat = information * (self._error_variance(at.mean) if self.link == "linear" else 1)
+            case "pair":
+                meat = scores.by_pair()
+            case "dyadic":
+                meat = scores.by_shared_node()
+            case "group":
+                meat = group_meat(scores.node_totals, dependence)
+            case "crossed":  # the cells were made to tell the clusters apart
+                links = self.cells.count(self.net.present_links, self.net.directed)
+                table = np.zeros((dependence.size, dependence.size, len(self.names)))
+                ends = dependence.codes[self.cells.ego], dependence.codes[self.cells.alter]
+                np.add.at(table, ends, scores.slope * (links - self.trials / share * at.mean)[:, None])
+                meat = crossed_meat(table)
         density = self.trials / share * at.density
-        jacobian = np.vstack([np.eye(len(self.names)), (density * at.bend) @ self.design])
-        vcov = jacobian @ np.asarray(sandwich(information, meat)) @ jacobian.T
-        return Estimates(np.append(self.parameters, density.sum()), np.zeros(len(vcov)), vcov)
+        return regression_estimates(
+            self.parameters, information, meat, density.sum(), (density * at.bend) @ self.design
+        )
 
     def _error_variance(self, mean: Float[np.ndarray, " cells"]) -> float:
         links = self.net.present_links.value
         return (links @ links - self.trials @ mean**2) / max(self.nobs - len(self.names), 1)
+
+
+def regression_estimates(
+    coef: np.ndarray, information: np.ndarray, meat: np.ndarray, density: float, gradient: np.ndarray
+) -> Estimates:
+    """The sandwich variance of the coefficients and of `density`, the sum of F', which has this gradient."""
+    jacobian = np.vstack([np.eye(len(coef)), gradient])
+    vcov = jacobian @ np.asarray(_sandwich(information, meat)) @ jacobian.T
+    return Estimates(np.append(coef, density), np.zeros(len(vcov)), vcov)
 
 
 def padded_response(index: Float[np.ndarray, " cells"], link: Link) -> Any:

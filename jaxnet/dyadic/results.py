@@ -1,32 +1,37 @@
 """What the dyadic models return."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array
 
 from jaxnet.dyadic.blocks import Blocks
-from jaxnet.dyadic.kernels.effects import Parameters
+from jaxnet.dyadic.counterfactual import Counterfactual, counterfactual
+from jaxnet.dyadic.fitted import Fitted
 from jaxnet.dyadic.kernels.reciprocity import fit_reciprocity
-from jaxnet.dyadic.kernels.response import Link, response
+from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.kernels.transitivity import excess_transitivity
 from jaxnet.dyadic.qap import permuted_statistics
-from jaxnet.dyadic.regression import padded_response
+from jaxnet.dyadic.simulation import sampler
 from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.used_pairs import UsedPairs
+from jaxnet.dyadic.variables import variable_effects
+from jaxnet.dyadic.variance import VARIANCES, Errors
 from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count
+from jaxnet.formula.coefficients import Coefficients
 from jaxnet.inference.permutation import ALTERNATIVES, Alternative, permutation_table
 from jaxnet.inference.relabelling import PERMUTE, Permute
 from jaxnet.inference.tables import chosen_terms, inference_table
+from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
+from jaxnet.links.prediction import predict_pairs
+from jaxnet.links.variables import BY, By
 from jaxnet.network import Network
+from jaxnet.network.io.tables import Table
 from jaxnet.results.fit import Fit
 from jaxnet.runtime.compiling import interruptible
-from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.precision import in_float64
-from jaxnet.runtime.random import Seed, as_key
+from jaxnet.runtime.random import Seed, as_generator, as_key
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,37 +42,90 @@ class LinkFit(Fit):
     network: Network
     link: Link
     _slopes: pd.DataFrame
+    cluster: str | None = None
+    statistics: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
 
-    def marginal_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The derivative of the link probability in each regressor, averaged over the observed pairs.
+    @in_float64
+    def predict(self, pairs: Table | None = None) -> np.ndarray:
+        """The fitted probability of a link from i to j, given the other links if the formula has a statistic.
 
-        The standard errors take the nodes, their covariates and their true effects as given.
+        It is an n x n matrix in the order of `network.nodes`, with zeros on the diagonal and across groups.
+        Given a table of `pairs` with columns `source` and `target`, it is one value for each row. An unobserved
+        pair gets NaN if it lacks a covariate. One that node effects predict perfectly gets its observed value.
         """
-        return inference_table(self._slopes["estimate"], self._slopes["se"], level)
+        return predict_pairs(self.network, pairs, self._fitted().probability)
 
-    def _specification(self) -> Specification:
-        return Specification.read(self.formula, self.network)
+    @in_float64
+    def marginal_effects(self, *, by: By = "term", level: float = 0.95) -> pd.DataFrame:
+        """The effect of each term or variable on the link probability, averaged over the observed pairs.
 
-    def _blank_matrix(self) -> Float[np.ndarray, "n n"]:
-        n = self.network.n_nodes
-        needed = 8.0 * n**2 + (200.0 + 48 * len(self.coef)) * self.network.n_pairs
-        require_memory(
-            needed, f"A table of all pairs of {n:,} nodes", "Compute the pairs that you need from .coef."
+        With `by="term"` it is the derivative in each regressor, with the others held fixed. With `"variable"`,
+        each variable moves through every term that holds it, and from 0 to 1 if it is binary or a category: the
+        column `change` says how. The standard errors take the nodes, their covariates and their true effects
+        as given.
+        """
+        check_choice("by", by, BY)
+        if by == "variable":
+            return variable_effects(self._fitted(), level, self.reference_df)
+        return inference_table(self._slopes["estimate"], self._slopes["se"], level, self.reference_df)
+
+    @in_float64
+    def simulate(self, *, seed: Seed) -> Network:
+        """A network on the same nodes, drawn from the fit. Pairs that were unobserved stay so.
+
+        Links are independent or, with `common_friends()` or `two_paths()`, the end of a Gibbs chain.
+        """
+        return sampler(self._fitted())(as_generator(seed))
+
+    @in_float64
+    def goodness_of_fit(self, draws: int = 100, *, seed: Seed = 0, level: float = 0.95) -> GoodnessOfFit:
+        """Observed degrees, transitivity, homophily and distances against networks drawn from the fit."""
+        fitted = self._fitted()
+        homophily = fitted.specification.formula.matched_columns
+        return goodness_of_fit(self.network, sampler(fitted), homophily, draws, seed, level)
+
+    @in_float64
+    def counterfactual(
+        self,
+        network: Network | None = None,
+        coef: Coefficients | None = None,
+        *,
+        homophily: Sequence[str] | None = None,
+        level: float = 0.95,
+        progress: bool | None = None,
+    ) -> Counterfactual:
+        """The expected density, mean degree and homophily after a change, beside those of the fit.
+
+        Args:
+            network: The same nodes with other attributes or pair covariates, as from `net.assign(...)`.
+            coef: New values for some coefficients. They are taken as known; the others keep their variance.
+            homophily: Node columns for which to report the share of links within a category. By default
+                those inside `same()` in the formula.
+            level: Of the intervals, which come from the delta method. Node effects stay as they are, and
+                their noise counts.
+            progress: Whether to show a bar. By default, in a terminal or notebook after a while.
+
+        Example:
+            >>> fit.counterfactual(coef={"same(clan)": 0}).tidy()
+        """
+        return counterfactual(self._fitted(), self, network, coef, homophily, level, progress)
+
+    def _fitted(self) -> Fitted:
+        specification = Specification.read(self.formula, self.network, self.statistics)
+        return Fitted(specification, self.link, self.coef.to_numpy(), self.vcov.to_numpy(), self._errors())
+
+    def _errors(self) -> Errors:
+        kind = {text: kind for kind, text in VARIANCES.items()}.get(
+            str(self.details.get("Standard errors")), "pair"
         )
-        return np.zeros((n, n))
+        if self.cluster or kind == "group":
+            return Errors.clustered(self.network, self.cluster or True)
+        return Errors(kind)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DyadicFit(LinkFit):
     """A dyadic regression without node effects."""
-
-    @in_float64
-    def predict(self) -> Float[np.ndarray, "n n"]:
-        """Link probabilities in the order of the nodes, with 0 on the diagonal and across groups."""
-        matrix = self._blank_matrix()
-        ego, alter, design = self._specification().on_pairs()
-        matrix[ego, alter] = padded_response(design @ self.coef.to_numpy(), self.link).mean
-        return matrix
 
     @in_float64
     def qap(
@@ -77,7 +135,8 @@ class DyadicFit(LinkFit):
         permutations: int = 999,
         permute: Permute = "residual",
         alternative: Alternative = "two-sided",
-        seed: Seed,
+        seed: Seed = 0,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Test each of `terms` (by default all but the intercept) by refits with its nodes relabelled.
 
@@ -88,10 +147,10 @@ class DyadicFit(LinkFit):
         check_choice("permute", permute, PERMUTE)
         check_choice("alternative", alternative, ALTERNATIVES)
         check_count("permutations", permutations)
-        if (specification := self._specification()).has_common_friends:
+        if (specification := self._fitted().specification).statistics:
             raise FormulaError(
-                "QAP holds the other regressors fixed, but common_friends() is made of the links themselves. "
-                "Use the bootstrap errors."
+                f"QAP holds the other regressors fixed, but {specification.statistic_names} is made of the links "
+                "themselves. Use the standard errors of the fit."
             )
         known = [name for name in self.coef.index if name != "Intercept"]
         names = chosen_terms(known if terms is None else terms, known)
@@ -104,6 +163,7 @@ class DyadicFit(LinkFit):
             permutations,
             permute,
             as_key(seed),
+            progress,
         )
         return permutation_table(self.coef[names], statistics[0], statistics[1:], alternative)[0]
 
@@ -113,7 +173,8 @@ class FixedEffectsFit(LinkFit):
     """A dyadic regression with node effects.
 
     Attributes:
-        uncorrected: The coefficients at the joint maximum, to which `effects`, `loglik` and `predict` belong.
+        uncorrected: The coefficients at the joint maximum, to which `effects`, `loglik`, `predict` and
+            `simulate` belong.
         effects: Each node's effect as a `node`, or as a `sender` and a `receiver`.
         dropped: The nodes whose effects are not finite: their `id`, their `role` and the `reason`.
         bias_correction: Whether the coefficients, marginal effects and reciprocity are corrected.
@@ -125,20 +186,6 @@ class FixedEffectsFit(LinkFit):
     bias_correction: bool
 
     @in_float64
-    def predict(self) -> Float[np.ndarray, "n n"]:
-        """Link probabilities in the order of the nodes, with 0 on the diagonal and across groups.
-
-        A pair that the effects predict perfectly gets its observed value, or NaN if that is unknown.
-        """
-        matrix = self._blank_matrix()
-        sample = UsedPairs.of(self._specification(), self.link)
-        mean = response(sample.pairs.predictor(self._parameters(sample, finite=False)), self.link).mean
-        certain = sample.blocks.observed() & ~np.asarray(sample.pairs.used)
-        pairs = self.network.all_pairs()
-        matrix[pairs] = np.where(certain, sample.pairs.links, mean).flat[sample.blocks.locate(*pairs)]
-        return matrix
-
-    @in_float64
     def reciprocity(self, *, level: float = 0.95) -> pd.Series:
         """The correlation ρ of a pair's two shocks in the directed probit, with its test against 0.
 
@@ -148,8 +195,8 @@ class FixedEffectsFit(LinkFit):
             raise FormulaError(
                 'Reciprocity is a correlation of normal shocks. Fit a directed network with link="probit".'
             )
-        sample = self._independent_sample("reciprocity()")
-        found = interruptible(fit_reciprocity)(sample.pairs, self._parameters(sample))
+        fitted = self._independent("reciprocity()")
+        found = interruptible(fit_reciprocity)(fitted.sample.pairs, fitted.parameters)
         if not found.converged:
             raise IdentificationError(
                 "The estimate of the reciprocity 'rho' does not exist inside (-1, 1): nearly every link is "
@@ -170,9 +217,10 @@ class FixedEffectsFit(LinkFit):
                 'The transitivity test needs probabilities. Fit with link="probit" or "logit".'
             )
         self.network.require_whole_links("The transitivity test")
-        sample = self._independent_sample("transitivity()")
+        model = self._independent("transitivity()")
+        sample = model.sample
         found = interruptible(excess_transitivity)(
-            sample.pairs, sample.blocks.observed(), self._parameters(sample), self.link, self.network.directed
+            sample.pairs, sample.blocks.observed(), model.parameters, self.link, self.network.directed
         )
         observed, fitted, bias, se = map(float, found)
         if not se > 0:
@@ -182,18 +230,18 @@ class FixedEffectsFit(LinkFit):
         expected = fitted + bias
         return _test_row("excess", observed - expected, se, level, observed=observed, expected=expected)
 
-    def _independent_sample(self, task: str) -> UsedPairs:
-        if (specification := self._specification()).has_common_friends:
-            raise FormulaError(f"{task} assumes that pairs are independent. Fit without common_friends().")
+    def _independent(self, task: str) -> Fitted:
+        if (fitted := self._fitted()).specification.statistics:
+            names = fitted.specification.statistic_names
+            raise FormulaError(f"{task} assumes that pairs are independent. Fit without {names}.")
         Blocks.of(self.network).require_memory(len(self.coef) + 24, task)
-        return UsedPairs.of(specification, self.link)
+        return fitted
 
-    def _parameters(self, sample: UsedPairs, finite: bool = True) -> Parameters:
-        """The kernels' vector of parameters at the joint maximum."""
-        effects = np.zeros((2, sample.blocks.node.size))
-        effects[:, sample.blocks.seat] = self.effects.to_numpy().T
-        effects = np.where(np.isfinite(effects), effects, 0) if finite else effects
-        return jax.device_put(np.concatenate([self.uncorrected.to_numpy(), effects.ravel()]))
+    def _fitted(self) -> Fitted:
+        specification = Specification.read(self.formula, self.network, self.statistics, intercept=False)
+        effects = np.broadcast_to(self.effects.to_numpy().T, (2, self.network.n_nodes))
+        coef, vcov = self.uncorrected.to_numpy(), self.vcov.to_numpy()
+        return Fitted(specification, self.link, coef, vcov, self._errors(), effects, self.bias_correction)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -1,75 +1,225 @@
 """A dyadic model's formula, and its regressors on pairs or cells."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxnet.dyadic.checks import require_symmetry
+from jaxnet.dyadic.tiles import PairList
 from jaxnet.errors import DataError
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network import Network
-from jaxnet.network.cells import Cells, make_cells
+from jaxnet.network.cells import Cells, Types, make_cells
 from jaxnet.network.network import require_network
-from jaxnet.network.pairs import Positions
+from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.statistics.base import Statistic
-from jaxnet.statistics.catalogue import make_statistic, offered
+from jaxnet.statistics.catalogue import (
+    Functions,
+    Statistics,
+    make_statistic,
+    named_functions,
+    offered,
+    used_functions,
+)
+
+_FEW_CELLS = 2**16  # that cost less than compiling the code for tiles
+_CELL_COST = 16  # in pairs of a tile
+_CELL_BYTES = 1e9
+_MOST_PAIRS = 1e10  # past which one pass takes a quarter of an hour
+_LEVELS = 1000  # of a pair column, past which it cannot be meant as categories
+_EXAMPLES = 2**13
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A formula checked against a network."""
+    """A formula checked against a network. That of a scenario codes its categories as the `fitted` one does.
+
+    With node effects there is no `intercept`, though categories are coded as if there were. The formula meets
+    only the observed pairs, unless a prediction asks for others.
+    """
 
     formula: PairFormula
     net: Network
     statistics: tuple[Statistic, ...]
+    functions: Functions
+    intercept: bool = True
+    fitted: "Specification | None" = None
 
     @classmethod
-    def read(cls, text: str, net: Network) -> "Specification":
-        """Parse the formula of a dyadic model."""
+    def read(
+        cls, text: str, net: Network, statistics: Statistics = (), intercept: bool = True
+    ) -> "Specification":
+        """Parse the formula of a dyadic model, which may call the user's own `statistics`."""
         require_network(net)
-        own, refusals = offered(directed=net.directed, beliefs=False)
-        formula = parse_formula(text, net, model="a dyadic model", statistics=own, refusals=refusals)
-        statistics = tuple(make_statistic(call, net, {}) for call in formula.statistics)
+        functions, (own, refusals) = (
+            named_functions(statistics),
+            offered(directed=net.directed, beliefs=False),
+        )
+        formula = parse_formula(
+            text, net, model="a dyadic model", statistics=[*own, *functions], refusals=refusals
+        )
+        functions = used_functions(formula.statistics, functions)
+        built = tuple(make_statistic(call, net, functions) for call in formula.statistics)
         for call in formula.statistics:
             net.require_observed(f"{call.name}()")
             net.require_whole_links(f"{call.name}()")
         net.require_variation()
-        return cls(formula, net, statistics)
+        return cls(formula, net, built, functions, intercept)
+
+    def under(self, scenario: Network) -> "Specification":
+        """The same model, which has no statistics, with other covariates."""
+        return replace(self, net=scenario, fitted=self)
 
     @property
-    def has_common_friends(self) -> bool:
-        """Whether the regressors depend on other links."""
-        return bool(self.formula.statistics)
+    def statistic_names(self) -> str:
+        """The statistics that make the regressors depend on other links, for a message."""
+        return " and ".join(dict.fromkeys(f"{call.name}()" for call in self.formula.statistics))
 
-    def regressors(self, design: Design, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs p"]:
-        """The design of these pairs, with their common friends filled in."""
-        if not self.has_common_friends:
-            return design.matrix
+    @cached_property
+    def pairs(self) -> PairList:
+        """All pairs, for work in tiles."""
+        return PairList(self.net)
+
+    @cached_property
+    def coding(self) -> Design:
+        """The names of the regressors and the coding of categories, from pairs that meet each category."""
+        if self.fitted is not None:
+            return self.fitted.coding
+        if self._cells is not None and not self.statistics:
+            cells, seen = self._cells, self._cells.observed(self.net) > 0
+            return self.formula.design(self.net, cells.ego[seen], cells.alter[seen])
+        examples = self._examples()
+        design = self.formula.design(self.net, *examples)
+        # The examples hold each node and each value of a pair column, but maybe not those of C(absdiff(x)).
+        if "C(" in self.formula.text or (
+            self.net.n_observed < self.net.n_pairs and "[" in "".join(design.names)
+        ):
+            for tile in self.pairs.observed():
+                try:
+                    self.formula.design(self.net, *tile, like=design)
+                except DataError:
+                    examples = np.hstack([examples, tile])
+                    design = self.formula.design(self.net, *examples)
+        return design
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the regressors."""
+        return self.coding.names[self._skipped :]
+
+    def covariates(self, ego: Positions, alter: Positions) -> Design:
+        """The design of these pairs, without the factors that depend on other links."""
+        design, kept = self.formula.design(self.net, ego, alter, like=self.coding), slice(self._skipped, None)
+        return replace(
+            design, names=design.names[kept], matrix=design.matrix[:, kept], feature=design.feature[kept]
+        )
+
+    def features(self, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs features"]:
+        """Those factors: the formula's functions of its statistics."""
         counts = [statistic.on_pairs(self.net, ego, alter) for statistic in self.statistics]
+        return np.column_stack([feature.evaluate(counts, np) for feature in self.formula.features])
+
+    def regressors(self, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs p"]:
+        """The regressors of these pairs."""
+        design = self.covariates(ego, alter)
+        if not self.statistics:
+            return design.matrix
         with np.errstate(all="ignore"):
-            features = [feature.evaluate(counts, np) for feature in self.formula.features]
-            regressors = design.regressors(np.column_stack(features))
+            regressors = design.regressors(self.features(ego, alter))
         if not (finite := np.isfinite(regressors).all(axis=0)).all():
             raise DataError(
                 f"The term {design.names[np.argmin(finite)]!r} is not finite for some pairs. Change it so that "
-                "it is, as with log1p(common_friends()) for its logarithm."
+                "it is, as with log1p() of a count in place of log()."
             )
         return regressors
 
-    def on_cells(self) -> tuple[Cells, tuple[str, ...], Float[np.ndarray, "cells p"]]:
-        """The cells that the formula tells apart, the names of its regressors, and their values."""
-        columns = None if self.has_common_friends else self.formula.node_columns
-        room = 200 + 64 * len(self.formula.terms)
-        cells = make_cells(self.net, columns, self.formula.pair_columns, bytes_per_cell=room)
-        design = self.formula.design(self.net, cells.ego, cells.alter)
-        matrix = self.regressors(design, cells.ego, cells.alter)
-        if not self.net.directed:
-            gap = np.abs(matrix - matrix[cells.mirror]).max(axis=0)
-            require_symmetry(design.names, gap > 1e-9 * np.abs(matrix).max(axis=0))
-        return cells, design.names, matrix
+    def regressors_where(
+        self, wanted: Bool[np.ndarray, " pairs"], ego: Positions, alter: Positions
+    ) -> Float[np.ndarray, "pairs p"]:
+        """The same, with zeros for the pairs not `wanted`."""
+        if wanted.all():
+            return self.regressors(ego, alter)
+        matrix = np.zeros((len(ego), len(self.names)))
+        if wanted.any():
+            matrix[wanted] = self.regressors(ego[wanted], alter[wanted])
+        return matrix
 
-    def on_pairs(self) -> tuple[Positions, Positions, Float[np.ndarray, "pairs p"]]:
-        """Every ordered pair within a group, and its regressors."""
-        ego, alter = self.net.all_pairs()
-        return ego, alter, self.regressors(self.formula.design(self.net, ego, alter), ego, alter)
+    def has_covariates(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
+        """Whether the formula's pair columns have values for these pairs."""
+        known = np.ones(len(ego), dtype=bool)
+        if self.formula.pair_columns and self.net.n_observed < self.net.n_pairs:
+            rows = find_keys(self.net.pair_table.keys, pair_keys(ego, alter))
+            for column in self.formula.pair_columns:
+                known &= self.net.listed_then_unlisted(column).notna().to_numpy()[rows]
+        return known
+
+    def cells(self, also: Sequence[str] = ()) -> Cells | None:
+        """The cells that the formula and the node columns `also` tell apart, or None if tiles of pairs cost less."""
+        return self._cells if set(also) <= set(self.formula.node_columns) else self._make_cells(also)
+
+    def on_cells(self, cells: Cells) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, "cells p"]]:
+        """The observed ordered pairs of each cell, and its regressors, which are 0 if it has none."""
+        trials = cells.observed(self.net)
+        if cells is self._cells and self.fitted is None and not self.statistics:
+            matrix = np.zeros((len(cells), len(self.names)))
+            matrix[trials > 0] = self.coding.matrix[:, self._skipped :]
+        else:
+            matrix = self.regressors_where(trials > 0, cells.ego, cells.alter)
+        self.require_symmetry(matrix, matrix[cells.mirror])
+        return trials, matrix
+
+    def require_symmetry(self, matrix: np.ndarray, reverse: np.ndarray) -> None:
+        """If links are undirected, refuse regressors that differ on the reversed pairs."""
+        if not self.net.directed:
+            require_symmetry(
+                self.names, np.abs(matrix - reverse).max(axis=0) > 1e-9 * np.abs(matrix).max(axis=0)
+            )
+
+    def check_examples(self) -> None:
+        """The same for a model in tiles, on pairs that hold every node."""
+        if not self.net.directed:
+            ego, alter = self._examples()
+            self.require_symmetry(self.regressors(ego, alter), self.regressors(alter, ego))
+
+    @property
+    def _skipped(self) -> int:
+        return int(not self.intercept and self.coding.names[0] == "Intercept")
+
+    @cached_property
+    def _cells(self) -> Cells | None:
+        return self._make_cells(())
+
+    def _make_cells(self, also: Sequence[str]) -> Cells | None:
+        net, formula, ordered = self.net, self.formula, 2 * self.pairs.size
+        columns = None if self.statistics else list(dict.fromkeys([*formula.node_columns, *also]))
+        room = 200 + 64 * len(formula.terms)
+        if _FEW_CELLS < ordered <= _MOST_PAIRS:
+            most = np.sum(np.count_nonzero(Types.of(net, columns).counts, axis=1) ** 2)
+            most += len(net.pair_table.keys) * bool(formula.pair_columns)
+            if most > _FEW_CELLS and (_CELL_COST * most > ordered or room * most > _CELL_BYTES):
+                return None
+        return make_cells(net, columns, formula.pair_columns, bytes_per_cell=room)
+
+    def _examples(self) -> Positions:
+        """Egos and alters of observed pairs: each node, each level of a pair column, some links, and a sample."""
+        net, links = self.net, self.net.present_links
+        some = slice(None, None, len(links.value) // _EXAMPLES + 1)
+        parts = [
+            (links.source[some], links.target[some]),
+            self.pairs.draw(_EXAMPLES, np.random.default_rng(0)),
+        ]
+        parts += [(members, np.roll(members, 1)) for members in net.group_members if len(members) > 1]
+        for column in self.formula.pair_columns:
+            keys = net.pair_table.keys
+            listed = net.listed_then_unlisted(column).iloc[: len(keys)]
+            if net.n_observed < net.n_pairs:
+                seen = ~np.isnan(self.pairs.value(*split_keys(keys)))
+                keys, listed = keys[seen], listed[seen]
+            parts.append(split_keys(keys[~listed.duplicated().to_numpy()][:_LEVELS]))
+        examples = np.concatenate(parts, axis=1)
+        if net.n_observed < net.n_pairs:
+            examples = examples[:, ~np.isnan(self.pairs.value(*examples))]
+        return examples if net.directed else np.hstack([examples, examples[::-1]])

@@ -13,7 +13,9 @@ from jaxnet.dyadic.passes import Passes, no_evidence
 from jaxnet.dyadic.rewirings import TILE, Listed, Rewirings
 from jaxnet.dyadic.used_pairs import UsedPairs
 from jaxnet.errors import IdentificationError, warn
+from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.diagnosis import is_identified
+from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.sandwich import sandwich
 from jaxnet.numerics.scoring import Maximum, maximise_on_host
 from jaxnet.runtime.random import as_generator
@@ -29,11 +31,13 @@ class Tetrads(NamedTuple):
 
     coef: Float[np.ndarray, " p"]
     vcov: Float[np.ndarray, "p p"]
-    details: dict[str, int | float]
+    details: dict[str, str | int | float]
     notes: list[str]
 
 
-def solve_tetrads(used: UsedPairs, sample: int | None, key: PRNGKeyArray, progress: bool | None) -> Tetrads:
+def solve_tetrads(
+    used: UsedPairs, clusters: Clusters, sample: int | None, key: PRNGKeyArray, progress: bool | None
+) -> Tetrads:
     """Maximise the conditional likelihood of all rewirings, or of a `sample` if that is fewer.
 
     Rewirings that share a pair are correlated, so the variance sums the scores of those that each pair is in.
@@ -82,11 +86,22 @@ def solve_tetrads(used: UsedPairs, sample: int | None, key: PRNGKeyArray, progre
         found = over.fold(lambda total, tile: add_scores(total, maximum.coef, x, tile), blank)
 
     by_pair = np.asarray(found.by_pair).reshape(*links.shape, p)
-    meat = by_pair.reshape(-1, p).T @ (by_pair + by_pair.swapaxes(1, 2)).reshape(-1, p)
-    coef, details = np.asarray(maximum.coef), {"Informative rewirings": count}
-    if size == count:
-        return Tetrads(coef, np.asarray(_sandwich(maximum.information, meat)), dict(details), [])
-    return _sampled(coef, maximum, meat, np.asarray(found.squares), details | {"Sampled rewirings": size})
+    coef, details = np.asarray(maximum.coef), dict[str, str | int | float]({"Informative rewirings": count})
+    if size < count:
+        details["Sampled rewirings"] = size
+    if clusters.codes is not None:
+        # A cluster's total holds its share of the sampling noise too.
+        totals = (
+            sum_by(clusters.codes, by_pair.sum(axis=2).reshape(-1, p)[used.blocks.seat], len(clusters.codes))
+            / 4
+        )
+        meat = totals.T @ totals * clusters.size / (clusters.size - 1)
+        details["Standard errors"] = clusters.description
+    else:
+        meat = by_pair.reshape(-1, p).T @ (by_pair + by_pair.swapaxes(1, 2)).reshape(-1, p)
+        if size < count:
+            return _sampled(coef, maximum, meat, np.asarray(found.squares), details)
+    return Tetrads(coef, np.asarray(_sandwich(maximum.information, meat)), details, [])
 
 
 def _sampled(

@@ -35,9 +35,9 @@ class UsedPairs:
 
     @classmethod
     def of(cls, specification: Specification, link: Link) -> "UsedPairs":
-        """Evaluate the formula. The effects take the place of its intercept."""
+        """Evaluate the formula, which was read with no intercept."""
         blocks = Blocks.of(specification.net)
-        names, _, values = blocks.regressors(specification, intercept=False)
+        names, _, values = blocks.regressors(specification)
         reach = 2 * np.ptp(values, axis=(1, 2, 3))
         regressors, links, used = jax.block_until_ready(
             jax.device_put((values, blocks.links(), blocks.observed()))
@@ -45,10 +45,15 @@ class UsedPairs:
         used = used if link == "linear" else interruptible(informative_pairs)(links, used)
         return cls(blocks, names, Pairs(regressors, links, used), reach)
 
+    @property
+    def copies(self) -> int:
+        """How often the matrices hold each pair."""
+        return 1 if self.blocks.net.directed else 2
+
     @cached_property
     def nobs(self) -> int:
         """The pairs in use."""
-        return int(np.count_nonzero(self.pairs.used)) // (1 if self.blocks.net.directed else 2)
+        return int(np.count_nonzero(self.pairs.used)) // self.copies
 
     def kept(self) -> Bool[np.ndarray, "2 n"]:
         """Whether each node is in use as a sender, and as a receiver."""

@@ -1,5 +1,7 @@
 """The others to whom both ego and alter link."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,6 +17,10 @@ class CommonFriends(Statistic):
 
     name = "common_friends"
     separable = False
+    overlap: ClassVar = (
+        "out",
+        "out",
+    )  # the links of ego and of alter whose ends it matches, for Gibbs sampling
 
     def __call__(self, adjacency: Matrix) -> Matrix:
         links = jnp.asarray(adjacency, float) if adjacency.dtype == bool else adjacency

@@ -8,6 +8,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jaxnet as jn
+from jaxnet.dyadic.clustering import Dependence
 from tests.helpers import pair_matrix, random_tables
 
 SIZES = (22, 14, 1, 9)
@@ -46,8 +47,11 @@ def long(net):
         "same(x)": x[i] == x[j],
     }
     covariates = pd.DataFrame(columns, dtype=float).assign(Intercept=1.0)
+    caste = pd.factorize(net.nodes["caste"])[0]
     pair = np.minimum(i, j) * net.n_nodes + np.maximum(i, j)
-    return SimpleNamespace(i=i, j=j, y=links[i, j], x=covariates, village=village[i], pair=pair)
+    return SimpleNamespace(
+        i=i, j=j, y=links[i, j], x=covariates, village=village[i], pair=pair, castes=(caste[i], caste[j])
+    )
 
 
 def dummies(net, rows):
@@ -83,4 +87,10 @@ def relations(rows):
         "pair": np.equal.outer(rows.pair, rows.pair),
         "dyadic": np.any([np.equal.outer(a, b) for a in ends for b in ends], axis=0),
         "group": np.equal.outer(rows.village, rows.village) * 3 / 2,
+        "crossed": np.any([np.equal.outer(a, b) for a in rows.castes for b in rows.castes], axis=0),
     }
+
+
+def dependence(kind, net):
+    column = {"group": "village", "crossed": "caste"}.get(kind)
+    return Dependence(kind) if column is None else Dependence(kind, pd.factorize(net.nodes[column])[0])

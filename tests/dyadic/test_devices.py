@@ -19,7 +19,7 @@ from tests.helpers import assert_lowers_for_cuda, compiles_nothing, random_table
 
 @pytest.fixture(scope="module")
 def sample():
-    return UsedPairs.of(Specification.read(FORMULA, network(True)), "probit")
+    return UsedPairs.of(Specification.read(FORMULA, network(True), intercept=False), "probit")
 
 
 def estimate(pairs, observed, tile):
@@ -48,7 +48,7 @@ def test_kernels_lower_for_cuda(sample):
     assert_lowers_for_cuda(kernels.permute_nodes, key, np.arange(5) % 2)
     assert_lowers_for_cuda(jax.grad(normal_covariance, (0, 1, 2)), 0.1, 0.2, 0.3)
     parameters = jnp.zeros(2 + 2 * sample.blocks.node.size)
-    model = (Feature("_0"),), (-1, 0), "logit", True, True
+    model = (Feature("_0"),), (-1, 0), "logit", True, True, (("out", "in"),)
     assert_lowers_for_cuda(
         Replicate.__call__, Replicate(pairs.regressors, pairs.links, observed, parameters, *model), key
     )

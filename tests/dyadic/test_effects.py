@@ -48,11 +48,13 @@ def test_estimates_match_statsmodels_with_dummies(link, directed):
 def test_clustered_variances_match_literal_rows(directed):
     net = network(directed, gaps=True)
     solved, (rows, model) = (
-        JointMaximum.solve(Specification.read(FORMULA, net), "probit"),
+        JointMaximum.solve(Specification.read(FORMULA, net, intercept=False), "probit"),
         with_dummies(net, "probit"),
     )
     for kind, related in reference.relations(rows).items():
-        vcov = solved.estimates(kind).vcov[:2, :2] * (3 / 2 if kind == "group" else 1)
+        vcov = solved.estimates(reference.dependence(kind, net)).vcov[:2, :2] * (
+            3 / 2 if kind == "group" else 1
+        )
         np.testing.assert_allclose(vcov, reference.literal_variance(model, related)[:2, :2], atol=1e-8)
 
 
@@ -170,10 +172,10 @@ def test_an_estimate_that_does_not_exist_names_its_term():
 
 def test_tiles_of_the_formula_code_categories_as_the_whole_does(monkeypatch):
     net = network(True)
-    specification = Specification.read("C(kin) + ego(caste):alter(age)", net)
-    whole = blocks.Blocks.of(net).regressors(specification, intercept=False)
+    specification = Specification.read("C(kin) + ego(caste):alter(age)", net, intercept=False)
+    whole = blocks.Blocks.of(net).regressors(specification)
     monkeypatch.setattr(blocks, "_PAIRS_AT_ONCE", 50)
-    tiled = blocks.Blocks.of(net).regressors(specification, intercept=False)
+    tiled = blocks.Blocks.of(net).regressors(specification)
     assert tiled[0] == whole[0]
     np.testing.assert_array_equal(tiled[2], whole[2])
 

@@ -8,7 +8,17 @@ from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.specification import Specification
 from jaxnet.inference.clusters import shared_node_meat
 from tests import data
-from tests.dyadic.reference import glm, literal_variance, long, network, quietly, read, relations, tables
+from tests.dyadic.reference import (
+    dependence,
+    glm,
+    literal_variance,
+    long,
+    network,
+    quietly,
+    read,
+    relations,
+    tables,
+)
 
 FORMULA = "kin + same(x)"
 
@@ -37,9 +47,10 @@ def test_estimates_and_every_variance_match_literal_rows(formula, link, directed
     assert fit.nobs == len(rows.y)
     assert fit.loglik == (None if link == "linear" else pytest.approx(model.llf))
     assert "unobserved" in fit.notes[-1]
-    solved = Regression.solve(Specification.read(formula, net), link)
+    specification = Specification.read(formula, net)
+    solved = Regression.solve(specification, link, specification.cells(["caste"]))
     for kind, related in relations(rows).items():
-        vcov = solved.estimates(kind).vcov[:-1, :-1] * (3 / 2 if kind == "group" else 1)
+        vcov = solved.estimates(dependence(kind, net)).vcov[:-1, :-1] * (3 / 2 if kind == "group" else 1)
         np.testing.assert_allclose(vcov, literal_variance(model, related), atol=1e-8)
 
 
@@ -54,7 +65,7 @@ def test_the_meat_of_listed_pairs_is_the_literal_sum():
 def test_marginal_effects_and_group_errors_match_statsmodels():
     net = network(True)
     rows = long(net)
-    with pytest.warns(jn.JaxnetWarning, match="only 3 groups"):
+    with pytest.warns(jn.JaxnetWarning, match="only 3 clusters"):
         fit = jn.dyadic.fit(FORMULA, net, link="logit", vcov="group")
     options = {"groups": rows.village, "use_correction": False}
     model = sm.Logit(rows.y, rows.x[fit.coef.index]).fit(disp=0, cov_type="cluster", cov_kwds=options)
@@ -71,9 +82,7 @@ def test_half_links_are_fractions():
     model = glm(rows.y, rows.x[fit.coef.index], "probit")
     assert 0.5 in rows.y
     np.testing.assert_allclose(fit.vcov, literal_variance(model, relations(rows)["pair"]), atol=1e-8)
-    with pytest.warns(jn.JaxnetWarning) as caught:
-        fit = jn.dyadic.fit(FORMULA, net, fixed_effects=True)
-    assert "Half links" in str(caught[-1].message)
+    fit = quietly(jn.dyadic.fit, FORMULA, net, fixed_effects=True)
     assert fit.details["Standard errors"] == "clustered by pair"
     for refuses in (
         fit.transitivity,

@@ -1,6 +1,6 @@
-"""Draw networks from the dyadic model, with or without a taste for common friends."""
+"""Draw networks from the dyadic model, with or without a taste for common friends or two-paths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jaxnet.dyadic.kernels.effects import Mask, Matrix
 from jaxnet.dyadic.kernels.response import Link
 
 Bits = UInt32[Array, "*blocks n words"]
-Taste = Callable[[Int[Array, " n"], Float[Array, "*blocks n"]], Float[Array, "*blocks n"]]
+Taste = Callable[..., Float[Array, "*blocks n"]]
+Overlap = tuple[str, str]
 
 
 def draw_links(key: PRNGKeyArray, index: Matrix, link: Link, directed: bool, rho: ArrayLike = 0.0) -> Mask:
@@ -30,36 +31,48 @@ def gibbs_links(
     *,
     sweeps: int,
     rho: ArrayLike = 0.0,
+    overlaps: Sequence[Overlap] = (("out", "out"),),
 ) -> Mask:
     """Redraw each `free` pair `sweeps` times, given the rest of the network.
 
-    The index of each pair (i, partner[i]) gains `taste(partner, common_friends)`. Pairs with no node in common
-    do not enter each other's counts, so a sweep is n rounds of a tournament, each redrawn at once. Rows are
-    packed into bits, which makes a count a few instructions.
+    The index of each pair (i, partner[i]) gains `taste(partner, *counts)`. Each count is that of the nodes in
+    ego's and in alter's "out" or "in" links, as `overlaps` says: by default common friends, and two-paths with
+    ("out", "in"). Pairs with no node in common do not enter each other's counts, so a sweep is n rounds of a
+    tournament, each redrawn at once. Rows are packed into bits, which makes a count a few instructions.
     """
     n = start.shape[-1]
     node, word = jnp.arange(n), jnp.arange(-(-n // 32))
 
-    def sweep(bits: Bits, key: PRNGKeyArray) -> tuple[Bits, None]:
+    ways = sorted({"out", *(way for overlap in overlaps for way in overlap)})
+
+    def sweep(bits: dict[str, Bits], key: PRNGKeyArray) -> tuple[dict[str, Bits], None]:
         # A pair that is not free gets a hurdle that keeps it as it is.
         hurdle = _shocks(key, start.shape, link, directed, rho) - index
         hurdle = jnp.where(free, hurdle, jnp.where(start, -jnp.inf, jnp.inf))
 
-        def play(round_number: Array, bits: Bits) -> Bits:
+        def play(round_number: Array, bits: dict[str, Bits]) -> dict[str, Bits]:
             partner = (round_number - node) % n
-            common = jax.lax.population_count(bits & bits[..., partner, :]).sum(axis=-1, dtype=jnp.uint32)
-            linked = taste(partner, common.astype(index.dtype)) > hurdle[..., node, partner]
+            shared = (
+                jax.lax.population_count(bits[ego] & bits[alter][..., partner, :]) for ego, alter in overlaps
+            )
+            counts = [each.sum(axis=-1, dtype=jnp.uint32).astype(index.dtype) for each in shared]
+            sent = taste(partner, *counts) > hurdle[..., node, partner]
+            linked = {"out": sent, "in": sent[..., partner]}
             bit = (word[None, :] == partner[:, None] // 32).astype(jnp.uint32) << _place(partner)[:, None]
-            bit = jnp.broadcast_to(bit, bits.shape)
-            return jnp.where(linked[..., None], bits | bit, bits & ~bit)
+            bit = jnp.broadcast_to(bit, bits["out"].shape)
+            return {way: jnp.where(linked[way][..., None], bits[way] | bit, bits[way] & ~bit) for way in ways}
 
         return jax.lax.fori_loop(0, n, play, bits), None
 
     place = jnp.broadcast_to(_place(node), start.shape)
-    packed = jnp.zeros((*start.shape[:-1], len(word)), jnp.uint32)
-    packed = packed.at[..., node // 32].add(start.astype(jnp.uint32) << place)
+
+    def pack(links: Mask) -> Bits:
+        blank = jnp.zeros((*start.shape[:-1], len(word)), jnp.uint32)
+        return blank.at[..., node // 32].add(links.astype(jnp.uint32) << place)
+
+    packed = {way: pack(start if way == "out" else start.mT) for way in ways}
     packed, _ = jax.lax.scan(sweep, packed, jax.random.split(key, sweeps))
-    return (packed[..., node // 32] >> place) & 1 == 1
+    return (packed["out"][..., node // 32] >> place) & 1 == 1
 
 
 def _place(node: Int[Array, " n"]) -> UInt32[Array, " n"]:

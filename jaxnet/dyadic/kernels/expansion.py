@@ -4,6 +4,9 @@ Expand the score to second order in the error δ_ij of a fitted index, whose var
 with D a node's total information. The parameters then have the bias of a weighted regression of
 -½ v F''/F' on the regressors and the effects. A smooth function of the indices inherits that bias through its
 gradient, and adds half its Hessian times the covariance of δ.
+
+A half link G has the variance F(1 - F) less the mean of G(1 - G). The effects are then less noisy than their
+information says, and each term of the expansion that holds a variance takes the smaller one.
 """
 
 import functools
@@ -19,24 +22,41 @@ from jaxnet.dyadic.kernels.response import Link, response
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.tiling import in_tiles
 
-Clusters = Literal["independent", "pair", "dyadic", "group"]
+Clusters = Literal["independent", "pair", "dyadic", "group", "crossed"]
+
+
+class Sums(NamedTuple):
+    """Sums over pairs of functions of the index, with their gradients and their second derivatives in each effect."""
+
+    value: Float[Array, " k"]
+    gradient: Float[Array, "k parameters"]
+    curvature: Float[Array, "k 2 *blocks n"]
 
 
 class Expansion(NamedTuple):
-    """The fitted indices, the expected information there, and the bias of all parameters."""
+    """The fitted indices, the expected information there, the bias of all parameters, and the effects' variance."""
 
     fitted: Matrix
     information: Information
     bias: Parameters
+    variance: Effects
 
     @classmethod
-    def at(cls, pairs: Pairs, parameters: Parameters, link: Link) -> "Expansion":
-        """Expand around the joint maximum."""
+    def at(cls, pairs: Pairs, parameters: Parameters, link: Link, halves: bool = False) -> "Expansion":
+        """Expand around the joint maximum. `halves` says that some links are fractions."""
         fitted = pairs.predictor(parameters)
         weight = in_tiles(lambda index, used: used * response(index, link).weight, fitted, pairs.used)
         information = Information.of(pairs, weight)
         pull = in_tiles(lambda index, weight: -weight * response(index, link).bend / 2, fitted, weight)
-        return cls(fitted, information, information.solve(pairs.totals(pull * spread(information.noise))))
+        pull, variance = pull * spread(information.noise), information.noise
+        if halves:
+            at = response(fitted, link)
+            lacking = pairs.used * at.slope**2 * pairs.links * (1 - pairs.links)  # of each score's variance
+            less = information.noise**2 * margins(lacking)
+            tilt = at.bend - at.slope * (1 - 2 * at.mean)  # the derivative of log(slope)
+            pull += weight * (tilt + at.bend / 2) * spread(less) - lacking * tilt * spread(information.noise)
+            variance -= less
+        return cls(fitted, information, information.solve(pairs.totals(pull)), variance)
 
     def influence(self, pairs: Pairs, gradient: Matrix) -> Matrix:
         """The change in a function of the fitted indices, with this gradient, per unit of each pair's score."""
@@ -54,47 +74,53 @@ def bias_and_variance(
     directed: bool,
     clusters: Clusters = "pair",
     group: Int[Array, "*blocks n"] | None = None,
+    *,
+    halves: bool = False,
+    sums: Sums | None = None,
 ) -> Estimates:
     """The estimates at the joint maximum `parameters`, with their bias and variance given the true effects.
 
     `clusters` says which scores may be correlated: none, those of one pair, those of pairs that share a node,
     or those in one `group` (numbered from 0). With "independent" a linear model's error variance counts as 1.
+    If pairs span groups, "crossed" allows for any two that touch the same one; `group` must then be concrete.
+    Give `halves=True` if some links are fractions. After the coefficients come the `sums`, by default that of F'.
     """
     # Separate compiled steps, so that the n x n arrays of each are gone before the next.
-    estimates, influence = _linearise(pairs, parameters, *_density_sums(pairs, parameters, link), link)
+    sums = _density_sums(pairs, parameters, link) if sums is None else sums
+    estimates, influence = _linearise(pairs, parameters, sums, link, halves)
     if clusters == "independent":
         return estimates._replace(vcov=estimates.vcov * (1 if directed else 2))
-    return estimates._replace(vcov=_clustered_variance(pairs, parameters, influence, link, clusters, group))
+    count = int(group.max()) + 1 if clusters == "crossed" and group is not None else 0
+    vcov = _clustered_variance(pairs, parameters, influence, link, clusters, group, count)
+    return estimates._replace(vcov=vcov)
 
 
 @functools.partial(jax.jit, static_argnames="link")
-def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> tuple[Array, Parameters, Effects]:
-    """The sum of F' over pairs, its gradient, and its second derivative in each effect."""
-
+def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> Sums:
     def terms(index: Array, used: Array) -> tuple[Array, Array, Array]:
         at = response(index, link)
         density = used * at.density
         return density.sum(), density * at.bend, density * at.twist
 
     total, slope, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.used)
-    return total, pairs.totals(slope), margins(curvature)
+    return Sums(total[None], pairs.totals(slope)[None], margins(curvature)[None])
 
 
-@functools.partial(jax.jit, static_argnames="link")
+@functools.partial(jax.jit, static_argnames=("link", "halves"))
 def _linearise(
-    pairs: Pairs, parameters: Parameters, total: Array, gradient: Parameters, curvature: Effects, link: Link
+    pairs: Pairs, parameters: Parameters, sums: Sums, link: Link, halves: bool
 ) -> tuple[Estimates, Float[Array, "k parameters"]]:
     """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
-    p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link)
-    gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), gradient])
+    p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link, halves)
+    gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), sums.gradient])
     influence = jax.lax.map(expansion.information.solve, gradients)
-    convexity = jnp.sum(curvature * expansion.information.noise) / 2
-    bias = matmul(gradients, expansion.bias).at[p].add(convexity)
+    convexity = jnp.sum((sums.curvature * expansion.variance[None]).reshape(len(sums.value), -1), axis=1) / 2
+    bias = matmul(gradients, expansion.bias).at[p:].add(convexity)
     vcov = matmul(gradients, influence.T)
-    return Estimates(jnp.append(parameters[:p], total), bias, (vcov + vcov.T) / 2), influence
+    return Estimates(jnp.append(parameters[:p], sums.value), bias, (vcov + vcov.T) / 2), influence
 
 
-@functools.partial(jax.jit, static_argnames=("link", "clusters"))
+@functools.partial(jax.jit, static_argnames=("link", "clusters", "count"))
 def _clustered_variance(
     pairs: Pairs,
     parameters: Parameters,
@@ -102,11 +128,14 @@ def _clustered_variance(
     link: Link,
     clusters: Clusters,
     group: Array | None,
+    count: int,
 ) -> Float[Array, "k k"]:
     score = scores(pairs, pairs.predictor(parameters), link)
 
     def meat(direction: Parameters) -> Parameters:
-        return pairs.totals(score * _cluster_totals(score * pairs.predictor(direction), clusters, group))
+        return pairs.totals(
+            score * _cluster_totals(score * pairs.predictor(direction), clusters, group, count)
+        )
 
     vcov = matmul(jax.lax.map(meat, influence), influence.T)
     return (vcov + vcov.T) / 2
@@ -122,7 +151,7 @@ def scores(pairs: Pairs, index: Matrix, link: Link) -> Matrix:
     return in_tiles(score, index, pairs.links, pairs.used)
 
 
-def _cluster_totals(values: Matrix, clusters: Clusters, group: Array | None) -> Matrix:
+def _cluster_totals(values: Matrix, clusters: Clusters, group: Array | None, count: int) -> Matrix:
     """For each pair, the sum of `values` over the pairs that may be correlated with it."""
     if clusters == "pair":
         return values + values.mT
@@ -130,4 +159,10 @@ def _cluster_totals(values: Matrix, clusters: Clusters, group: Array | None) -> 
     if clusters == "dyadic":
         return spread(jnp.stack([sent + received] * 2)) - values - values.mT
     assert group is not None, "Clustering by group needs each node's group."
+    if clusters == "crossed":
+        ends = jnp.broadcast_arrays(group[..., :, None], group[..., None, :])
+        table = jnp.zeros((count, count), values.dtype).at[*ends].add(values + values.mT)
+        touching = table.sum(axis=0) - table.diagonal() / 2
+        either = touching[:, None] + touching[None, :] - table
+        return jnp.where(jnp.eye(count, dtype=bool), touching[:, None], either)[*ends]
     return jax.ops.segment_sum(sent.ravel(), group.ravel(), group.size)[group][..., None]

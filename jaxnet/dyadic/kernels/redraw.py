@@ -1,29 +1,30 @@
 """One draw of the Gibbs bootstrap, and its refit."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxnet.dyadic.kernels.draws import gibbs_links
+from jaxnet.dyadic.kernels.draws import Overlap, gibbs_links
 from jaxnet.dyadic.kernels.effects import Mask, Matrix, Pairs, Parameters, fit_effects
 from jaxnet.dyadic.kernels.existence import informative_pairs
 from jaxnet.dyadic.kernels.response import Link, fit_pairs, response
 from jaxnet.formula.expression import Feature
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.runtime.precision import matmul
-from jaxnet.statistics.common_friends import CommonFriends
 
 _SWEEPS = 30
-_DRIFT = 2.0  # the factor by which a chain's links, or gaps, may differ from the data's
+DRIFT = 2.0  # the factor by which a chain's links, or gaps, may differ from the data's
 
 
 class Replicate(eqx.Module):
     """One bootstrap draw: a Gibbs chain from the observed network, then a refit.
 
-    Regressor k is `covariates[k]` times the function `features[feature[k]]` of common friends, or times 1 if
-    that number is -1. `parameters` ends with the node effects, which are 0 without `fixed_effects`.
+    Regressor k is `covariates[k]` times the function `features[feature[k]]` of the counts that `overlaps`
+    describes, or times 1 if that number is -1. `parameters` ends with the node effects, which are 0 without
+    `fixed_effects`.
     """
 
     covariates: Float[Array, "p blocks n n"]
@@ -35,15 +36,17 @@ class Replicate(eqx.Module):
     link: Link = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
     fixed_effects: bool = eqx.field(static=True)
+    overlaps: tuple[Overlap, ...] = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray) -> dict[str, Array]:
-        links = self._simulate(key).astype(self.parameters.dtype)
+        links = self.simulate(key).astype(self.parameters.dtype)
         counts = jnp.stack([links.sum(), self.links.sum(dtype=links.dtype)])
         ratios = jnp.stack([counts[0] / counts[1], jnp.divide(*(self.observed.sum() - counts))])
-        stable = jnp.all((ratios < _DRIFT) & (ratios > 1 / _DRIFT))
+        stable = jnp.all((ratios < DRIFT) & (ratios > 1 / DRIFT))
         steps, p = jnp.where(stable, 100, 0), len(self.feature)
 
-        factors = self._factors(jax.vmap(CommonFriends())(links))
+        ways = {"out": links, "in": links.mT}
+        factors = self._factors([matmul(ways[ego], ways[alter].mT) for ego, alter in self.overlaps])
         regressors = jnp.where(self.observed[None], self.covariates * factors, 0)
         if self.fixed_effects:
             pairs = Pairs(regressors, links, informative_pairs(links, self.observed))
@@ -58,23 +61,34 @@ class Replicate(eqx.Module):
         value = jnp.append(maximum.coef[:p], total)
         return {"value": value, "stable": stable, "converged": maximum.converged & finite, "links": ratios[0]}
 
-    def _simulate(self, key: PRNGKeyArray) -> Mask:
+    def simulate(self, key: PRNGKeyArray) -> Mask:
+        """The end of one chain."""
         p, node = len(self.feature), jnp.arange(self.links.shape[-1])
         pairs = Pairs(self.covariates, self.links, self.observed)
         social = np.array(self.feature) >= 0
         index = pairs.predictor(self.parameters.at[:p].multiply(~social))
 
-        def taste(partner: Int[Array, " n"], common: Float[Array, "blocks n"]) -> Array:
-            factors = self._factors(common)
+        def taste(partner: Int[Array, " n"], *counts: Float[Array, "blocks n"]) -> Array:
+            factors = self._factors(counts)
             parts = (
                 self.parameters[k] * factors[k] * self.covariates[k][:, node, partner]
                 for k in np.flatnonzero(social)
             )
-            return sum(parts, start=jnp.zeros_like(common))
+            return sum(parts, start=jnp.zeros_like(counts[0]))
 
         free = informative_pairs(self.links, self.observed) if self.fixed_effects else self.observed
-        return gibbs_links(key, self.links > 0, free, index, taste, self.link, self.directed, sweeps=_SWEEPS)
+        return gibbs_links(
+            key,
+            self.links > 0,
+            free,
+            index,
+            taste,
+            self.link,
+            self.directed,
+            sweeps=_SWEEPS,
+            overlaps=self.overlaps,
+        )
 
-    def _factors(self, common: Float[Array, "*shape"]) -> Float[Array, "p *shape"]:
-        values = [*(feature.evaluate([common], jnp) for feature in self.features), jnp.ones_like(common)]
+    def _factors(self, counts: Sequence[Float[Array, "*shape"]]) -> Float[Array, "p *shape"]:
+        values = [*(feature.evaluate(counts, jnp) for feature in self.features), jnp.ones_like(counts[0])]
         return jnp.stack([values[number] for number in self.feature])

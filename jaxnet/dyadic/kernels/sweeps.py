@@ -1,0 +1,95 @@
+"""Sums over one tile of pairs, for a regression whose pairs are too many to hold at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxnet.dyadic.kernels.response import Link, newton_terms, pair_likelihood, response
+from jaxnet.numerics.scoring import Evaluation
+from jaxnet.runtime.precision import einsum, matmul
+
+RUN = 2**13  # pairs whose intermediate arrays fit in a CPU's cache
+
+
+class Tile(NamedTuple):
+    """Unordered pairs, in runs. Each has one side, or two if links are directed.
+
+    A link that is unobserved, or padding, is NaN. Only the first `filled` runs hold pairs.
+    """
+
+    regressors: Float[Array, "runs p sides run"]
+    links: Float[Array, "runs sides run"]
+    ends: Int[Array, "runs 2 run"]
+    filled: Int[Array, ""]
+
+
+class Moments(NamedTuple):
+    """What the variances and the marginal effects need, as sums over links and gaps.
+
+    Attributes:
+        objective: The log likelihood, or minus half the squared errors.
+        information: The expected information.
+        density: The sum of F', and `gradient` its derivative in the coefficients.
+        squares: Σ s s' over pairs, with s the score of both sides.
+        totals: The sum of the scores of each node's pairs.
+        table: The sum of the scores by the clusters of the first end and the second, if those are given.
+    """
+
+    objective: Float[Array, ""]
+    information: Float[Array, "p p"]
+    density: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    squares: Float[Array, "p p"]
+    totals: Float[Array, "n p"]
+    table: Float[Array, "clusters clusters p"] | None
+
+
+@functools.partial(jax.jit, static_argnames="link")
+def add_likelihood(total: Evaluation, coef: Float[Array, " p"], tile: Tile, link: Link) -> Evaluation:
+    """Add the likelihood of the tile, with the observed information."""
+
+    def add(total: Evaluation, x: Array, links: Array, count: Array, _: Array) -> Evaluation:
+        return jax.tree.map(jnp.add, total, pair_likelihood(coef, x, links, count, link))
+
+    return _over_runs(add, total, tile)
+
+
+@functools.partial(jax.jit, static_argnames="link", donate_argnames="total")
+def add_moments(
+    total: Moments, coef: Float[Array, " p"], tile: Tile, cluster: Int[Array, " n"] | None, link: Link
+) -> Moments:
+    """Add the moments of the tile."""
+
+    def add(total: Moments, x: Array, links: Array, count: Array, ends: Array) -> Moments:
+        index = matmul(coef, x)
+        at = response(index, link)
+        scores = (x * (count * at.slope * (links - at.mean))[None]).reshape(len(x), -1, RUN).sum(axis=1).T
+        table = total.table
+        if table is not None and cluster is not None:
+            table = table.at[cluster[ends[0]], cluster[ends[1]]].add(scores)
+        return Moments(
+            total.objective + newton_terms(index, links, count, link)[0],
+            total.information + matmul(x * (count * at.weight)[None], x.T),
+            total.density + jnp.sum(count * at.density),
+            total.gradient + matmul(x, count * at.density * at.bend),
+            total.squares + einsum("rp,rq->pq", scores, scores),
+            total.totals.at[ends[0]].add(scores).at[ends[1]].add(scores),
+            table,
+        )
+
+    return _over_runs(add, total, tile)
+
+
+def _over_runs(add: Callable[..., Any], total: Any, tile: Tile) -> Any:
+    def step(run: Array, total: Any) -> Any:
+        x, links = tile.regressors[run], tile.links[run].ravel().astype(tile.regressors.dtype)
+        known = ~jnp.isnan(links)
+        return add(
+            total, x.reshape(len(x), -1), jnp.where(known, links, 0), known.astype(x.dtype), tile.ends[run]
+        )
+
+    return jax.lax.fori_loop(0, tile.filled, step, total)

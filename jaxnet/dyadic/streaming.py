@@ -1,0 +1,168 @@
+"""Dyadic regression without node effects, solved in passes over tiles of pairs, in memory that grows with n."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxnet.dyadic import tiles
+from jaxnet.dyadic.clustering import Dependence, crossed_meat, group_meat
+from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.dyadic.kernels.response import Link, fit_pairs
+from jaxnet.dyadic.kernels.sweeps import RUN, Moments, Tile, add_likelihood, add_moments
+from jaxnet.dyadic.passes import Passes, no_evidence
+from jaxnet.dyadic.regression import regression_estimates
+from jaxnet.dyadic.specification import Specification
+from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
+from jaxnet.numerics.scoring import Evaluation, maximise_on_host
+from jaxnet.runtime.padding import bucket, pad
+
+_PILOT = 2**14  # links, and as many gaps, whose estimate starts the search
+_LAST_STEP = 0.01  # in standard errors: a Newton step this short leaves an error far below its square
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedRegression:
+    """The maximum of the likelihood, with the sums that its variances need."""
+
+    specification: Specification
+    link: Link
+    parameters: Float[np.ndarray, " p"]
+    moments: Moments
+
+    @classmethod
+    def solve(
+        cls, specification: Specification, link: Link, dependence: Dependence, progress: bool | None
+    ) -> "StreamedRegression":
+        """Fit the model, or raise an error that names the terms at fault."""
+        specification.check_examples()
+        p, start = len(specification.names), _pilot(specification, link)
+        # An estimate that exists on some of the pairs exists on all. Otherwise all must be looked at.
+        extremes = _check_rank(specification) if start is None else np.eye(p)
+        count = specification.pairs.n_tiles
+        with Passes(lambda first: _tiles(specification, first), count, "Dyadic regression", progress) as over:
+
+            def evaluate(coef: jax.Array) -> Evaluation:
+                found = over.fold(lambda total, tile: add_likelihood(total, coef, tile, link), no_evidence(p))
+                scores[np.asarray(coef).tobytes()] = found.score
+                return found
+
+            scores: dict[bytes, jax.Array] = {}
+            early = start is not None and link != "linear"
+            first = jax.device_put(np.zeros(p) if start is None else start)
+            maximum = maximise_on_host(
+                evaluate, first, max_steps=100, tolerance=_LAST_STEP if early else None
+            )
+            coef = np.asarray(maximum.coef)
+            if link != "linear" and (start is None or not maximum.converged):
+                check_maximum(maximum, extremes, specification.names)
+            coef = coef + np.linalg.solve(maximum.information, scores[coef.tobytes()])
+
+            crossed, n = dependence.kind == "crossed", bucket(specification.net.n_nodes)
+            cluster = jax.device_put(pad(dependence.codes, n)) if crossed else None
+            table = np.zeros((dependence.size, dependence.size, p)) if crossed else None
+            blank = [*(np.zeros(shape) for shape in [(), (p, p), (), (p,), (p, p), (n, p)]), table]
+            moments = over.fold(
+                lambda total, tile: add_moments(total, coef, tile, cluster, link),
+                Moments(*jax.device_put(blank)),
+            )
+        return cls(specification, link, coef, jax.tree.map(np.asarray, moments))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
+        return self.specification.names
+
+    @property
+    def nobs(self) -> int:
+        """The pairs in the likelihood."""
+        return self.specification.net.n_observed
+
+    @property
+    def loglik(self) -> float | None:
+        """The log likelihood of a probit or logit."""
+        return None if self.link == "linear" else float(self.moments.objective)
+
+    def estimates(self, dependence: Dependence) -> Estimates:
+        """The estimates, with the variance that allows these scores to be correlated."""
+        net, found = self.specification.net, self.moments
+        information, squares, totals = map(np.asarray, (found.information, found.squares, found.totals))
+        match dependence.kind:
+            case "independent":
+                error = -2 * float(found.objective) / max(self.nobs - len(self.names), 1)
+                meat = information * (error if self.link == "linear" else 1)
+            case "pair":
+                meat = squares
+            case "dyadic":
+                meat = totals.T @ totals - squares
+            case "group":
+                meat = group_meat(totals[: net.n_nodes], dependence)
+            case "crossed":
+                meat = crossed_meat(np.asarray(found.table))
+        both = 2 / self.specification.pairs.sides
+        density, gradient = both * float(found.density), both * np.asarray(found.gradient)
+        return regression_estimates(self.parameters, information, meat, density, gradient)
+
+
+def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
+    pairs, p = specification.pairs, len(specification.names)
+    runs = bucket(-(-min(pairs.size, tiles.TILE) // RUN))
+
+    def in_runs(values: np.ndarray, fill: float) -> np.ndarray:
+        """With the last axis cut into runs, which come first."""
+        laid = np.empty((runs, *values.shape[:-1], RUN), values.dtype)
+        whole, rest = divmod(values.shape[-1], RUN)
+        laid[:whole] = np.moveaxis(values[..., : whole * RUN].reshape(*values.shape[:-1], whole, RUN), -2, 0)
+        laid[whole:] = fill
+        laid[whole : whole + 1, ..., :rest] = values[..., whole * RUN :]
+        return laid
+
+    for one, other, links in map(pairs.tile, range(first, pairs.n_tiles)):
+        matrix = specification.regressors_where(~np.isnan(links.ravel()), *pairs.ordered(one, other))
+        ends, filled = np.array([one, other], np.int32), np.int32(-(-len(one) // RUN))
+        laid: list = [
+            in_runs(matrix.T.reshape(p, *links.shape), 0),
+            in_runs(links, np.nan),
+            in_runs(ends, 0),
+            filled,
+        ]
+        yield Tile(*laid)
+
+
+def _pilot(specification: Specification, link: Link) -> Float[np.ndarray, " p"] | None:
+    """The estimate from a weighted sample of links and of gaps, if it exists. It saves most of the passes."""
+    net, rng = specification.net, np.random.default_rng(0)
+    links, chosen = (
+        net.present_links,
+        np.sort(rng.choice(net.n_links, min(net.n_links, _PILOT), replace=False)),
+    )
+    ego, alter = specification.pairs.draw(_PILOT, rng)
+    gap = specification.pairs.value(ego, alter) == 0
+    regressors = specification.regressors(
+        np.append(links.source[chosen], ego[gap]), np.append(links.target[chosen], alter[gap])
+    )
+    count = np.repeat([net.n_links / len(chosen), net.n_pairs / _PILOT], [len(chosen), gap.sum()])
+    rows = (pad(each, 2 * _PILOT).T for each in (regressors, links.value[chosen], count))
+    coef, exists = _fit_pilot(*rows, link=link)
+    return np.asarray(coef) if exists else None
+
+
+@jax.jit(static_argnames="link")
+def _fit_pilot(
+    regressors: jax.Array, links: jax.Array, count: jax.Array, link: Link
+) -> tuple[jax.Array, jax.Array]:
+    maximum = fit_pairs(regressors, links, count / count.max(), link, 0 * regressors[:, 0], max_steps=25)
+    return maximum.coef, maximum.converged & is_identified(maximum.information, regressors.T)
+
+
+def _check_rank(specification: Specification) -> Float[np.ndarray, "rows p"]:
+    """Refuse collinear regressors. Returns the rows at which each is least and greatest in some tile."""
+    root, extremes = np.zeros((0, len(specification.names))), []
+    for tile in specification.pairs.observed():
+        matrix = specification.regressors(*tile)
+        root = np.linalg.qr(np.vstack([root, matrix]), mode="r")
+        extremes += [matrix[matrix.argmin(axis=0)], matrix[matrix.argmax(axis=0)]]
+    check_rank(root, specification.names)
+    return np.vstack(extremes)
