@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,24 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from scipy import sparse
 
-from jaxnet.errors import DataError
+from jaxnet.errors import DataError, FormulaError
 from jaxnet.formula.expression import function_name
 from jaxnet.formula.matrix import model_matrix
 from jaxnet.network import Network
 from jaxnet.network.columns import find_column
 
 Columns = Mapping[str, pd.Series]
+OVER_PEERS = ("peers", "peers_sum")
 
 
 def _names(tree: ast.AST) -> Iterator[ast.Name]:
     """The names that stand for columns: not functions, modules or contrasts (as in `C(x, Sum)`)."""
-    if isinstance(tree, ast.Name) and not isinstance(TRANSFORMS.get(tree.id), type):
+    if isinstance(tree, ast.Name):
         yield tree
+    elif isinstance(tree, ast.Call) and function_name(tree) == "C" and tree.args:
+        yield from _names(tree.args[0])
+        for option in [*tree.args[1:], *tree.keywords]:
+            yield from (name for name in _names(option) if not isinstance(TRANSFORMS.get(name.id), type))
     elif not (isinstance(tree, ast.Attribute) and ast.unparse(tree.value) in ("np", "contr")):
         for child in ast.iter_child_nodes(tree):
             if not (isinstance(tree, ast.Call) and child is tree.func and isinstance(child, ast.Name)):
@@ -41,9 +46,21 @@ def stepwise_columns(tree: ast.expr) -> list[str]:
     return [column for node in steps for column in columns_in(node)]
 
 
-def peers_calls(tree: ast.AST) -> list[ast.Call]:
-    """Its calls of peers(), at any depth."""
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and function_name(node) == "peers"]
+def peers_calls(tree: ast.AST, names: Collection[str] = OVER_PEERS) -> list[ast.Call]:
+    """Its calls of peers() and peers_sum(), or of other `names`, at any depth."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and function_name(node) in names]
+
+
+def degree_direction(call: ast.Call) -> str:
+    """Which links a call of degree() counts."""
+    match [*call.args, *(keyword.value for keyword in call.keywords if keyword.arg == "direction")]:
+        case [] if not call.keywords:
+            return "out"
+        case [ast.Constant(value="in" | "out" as direction)] if len(call.args) + len(call.keywords) == 1:
+            return str(direction)
+    raise FormulaError(
+        f"{ast.unparse(call)} is no term. Write degree() for the links that a node sends, or degree('in')."
+    )
 
 
 def canonical(tree: ast.expr, net: Network) -> ast.expr:
@@ -55,6 +72,10 @@ def canonical(tree: ast.expr, net: Network) -> ast.expr:
 
 def source(tree: ast.expr) -> str:
     """The tree as a formula would write it."""
+    if isinstance(tree, ast.Name):
+        return tree.id if tree.id.isidentifier() else f"`{tree.id}`"
+    if all(name.id.isidentifier() for name in _names(tree)):
+        return ast.unparse(tree)
     tree = copy.deepcopy(tree)
     for name in _names(tree):
         name.id = name.id if name.id.isidentifier() else f"`{name.id}`"
@@ -62,19 +83,24 @@ def source(tree: ast.expr) -> str:
 
 
 def with_peers(
-    tree: ast.expr, own: Columns, peers: Columns, mean: sparse.csr_array, coding: dict[str, Any]
+    tree: ast.expr, own: Columns, peers: Columns, net: Network, mean: sparse.csr_array, coding: dict[str, Any]
 ) -> pd.Series | pd.DataFrame:
-    """The value of a factor that holds peers(). Each call is worked out first, and becomes a column."""
+    """The value of a factor that reads the links. Each call is worked out first, and becomes a column."""
     data, n = dict(own), mean.shape[0]
 
     class Average(ast.NodeTransformer):
         def visit_Call(self, call: ast.Call) -> ast.AST:
-            if function_name(call) != "peers":
+            if (function := function_name(call)) not in (*OVER_PEERS, "degree"):
                 return self.generic_visit(call)
-            values = evaluate(call.args[0], peers, n, coding)
-            name = f"peers_{len(data)}_"
-            data[name] = values.copy()
-            data[name][:] = mean @ values.to_numpy()
+            if function == "degree":
+                values = pd.Series(net.degree(degree_direction(call)).to_numpy())
+            else:
+                inner = self.visit(call.args[0])  # it may hold degree()
+                values = evaluate(inner, {**data, **peers}, n, coding).copy()
+                values[:] = mean @ values.to_numpy()
+                if function == "peers_sum":
+                    values = values.mul(net.degree().to_numpy(), axis=0)
+            data[name := f"peers_{len(data)}_"] = values
             return ast.Name(name)
 
     tree = Average().visit(tree)

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
 
-from jaxnet.errors import FormulaError, listing, suggestion
-from jaxnet.formula.expression import FUNCTIONS
+from jaxnet.errors import DataError, FormulaError, listing, suggestion
+from jaxnet.formula.expression import FUNCTIONS, function_name
 from jaxnet.formula.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
 from jaxnet.formula.node_expression import (
+    OVER_PEERS,
     Columns,
     canonical,
     columns_in,
+    degree_direction,
     evaluate,
     peers_calls,
     source,
@@ -28,7 +30,8 @@ from jaxnet.formula.node_expression import (
 )
 from jaxnet.network import Network
 
-_FUNCTIONS = ("peers", "abs", *FUNCTIONS, *TRANSFORMS)
+_OF_LINKS = (*OVER_PEERS, "degree")
+_FUNCTIONS = (*_OF_LINKS, "abs", *FUNCTIONS, *TRANSFORMS)
 
 
 @dataclass(frozen=True)
@@ -36,17 +39,21 @@ class Role:
     """How a term involves the outcomes, which are numbered by formula; -1 stands for none.
 
     The term's columns multiply the peers' mean of outcome `peers_of`, or the node's own outcome `own`.
-    A `contextual` term holds the peers' mean of an attribute.
+    A `contextual` term holds the peers' mean of an attribute. Either may be `summed` over the peers instead.
     """
 
     peers_of: int = -1
     own: int = -1
     contextual: bool = False
+    summed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class NodeDesign:
-    """A formula's columns, with 1 in place of each outcome. `coding` fixes categories, scales and knots."""
+    """A formula's columns, with 1 in place of each outcome or its mean over peers.
+
+    `coding` fixes categories, scales and knots.
+    """
 
     names: tuple[str, ...]
     matrix: Float[np.ndarray, "n p"]
@@ -70,19 +77,30 @@ class NodeFormula:
     attributes: tuple[str, ...]
     stepwise: frozenset[str]
 
-    def response(self, net: Network) -> pd.Series:
-        """The outcome, as numbers if it holds numbers or truth values."""
-        tree = factor_tree(self.outcome)
-        data = {column: model_column(net.attribute(column)) for column in columns_in(tree)}
-        values = data[tree.id] if isinstance(tree, ast.Name) else evaluate(tree, data, net.n_nodes, {})
+    @property
+    def outcome_columns(self) -> list[str]:
+        """The node columns on the left."""
+        return columns_in(factor_tree(self.outcome))
+
+    def response(self, net: Network) -> tuple[pd.Series, Bool[np.ndarray, " n"]]:
+        """The outcomes that are known, as numbers if they are numbers or truth values, and whose they are."""
+        tree, known = factor_tree(self.outcome), np.ones(net.n_nodes, bool)
+        data = {column: net.nodes[net.node_column(column)] for column in columns_in(tree)}
+        for column in data.values():
+            known &= ~column.array.isna()
+        if not known.any():
+            raise DataError(f"The outcome {self.outcome.expr!r} is missing for every node. Check its coding.")
+        data = {name: model_column(column if known.all() else column[known]) for name, column in data.items()}
+        values = data[tree.id] if isinstance(tree, ast.Name) else evaluate(tree, data, int(known.sum()), {})
         if isinstance(values, pd.DataFrame):
             raise FormulaError(f"The outcome {self.outcome.expr!r} makes several columns. Give one number.")
-        return values
+        return values, known
 
     def design(
         self,
         own: Columns,
         peers: Columns,
+        net: Network,
         mean: sparse.csr_array,
         like: NodeDesign | None = None,
     ) -> NodeDesign:
@@ -92,10 +110,12 @@ class NodeFormula:
         for term in self.terms:
             factors = []
             for factor in term.factors:
-                if factor.expr in self.of_outcomes:
-                    data[factor.expr] = pd.Series(np.ones(n))
-                elif peers_calls(tree := factor_tree(factor)):
-                    data[factor.expr] = with_peers(tree, own, peers, mean, coding)
+                tree = factor_tree(factor)
+                if factor.expr in self.of_outcomes:  # a sum over peers is the degree times their mean
+                    summed = function_name(tree) == "peers_sum"
+                    data[factor.expr] = pd.Series(net.degree().to_numpy() if summed else np.ones(n))
+                elif peers_calls(tree, _OF_LINKS):
+                    data[factor.expr] = with_peers(tree, own, peers, net, mean, coding)
                 factors.append(Factor(factor.expr, eval_method="lookup") if factor.expr in data else factor)
             terms.append(Term(factors))
         matrix, spec = model_matrix(coding.get("~", terms), pd.DataFrame(index=pd.RangeIndex(n)), data)
@@ -121,7 +141,7 @@ def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula
             raise FormulaError(f"The formula {text!r} has no terms. Write '1' for the intercept alone.")
         roles, of_outcomes, exogenous = [], set(), []
         for term in terms:
-            found, contextual = [], False
+            found, over_peers = [], set()
             for factor in term.factors:
                 tree = canonical(factor_tree(factor), net)
                 if role := _outcome_role(tree, numbers):
@@ -130,8 +150,9 @@ def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula
                 else:
                     _check_exogenous(tree, factor.expr, trees, net)
                     exogenous.append(factor_tree(factor))
-                    contextual |= bool(peers_calls(tree))
-            roles.append(_term_role(term, found, number) or Role(contextual=contextual))
+                    over_peers |= {function_name(call) for call in peers_calls(tree)}
+            plain = Role(contextual=bool(over_peers), summed="peers_sum" in over_peers)
+            roles.append(_term_role(term, found, number) or plain)
         attributes = tuple(dict.fromkeys(column for tree in exogenous for column in columns_in(tree)))
         stepwise = frozenset(column for tree in exogenous for column in stepwise_columns(tree))
         formulas.append(
@@ -155,8 +176,9 @@ def _sides(text: str) -> tuple[Factor, str]:
 
 def _outcome_role(tree: ast.expr, numbers: Mapping[str, int]) -> Role | None:
     match tree:
-        case ast.Call(func=ast.Name(id="peers"), args=[inner], keywords=[]) if source(inner) in numbers:
-            return Role(peers_of=numbers[source(inner)])
+        case ast.Call(func=ast.Name(id="peers" | "peers_sum" as name), args=[inner], keywords=[]):
+            if source(inner) in numbers:
+                return Role(peers_of=numbers[source(inner)], summed=name == "peers_sum")
     return Role(own=numbers[source(tree)]) if source(tree) in numbers else None
 
 
@@ -190,6 +212,8 @@ def _check_exogenous(tree: ast.expr, text: str, outcomes: Sequence[ast.expr], ne
                 f"In {text!r}, peers() takes one attribute, or an expression in attributes, and no other "
                 "peers(). Add anything else to the nodes as a column."
             )
+    for call in peers_calls(tree, ["degree"]):
+        degree_direction(call)
     for outcome in outcomes:
         if set(columns_in(outcome)) <= set(columns_in(tree)):
             name = source(outcome)
@@ -198,4 +222,4 @@ def _check_exogenous(tree: ast.expr, text: str, outcomes: Sequence[ast.expr], ne
                 f"peers({name}), alone or in an interaction such as x:peers({name})."
             )
     for column in columns_in(tree):
-        net.attribute(column)
+        net.node_column(column)

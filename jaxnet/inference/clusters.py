@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import DataError, FormulaError, warn
 from jaxnet.network import Network
@@ -42,6 +42,17 @@ class Clusters(NamedTuple):
         if len(labels) < 2:
             raise DataError(f"{column!r} makes one cluster, which has no variance. Give cluster=False.")
         return cls(column, codes, len(labels))
+
+    def among(self, rows: Bool[np.ndarray, " n"]) -> "Clusters":
+        """The clusters of these rows alone."""
+        if self.codes is None or rows.all():
+            return self
+        codes, labels = pd.factorize(self.codes[rows])
+        if len(labels) < 2:
+            raise DataError(
+                f"The rows that are fitted lie in one cluster of {self.column!r}. Give cluster=False."
+            )
+        return Clusters(self.column, codes, len(labels))
 
     def meat(self, scores: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
         """The variance of the scores' sum. C clusters carry the factor C / (C - 1)."""

@@ -2,7 +2,8 @@
 
 from jaxnet.peers import kernels
 from jaxnet.peers.fitting import binary
-from jaxnet.peers.linear_fit import LinearFit, linear
+from jaxnet.peers.linear_fit import LinearFit
+from jaxnet.peers.linear_fitting import linear
 from jaxnet.peers.policy import Outcomes
 from jaxnet.peers.results import BinaryFit
 from jaxnet.peers.simulation import Equilibrium, equilibrium, simulate

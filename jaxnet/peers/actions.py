@@ -6,27 +6,31 @@ from jaxtyping import Float
 
 from jaxnet.errors import DataError, IdentificationError, listing, warn
 from jaxnet.numerics.grouped import sum_by
+from jaxnet.peers.groups import check_answers
 from jaxnet.peers.specification import System
 
 _SMALL_GROUP = 20
 
 
 def read_actions(system: System) -> Float[np.ndarray, "n r"]:
-    """The outcomes as 0 and 1."""
+    """The outcomes as 0 and 1, with NaN where they are missing."""
     net, columns = system.net, []
     for name, formula in zip(system.outcomes, system.formulas, strict=True):
-        values = formula.response(net)
+        values, known = formula.response(net)
         wrong = ~values.isin([0, 1]).to_numpy() | (not pd.api.types.is_numeric_dtype(values))
         if wrong.any():
             raise DataError(
                 f"The outcome {name!r} is not 0 or 1: it holds {listing(values[wrong].unique())}, at nodes "
-                f"{listing(net.nodes.index[wrong])}. Recode it, as with net.assign(...), or fit jaxnet.peers.linear."
+                f"{listing(net.nodes.index[known][wrong])}. Recode it, as with net.assign(...), or fit "
+                "jaxnet.peers.linear."
             )
         if values.min() == values.max():
             who = "Everybody" if values.min() else "Nobody"
             raise DataError(f"{who} acts in {name!r}, so there is nothing to explain. Check its coding.")
-        columns.append(values.to_numpy(dtype=float))
+        columns.append(np.full(len(known), np.nan))
+        columns[-1][known] = values.to_numpy(dtype=float)
     actions = np.column_stack(columns)
+    check_answers(system, ~np.isnan(actions))
     if system.by is not None:
         for message in _unanimous(system, _settled(system.community(net), actions), system.communities):
             raise IdentificationError(
@@ -53,18 +57,25 @@ def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> tuple[n
         )
         for message in _unanimous(system, settled, system.groups)
     ]
-    if (size := len(group) / len(settled)) < _SMALL_GROUP:
-        notes.append(
-            f"The groups have {size:.1f} members on average. Effects for such small groups bias a probit's "
-            "coefficients away from zero, by a share of the order of one over that size."
-        )
     return settled, notes
 
 
+def small_groups(system: System, actions: Float[np.ndarray, "n r"]) -> list[str]:
+    """A note, if the groups' effects rest on so few members that they bias the coefficients."""
+    if (
+        system.groups.empty
+        or (size := np.isfinite(actions).sum(axis=0).min() / len(system.groups)) >= _SMALL_GROUP
+    ):
+        return []
+    return [
+        f"The groups have {size:.1f} members on average. Effects for such small groups bias a probit's "
+        "coefficients away from zero, by a share of the order of one over that size. Give bias_correction=True."
+    ]
+
+
 def _settled(codes: np.ndarray, actions: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "k r"]:
-    sizes = np.bincount(codes)
-    acting = sum_by(codes, actions, len(sizes))
-    return np.select([acting == 0, acting == sizes[:, None]], [-np.inf, np.inf])
+    acting, idle = (sum_by(codes, 1.0 * (actions == value), codes.max() + 1) for value in (1, 0))
+    return np.select([acting == 0, idle == 0], [-np.inf, np.inf])
 
 
 def _unanimous(system: System, settled: Float[np.ndarray, "k r"], labels: pd.Index) -> list[str]:

@@ -25,10 +25,15 @@ class Inputs(NamedTuple):
 
 
 def inputs(
-    formulas: str | Sequence[str], net: Network, *, group_effects: bool = False, by: str | None = None
+    formulas: str | Sequence[str],
+    net: Network,
+    *,
+    group_effects: bool = False,
+    by: str | None = None,
+    missing: str = "error",
 ) -> Inputs:
     """The arrays of a binary model, in the caller's precision. The arguments are those of `binary`."""
-    system = System(formulas, net, group_effects=group_effects, by=by)
+    system = System(formulas, net, group_effects=group_effects, by=by, missing=missing)
     sample, actions = system.sample(net), read_actions(system)
     settled = pad(settled_groups(system, actions)[0], system.padded_groups, fill=-np.inf)
     names = tuple(map(system.name, system.reduced))

@@ -12,7 +12,8 @@ from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxnet.inference.tables import tail_probability
 from jaxnet.network import Network
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.results import STEP, PeerFit, matrix_root
+from jaxnet.peers.host import matrix_root
+from jaxnet.peers.results import STEP, PeerFit
 from jaxnet.results.base import Summarised
 from jaxnet.results.plots import axes, plain
 from jaxnet.results.summary import Summary

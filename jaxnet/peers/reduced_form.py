@@ -1,5 +1,6 @@
 """The first step: run the kernels on the reduced form, and turn their flags into errors."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,18 +9,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxnet.errors import ConvergenceError, warn
+from jaxnet.errors import ConvergenceError, DataError, warn
 from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Maximum
+from jaxnet.peers.bias import corrected
 from jaxnet.peers.groups import check_regressors
+from jaxnet.peers.host import on_host
+from jaxnet.peers.isolates import loose_steps
 from jaxnet.peers.kernels.equations import Linearisation, full_ml, linearise
 from jaxnet.peers.kernels.likelihood import activity_pairs, fit_correlation
 from jaxnet.peers.kernels.npl import PseudoMaximum, npl
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.specification import System
+from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.padding import pad
 
 _UNMOVED = "A peer effect needs attributes that make some nodes' peers likelier to act than others'."
@@ -45,18 +50,24 @@ def fit_reduced_form(
     actions: Float[np.ndarray, "n r"],
     settled: Float[np.ndarray, "groups r"],
     clusters: Clusters,
+    advance: Callable[[], object],
     *,
     full: bool,
+    bias_correction: bool,
 ) -> ReducedForm:
-    """NPL, which also starts `full` maximum likelihood."""
+    """NPL, which also starts `full` maximum likelihood. `advance` is called after each of three stages."""
     (n, r), groups, group = actions.shape, len(settled), system.group(system.net)
     sample = system.sample(system.net)
-    informative = np.ones((n, r), bool) if group is None else np.isfinite(settled)[group]
-    _check_design(system, np.asarray(sample.columns)[:n], actions, informative)
+    known, columns = ~np.isnan(actions), np.asarray(sample.columns)[:n]
+    informative = known if group is None else known & np.isfinite(settled)[group]
+    _check_design(system, columns, actions, informative)
+    loose = [warn(note) for note in loose_steps(system, columns, informative)[1]]
+    advance()
     actions, settled = pad(actions, len(sample.counted)), pad(settled, system.padded_groups, fill=-np.inf)
 
     pseudo = _pseudo_maximum(system, sample, actions, settled, informative, full)
     index = np.asarray(pseudo.indices)
+    advance()
     correlation, interior, notes = _correlations(system, index, actions, sample, full)
     parameters = Parameters(*jax.device_put((pseudo.coef, correlation, pseudo.effects)))
     linear = _linearised(sample, actions, parameters, index, full=False)
@@ -64,7 +75,7 @@ def fit_reduced_form(
         sample = replace(sample, newton=True)
         linear = _linearised(sample, actions, parameters, index, full=False)
     if full:
-        best = full_ml(sample, actions, parameters, special.ndtr(index))
+        best = interruptible(full_ml)(sample, actions, parameters, special.ndtr(index))
         if not best.converged:
             raise ConvergenceError(
                 "Full maximum likelihood did not converge: the likelihood is almost flat, or rises until the "
@@ -74,11 +85,16 @@ def fit_reduced_form(
         linear = _linearised(sample, actions, parameters, index, full=True)
 
     kept = np.concatenate([np.ones(len(system.reduced), bool), interior])
+    loglik = float(linear.loglik) if r <= 2 and interior.all() else None
+    if bias_correction:
+        parameters, index = corrected(sample, actions, parameters, index, linear, kept, full=full)
+        linear = _linearised(sample, actions, parameters, index, full=full)
     _, bread, scores, slope, errors = map(np.asarray, linear)
+    advance()
     products = errors[:n, None] * errors[:n, :, None]
     return ReducedForm(
         estimate=np.concatenate([parameters.coef, parameters.correlation])[kept],
-        vcov=clusters.variance(bread[np.ix_(kept, kept)], scores[:n, kept]),
+        vcov=clusters.variance(bread[np.ix_(kept, kept)], scores[:n, kept][known.any(axis=1)]),
         correlations=[
             name for name, inside in zip(system.correlation_names, interior, strict=True) if inside
         ],
@@ -86,20 +102,21 @@ def fit_reduced_form(
         effect_slope=slope[:groups, :, kept],
         effect_vcov=products[:0] if group is None else sum_by(group, products, groups),
         beliefs=special.ndtr(index[:n]),
-        loglik=float(linear.loglik) if r <= 2 and interior.all() else None,
+        loglik=loglik,
         sample=sample,
-        notes=notes,
+        notes=loose + notes,
     )
 
 
 def _linearised(
     sample: Sample, actions: np.ndarray, parameters: Parameters, index: np.ndarray, *, full: bool
 ) -> Linearisation:
-    return jax.device_get(linearise(sample, actions, parameters, index, full=full))
+    return on_host(linearise)(sample, actions, parameters, index, full=full)
 
 
 def _check_design(system: System, columns: np.ndarray, actions: np.ndarray, informative: np.ndarray) -> None:
     """Check each equation's regressors, with the peers' actions standing in for their probabilities."""
+    actions = np.where(np.isnan(actions), np.nanmean(actions, axis=0), actions)
     regressors = columns * np.column_stack([system.mean @ actions, np.ones(len(actions))])[:, system.peers_of]
     group = system.group(system.net)
     for m, rows in enumerate(informative.T):
@@ -118,15 +135,15 @@ def _pseudo_maximum(
     full: bool,
 ) -> PseudoMaximum:
     for damping, iterations in [(0.0, 200), (0.75, 2000)]:
-        pseudo = jax.device_get(npl(sample, actions, settled, damping, iterations))
+        pseudo = on_host(npl)(sample, actions, settled, damping, iterations)
         if np.isfinite(pseudo.information).all():
             _check_probits(system, pseudo, informative)
         else:  # collinear beliefs break a later round, and show in the first that holds them
-            _check_probits(system, jax.device_get(npl(sample, actions, settled, 0.0, 1)), informative)
+            _check_probits(system, on_host(npl)(sample, actions, settled, 0.0, 1), informative)
         if pseudo.converged:
             return pseudo
     if full:  # any sound start will do
-        return jax.device_get(npl(sample, actions, settled, 0.0, 2))
+        return on_host(npl)(sample, actions, settled, 0.0, 2)
     raise ConvergenceError(
         "NPL did not converge: beliefs and coefficients keep moving each other, as they do when peer effects are "
         "strong or hardly identified. Try method='mle', or fewer peer effects."
@@ -150,7 +167,9 @@ def _correlations(
     """Each pair's correlation, whether it is inside its range, and notes. One at the edge is returned as 0."""
     values, interior, notes = [], [], []
     for name, pair in zip(system.correlation_names, activity_pairs(len(system.outcomes)), strict=True):
-        best = jax.device_get(fit_correlation(index[:, pair], actions[:, pair], sample.counted))
+        if np.isnan(actions[: system.net.n_nodes, pair]).any(axis=1).all():
+            raise DataError(f"No node has both outcomes of {name}. Fit each activity on its own.")
+        best = on_host(fit_correlation)(index[:, pair], actions[:, pair], sample.counted)
         interior.append(bool(best.converged))
         values.append(best.coef[0] if best.converged else 0.0)
         if not best.converged:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import ConvergenceError, check_count
+from jaxnet.errors import check_count
 from jaxnet.inference.tables import delta_method, inference_table
 from jaxnet.inference.wald import WaldTest
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.peers.attributes import attribute_changes
+from jaxnet.peers.host import matrix_root, solved
 from jaxnet.peers.kernels.game import Game, probability_and_slope
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.kernels.sensitivity import Sensitivity, colour_probes, sensitivity
@@ -216,25 +217,6 @@ class PeerFit(Fit):
         if net is not None:
             require_network(net, "The scenario")
         return self.network if net is None else net
-
-
-def matrix_root(vcov: Float[np.ndarray, "*batch p p"]) -> Float[np.ndarray, "*batch p p"]:
-    """R with RR' = vcov, for variances in any units, singular or not."""
-    se = np.sqrt(np.einsum("...ii->...i", vcov))[..., None]
-    scale = np.where(se > 0, se, 1)
-    values, vectors = np.linalg.eigh(vcov / scale / np.swapaxes(scale, -1, -2))
-    return se * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
-def solved(values: object) -> np.ndarray:
-    """A kernel's result on the host, unless NaN marks an equilibrium that was not found."""
-    array = np.asarray(values)
-    if np.isnan(array).any():
-        raise ConvergenceError(
-            "No equilibrium was found: the peer effects are too strong for this network. Try a scenario closer "
-            "to the data, or a model with fewer peer effects."
-        )
-    return array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """The game of binary activities at given coefficients: its equilibrium, and draws of the actions."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
+from scipy import sparse
 
 from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector, is_named
@@ -15,6 +17,7 @@ from jaxnet.network import Network
 from jaxnet.numerics.fixed_point import FixedPoint
 from jaxnet.peers.kernels import game as games
 from jaxnet.peers.specification import System
+from jaxnet.peers.weights import feedback_bound
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
 
@@ -74,18 +77,9 @@ def simulate(
     The arguments are those of `equilibrium`. A column with an outcome's name is replaced.
     """
     game, values, system = _game(formulas, net, coef, group_effects, by)
-    if computed := [
-        each.outcome.expr for each in system.formulas if each.outcome.eval_method.value != "lookup"
-    ]:
-        raise FormulaError(f"The outcome {listing(computed)} is not a column's name. Give it one to draw it.")
-    correlation = np.eye(len(system.outcomes))
-    above = np.triu_indices_from(correlation, 1)
-    correlation[above] = correlation[above[::-1]] = np.asarray(values)
-    if np.linalg.eigvalsh(correlation)[0] <= 0:
-        raise FormulaError(
-            f"No shocks have these values of {listing(system.correlation_names)}. Make them smaller."
-        )
-    solution, bound = _solve_or_raise(game), float(games.contraction_bound(game))
+    require_columns(system)
+    correlation = correlation_matrix(system, np.asarray(values))
+    solution, bound = _solve_or_raise(game), contraction(system, game, system.mean)
     if bound >= 1:
         warn(
             f"The equilibrium may not be unique: the contraction bound is {bound:.2f}, and must be below 1. The "
@@ -93,6 +87,35 @@ def simulate(
         )
     actions = np.asarray(games.draw_actions(as_key(seed), game.index(solution.value), correlation))
     return net.assign(**dict(zip(system.outcomes, actions[: net.n_nodes].T.astype(int), strict=True)))
+
+
+def require_columns(system: System) -> None:
+    """Refuse to draw an outcome that is an expression, since no column could hold it."""
+    if computed := [
+        each.outcome.expr for each in system.formulas if each.outcome.eval_method.value != "lookup"
+    ]:
+        raise FormulaError(f"The outcome {listing(computed)} is not a column's name. Give it one to draw it.")
+
+
+def correlation_matrix(system: System, values: Float[np.ndarray, " pairs"]) -> Float[np.ndarray, "r r"]:
+    """The correlations of a node's shocks, from the upper triangle."""
+    correlation = np.eye(len(system.outcomes))
+    above = np.triu_indices_from(correlation, 1)
+    correlation[above] = correlation[above[::-1]] = values
+    if np.linalg.eigvalsh(correlation)[0] <= 0:
+        raise FormulaError(
+            f"No shocks have these values of {listing(system.correlation_names)}. Make them smaller."
+        )
+    return correlation
+
+
+def contraction(system: System, game: games.Game, mean: sparse.csr_array) -> float:
+    """The contraction bound. For sums over peers, whose norm the largest degree would set, the spectral one."""
+    bound = float(games.contraction_bound(game))
+    if any(system.role(each).summed and system.role(each).peers_of >= 0 for each in system.reduced):
+        feedback = np.abs(np.asarray(game.peer)[: mean.shape[0]]).sum(axis=1).max(axis=1)
+        return min(bound, feedback_bound(mean, feedback) / math.sqrt(2 * math.pi))
+    return bound
 
 
 def _solve_or_raise(game: games.Game) -> FixedPoint:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -17,6 +17,7 @@ from jaxnet.formula.node_expression import Columns
 from jaxnet.formula.node_formula import NodeDesign, Role, parse_node_formulas
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
+from jaxnet.peers.gaps import check_gaps
 from jaxnet.peers.kernels.likelihood import activity_pairs
 from jaxnet.peers.kernels.means import PeerMeans, padded_length
 from jaxnet.peers.kernels.sample import Parameters, Sample
@@ -39,23 +40,35 @@ class System:
     """Equations for one or several outcomes, with their categories fixed by the network that they were read on.
 
     `structural` lists the coefficients as written. `reduced` lists those of the reduced form, where each
-    equation has its own regressors and those of every equation whose intention reaches it.
+    equation has its own regressors and those of every equation whose intention reaches it. A fit gives its
+    options `missing` and `cluster`, so that all gaps in the data are reported together.
     """
 
-    def __init__(self, formulas: str | Sequence[str], net: Network, *, group_effects: bool, by: str | None):
+    def __init__(
+        self,
+        formulas: str | Sequence[str],
+        net: Network,
+        *,
+        group_effects: bool,
+        by: str | None,
+        missing: str | None = None,
+        cluster: object = None,
+    ):
         self.texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         if not self.texts:
             raise FormulaError("There is no formula. Give one for each outcome.")
         require_network(net)
         if group_effects and net.group is None:
             raise FormulaError("group_effects=True needs groups. Read the network with group=.")
-        self.net, self.by, self.mean = net, by, row_normalised(net)
         self.formulas = parse_node_formulas(self.texts, net)
+        if missing is not None:
+            check_gaps(self.formulas, net, missing, [by, cluster])
+        self.net, self.by, self.mean = net, by, row_normalised(net)
         self.outcomes = [formula.outcome.expr for formula in self.formulas]
         self.groups = net.group_labels if group_effects else net.group_labels[:0]
         self.communities = pd.Index([0]) if by is None else pd.factorize(net.attribute(by), sort=True)[1]
         attributes = self.attributes(net)
-        self.designs = [formula.design(attributes, attributes, self.mean) for formula in self.formulas]
+        self.designs = [formula.design(attributes, attributes, net, self.mean) for formula in self.formulas]
         absorbed = self._absorbed_intercepts()
         self.structural = [
             Regressor(m, m, k, c)
@@ -128,7 +141,7 @@ class System:
         if net is not self.net or own or peers:
             data = self.attributes(net)
             designs = [
-                formula.design({**data, **(own or {})}, {**data, **(peers or {})}, mean, like)
+                formula.design({**data, **(own or {})}, {**data, **(peers or {})}, net, mean, like)
                 for formula, like in zip(self.formulas, self.designs, strict=True)
             ]
         require_memory(
@@ -181,14 +194,17 @@ class System:
         """The number of rows that the kernels' effects have."""
         return 0 if self.groups.empty else bucket(len(self.groups))
 
-    @property
-    def details(self) -> dict[str, str]:
-        """For a summary."""
-        return (
-            {}
-            if self.groups.empty
-            else {"Group effects": f"{len(self.groups):,} groups of {self.net.group!r}"}
-        )
+    def details(self, known: Bool[np.ndarray, "n r"]) -> dict[str, str]:
+        """For a summary, given whose outcomes are known."""
+        details = {}
+        if not self.groups.empty:
+            details["Group effects"] = f"{len(self.groups):,} groups of {self.net.group!r}"
+        if not known.all():
+            counts = zip(self.outcomes, (~known).sum(axis=0), strict=True)
+            details["Kept as peers"] = ", ".join(
+                f"{count:,} without {name}" for name, count in counts if count
+            )
+        return details
 
     def parameters(self, coef: Float[ArrayLike, " p"], effects: Float[np.ndarray, "groups r"]) -> Parameters:
         """The kernels' view of the reduced form, as far as the equilibrium depends on it."""

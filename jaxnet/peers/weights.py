@@ -12,3 +12,21 @@ def row_normalised(net: Network) -> sparse.csr_array:
     matrix = net.sparse_adjacency()
     weights = matrix.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     return sparse.csr_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def feedback_bound(mean: sparse.csr_array, feedback: np.ndarray, steps: int = 64) -> float:
+    """A bound on the spectral radius of diag(feedback) W. Below one, the linear model has a stable equilibrium.
+
+    With one coefficient for all it is |γ|. Otherwise, as for sums, the largest row sum of a power is far tighter
+    than that of the matrix itself.
+    """
+    size = np.abs(feedback)
+    if size.max() - size.min() <= 1e-12 * size.max():
+        return float(size.max())
+    reach, log_growth = np.ones(len(size)), 0.0
+    for _ in range(steps):
+        reach = size * (mean @ reach)
+        if (largest := reach.max()) == 0:
+            return 0.0
+        reach, log_growth = reach / largest, log_growth + np.log(largest)
+    return float(np.exp(log_growth / steps))

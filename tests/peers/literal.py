@@ -61,3 +61,18 @@ class ExampleOne:
     def structural(vector):
         phi = vector[3] / vector[4]
         return np.array([phi, vector[0], *(vector[1:3] - phi * vector[5:7]), *vector[4:8]])
+
+
+def two_stage(y, regressors, instruments):
+    """The estimate, and the weights that make it from y."""
+    fitted = instruments @ np.linalg.lstsq(instruments, regressors, rcond=None)[0]
+    weights = np.linalg.solve(fitted.T @ regressors, fitted.T)
+    return weights @ y, weights
+
+
+def linear_arrays(net):
+    """For `designs.LINEAR`: W, the exogenous regressors, and the excluded instruments."""
+    mean, (x, z) = dense_means(net), net.nodes[["x", "z"]].to_numpy().T
+    linked = mean.sum(axis=1)
+    exogenous = np.column_stack([np.ones(len(x)), x, z, mean @ x, linked])
+    return mean, exogenous, mean @ np.column_stack([z, mean @ x, mean @ z, linked])

@@ -12,12 +12,14 @@ from tests.peers.literal import ExampleOne, dense_means, dummies, joint_loglik
 def test_microfinance_row(data_folder):
     tables = (data_folder / "microfinance" / name for name in ("edges.csv", "nodes.csv"))
     net = jn.read_network(*tables, directed=False, group="village")
-    fit = jn.peers.binary("loan ~ leader + rooms + electricity + peers(loan)", net)
+    with pytest.warns(jn.JaxnetWarning, match=r"no peers \(445 of them\)"):
+        fit = jn.peers.binary("loan ~ leader + rooms + electricity + peers(loan)", net)
     assert list(fit.coef.index) == ["Intercept", "leader", "rooms", "electricity", "peers(loan)"]
     np.testing.assert_allclose(fit.coef, [-1.1373, 0.2314, -0.0734, 0.0471, 1.2539], atol=5e-5)
     assert fit.unique and fit.nobs == 8622
 
 
+@pytest.mark.filterwarnings("ignore:Some nodes have no peers")
 def test_smoking_and_drinking_in_glasgow(data_folder):
     net = jn.read_network(data_folder / "s50/edges_2.csv", data_folder / "s50/nodes.csv", directed=True)
     net = net.assign(smokes=lambda nodes: nodes["smoking_2"] > 1, drinks=lambda nodes: nodes["alcohol_2"] > 2)

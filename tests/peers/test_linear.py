@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ import jaxnet as jn
 from tests.helpers import compiles_nothing, random_network, random_tables
 from tests.peers.literal import dense_means, dummies
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only . clusters")
+pytestmark = pytest.mark.filterwarnings("ignore:With only . clusters", "ignore:Some nodes have no peers")
 
 FORMULA = "y ~ x + age + peers(x) + peers(age) + peers(y)"
 SIZES = (40, 25, 30, 35, 20, 1, 30, 28)
@@ -67,11 +69,12 @@ def test_it_matches_a_literal_2sls(net, group_effects, cluster):
 def test_with_one_instrument_the_strength_is_its_squared_t(net):
     import statsmodels.api as sm
 
-    fit = jn.peers.linear("y ~ age + peers(age) + peers(y)", net, cluster=False)
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        fit = jn.peers.linear("y ~ age + peers(age) + peers(y)", net, cluster=False)
     mean, age = dense_means(net), net.nodes["age"].to_numpy()
-    first = sm.OLS(
-        mean @ net.nodes["y"], sm.add_constant(np.column_stack([age, mean @ age, mean @ mean @ age]))
-    )
+    linked = mean.sum(axis=1)  # the strength is net of this, though the formula lacks it
+    columns = np.column_stack([linked, age, mean @ age, mean @ mean @ age])
+    first = sm.OLS(mean @ net.nodes["y"], sm.add_constant(columns))
     assert fit.first_stage.loc["peers(y)", "F"] == pytest.approx(first.fit(cov_type="HC0").tvalues[-1] ** 2)
 
 

@@ -40,6 +40,31 @@ def test_terms_have_their_values_and_the_names_as_written(net):
         np.testing.assert_allclose(found[name], values, err_msg=name)
 
 
+def test_degrees_and_sums(net):
+    links, age = net.adjacency(), net.nodes["age"].to_numpy()
+    expected = {
+        "degree()": links.sum(axis=1),
+        "log(1 + degree('in'))": np.log1p(links.sum(axis=0)),
+        "peers_sum(age)": links @ age,
+        "peers(degree())": dense_means(net) @ links.sum(axis=1),
+        "age:peers_sum(y)": age * links.sum(axis=1),
+    }
+    found = columns(f"y ~ 0 + {' + '.join(expected)}", net.assign(degree=0))
+    np.testing.assert_allclose(list(found.values()), list(expected.values()))
+    assert list(found) == list(expected)
+
+
+@pytest.mark.parametrize("name", ["Diff", "Sum", "Poly", "Treatment"])
+def test_a_column_may_have_the_name_of_a_contrast(net, name):
+    terms = "{0} + peers({0}) + log({0}) + C(caste, Helmert)"
+    found = columns(f"y ~ {terms.format(name)}", net.assign(**{name: net.nodes["age"]}))
+    np.testing.assert_allclose(
+        list(found.values()), list(columns(f"y ~ {terms.format('age')}", net).values())
+    )
+    outcome = jn.peers.linear(f"{name} ~ w", net.assign(**{name: net.nodes["age"]}), cluster=False)
+    np.testing.assert_allclose(outcome.coef, np.polyfit(net.nodes["w"], net.nodes["age"], 1)[::-1])
+
+
 def test_half_a_link_weighs_half():
     matrix = np.array([[0, 1, 1], [1, 0, 0], [0, 0, 0]])
     net = jn.Network.from_adjacency(matrix, directed=False, reports="half").assign(x=[0, 3, 6])
@@ -89,6 +114,7 @@ def test_group_effects_absorb_one_intercept_among_communities_that_share_groups(
         ([], "no formula"),
         ("y ~ agee", "Did you mean 'age'"),
         ("y ~ same(caste)", r"same\(\)"),
+        ("y ~ degree(age)", r"degree\('in'\)"),
         ("y ~ y", "explains itself"),
         ("y ~ I(peers(y) ** 2)", "transforms the outcome y"),
         ("y ~ peers(y * age)", "transforms the outcome y"),

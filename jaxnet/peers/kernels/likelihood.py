@@ -32,19 +32,25 @@ def activity_pairs(activities: int) -> list[tuple[int, int]]:
 
 
 def probits(index: Float[Array, "n r"], actions: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
-    """Each action's probability, and its own probit's score and information in the index."""
+    """Each action's probability, and its own probit's score and information in the index: 0 for an action of NaN."""
     size = jnp.minimum(
         jnp.abs(index), CERTAIN if index.dtype == jnp.float64 else 12.0
     )  # or the tail underflows
     tail, slope = cdf(-size, "normal"), density(size)
     p, q = jnp.where(index > 0, 1 - tail, tail), jnp.where(index > 0, tail, 1 - tail)
-    return p, slope / jnp.where(actions > 0, p, -q), slope / p * (slope / q)
+    known = jnp.where(jnp.isnan(actions), 0, slope)
+    return p, known / jnp.where(actions > 0, p, -q), known / p * (slope / q)
 
 
 def bivariate_probit(
     index: Float[Array, "n 2"], rho: Float[Array, ""], actions: Float[Array, "n 2"]
 ) -> NodeLikelihood:
-    """The joint likelihood of two actions, in their two indices and ρ. It is NaN beyond |ρ| = 0.99."""
+    """The joint likelihood of two actions, in their two indices and ρ. It is NaN beyond |ρ| = 0.99.
+
+    A node with an action of NaN counts for nothing.
+    """
+    both = ~jnp.isnan(actions).any(axis=1)
+    actions = jnp.where(both[:, None], actions, 0)
     a, b, spread = index[:, :1], index[:, 1:], jnp.sqrt(1 - rho**2)
     # The signs of the four cells, with the one observed first.
     first = (2 * actions[:, :1] - 1) * jnp.array([[1, 1, -1, -1]], index.dtype)
@@ -62,9 +68,9 @@ def bivariate_probit(
         ],
         axis=1,
     )
-    scores = slopes / cells[:, None]
+    scores = jnp.where(both[:, None, None], slopes / cells[:, None], 0)
     curvature = sum(scores[:, :, None, cell] * slopes[:, None, :, cell] for cell in range(4))
-    loglik = jnp.where(jnp.abs(rho) <= LARGEST_CORRELATION, jnp.log(cells[:, 0]), jnp.nan)
+    loglik = jnp.where(jnp.abs(rho) <= LARGEST_CORRELATION, jnp.where(both, jnp.log(cells[:, 0]), 0), jnp.nan)
     return NodeLikelihood(loglik, scores[:, :, 0], jnp.asarray(curvature))
 
 
@@ -77,7 +83,8 @@ def node_likelihood(
 ) -> NodeLikelihood:
     """The likelihood of one or two actions; for more, the sum over pairs of them.
 
-    Unless `joint`, the scores of the indices are those of separate probits, as in NPL.
+    Unless `joint`, the scores of the indices are those of separate probits, as in NPL. An action of NaN is unknown,
+    and leaves the other of its pair with a probit of its own.
     """
     (n, r), k = index.shape, index.shape[1] + len(correlation)
     loglik, score, curvature = (jnp.zeros((n, *(k,) * axes), index.dtype) for axes in range(3))
@@ -87,13 +94,25 @@ def node_likelihood(
         loglik += part.loglik
         score += einsum("na,ak->nk", part.score, place)
         curvature += einsum("nab,ak,bj->nkj", part.curvature, place, place)
-    if r == 1:
-        loglik = log_tails((2 * actions - 1) * index, "normal")[0][:, 0]
-    if r == 1 or not joint:
-        _, own_score, information = probits(index, actions)
-        score = score.at[:, :r].set(own_score)
-        curvature = curvature.at[:, :r].set(information[:, :, None] * jnp.eye(r, k, dtype=index.dtype)[None])
+    unknown = jnp.isnan(actions)
+    alone = jnp.where(unknown, 0, 1 if r == 1 else unknown.sum(axis=1, keepdims=True)).astype(index.dtype)
+    loglik += jnp.sum(alone * log_tails(jnp.where(actions > 0, index, -index), "normal")[0], axis=1)
+    _, own_score, information = probits(index, actions)
+    information = information[:, :, None] * jnp.eye(r, k, dtype=index.dtype)[None]
+    if joint:
+        score = score.at[:, :r].add(alone * own_score)
+        curvature = curvature.at[:, :r].add(alone[:, :, None] * information)
+    else:
+        score, curvature = score.at[:, :r].set(own_score), curvature.at[:, :r].set(information)
     return NodeLikelihood(loglik, score, curvature)
+
+
+@jax.jit
+def action_probability(
+    index: Float[Array, "n r"], correlation: Float[Array, " pairs"], actions: Float[Array, "n r"]
+) -> Float[Array, " n"]:
+    """The probability that each node takes these actions, of one or two activities."""
+    return jnp.exp(node_likelihood(index, correlation, actions, joint=True).loglik)
 
 
 @jax.jit

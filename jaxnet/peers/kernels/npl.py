@@ -40,7 +40,7 @@ def npl(
 
     Args:
         sample: The regressors.
-        actions: 0 or 1.
+        actions: 0 or 1, or NaN for a node that counts only as a peer.
         settled: -inf where nobody in a group acts, inf where everybody does, and 0 for an effect to estimate.
             It has no rows without group effects.
         damping: The share of the last indices that each round keeps, against oscillation.

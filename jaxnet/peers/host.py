@@ -1,0 +1,36 @@
+"""Between the kernels and the host."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxnet.errors import ConvergenceError
+from jaxnet.runtime.compiling import interruptible
+
+
+def on_host(kernel: Callable) -> Callable:
+    """The kernel with its results in NumPy, waited for in a way that heeds Ctrl-C."""
+    return lambda *arguments, **options: jax.tree.map(
+        np.asarray, interruptible(kernel)(*arguments, **options)
+    )
+
+
+def matrix_root(vcov: Float[np.ndarray, "*batch p p"]) -> Float[np.ndarray, "*batch p p"]:
+    """R with RR' = vcov, for variances in any units, singular or not."""
+    se = np.sqrt(np.einsum("...ii->...i", vcov))[..., None]
+    scale = np.where(se > 0, se, 1)
+    values, vectors = np.linalg.eigh(vcov / scale / np.swapaxes(scale, -1, -2))
+    return se * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def solved(values: object) -> np.ndarray:
+    """A kernel's result on the host, unless NaN marks an equilibrium that was not found."""
+    array = np.asarray(jax.block_until_ready(values))
+    if np.isnan(array).any():
+        raise ConvergenceError(
+            "No equilibrium was found: the peer effects are too strong for this network. Try a scenario closer "
+            "to the data, or a model with fewer peer effects."
+        )
+    return array
