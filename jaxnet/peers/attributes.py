@@ -11,17 +11,24 @@ from jaxnet.errors import FormulaError, listing, suggestion, warn
 from jaxnet.peers.specification import System
 from jaxnet.runtime.limits import require_memory
 
-_Contrast = tuple[str, str, pd.Series, pd.Series, float]
+_Contrast = tuple[str, str, pd.Series, pd.Series, float | None]
 
 
 class Change(NamedTuple):
-    """The derivative of each node's columns in its `own` attribute, and in that of all its `peers`."""
+    """The derivative of each node's columns in its `own` attribute, and in that of all its `peers`.
+
+    For a change between two levels, `ends` may hold the columns with each node alone at the first, and those with
+    all nodes at the first and at the second.
+    """
 
     own: Float[np.ndarray, "n p"]
     peers: Float[np.ndarray, "n p"]
+    ends: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
 
-def attribute_changes(system: System, chosen: str | Sequence[str] | None) -> dict[str, Change]:
+def attribute_changes(
+    system: System, chosen: str | Sequence[str] | None, discrete: bool
+) -> dict[str, Change]:
     """A change for each number, and for each category against the first, through every term that holds it."""
     data, net = system.attributes(system.net), system.net
     stepwise = {name for formula in system.formulas for name in formula.stepwise}
@@ -30,38 +37,40 @@ def attribute_changes(system: System, chosen: str | Sequence[str] | None) -> dic
     for name in names:
         if name not in data:
             raise FormulaError(f"The formulas hold no attribute {name!r}. {suggestion(name, data)}")
-        contrasts += _contrasts(name, data[name], name in stepwise)
+        contrasts += _contrasts(name, data[name], name in stepwise, discrete)
     if not contrasts:
         raise FormulaError(
             f"No attribute has a marginal effect here. The formulas hold {listing(data) or 'none'}."
         )
     require_memory(
-        16.0 * len(contrasts) * net.n_nodes * len(system.reduced),
+        (40.0 if discrete else 16.0) * len(contrasts) * net.n_nodes * len(system.reduced),
         "Marginal effects",
         "Name fewer attributes.",
     )
 
-    def columns(side: str, name: str, values: pd.Series) -> np.ndarray:
-        return system.columns(net, system.mean, **{side: {name: values}})
+    def change(name: str, low: pd.Series, high: pd.Series, step: float | None) -> Change:
+        def columns(values: pd.Series, *sides: str) -> np.ndarray:
+            return system.columns(net, system.mean, **{side: {name: values} for side in sides})
 
-    return {
-        label: Change(
-            *((columns(side, name, high) - columns(side, name, low)) / step for side in Change._fields)
-        )
-        for label, name, low, high, step in contrasts
-    }
+        own, peers = ((columns(high, side) - columns(low, side)) / (step or 1) for side in ("own", "peers"))
+        if step or not discrete:
+            return Change(own, peers)
+        ends = columns(low, "own"), columns(low, "own", "peers"), columns(high, "own", "peers")
+        return Change(own, peers, ends)
+
+    return {contrast[0]: change(*contrast[1:]) for contrast in contrasts}
 
 
-def _contrasts(name: str, values: pd.Series, stepwise: bool) -> Iterator[_Contrast]:
-    """Each row's label and attribute, the two settings to compare, and the distance between them."""
+def _contrasts(name: str, values: pd.Series, stepwise: bool, discrete: bool) -> Iterator[_Contrast]:
+    """Each row's label and attribute, the two settings to compare, and their distance, for a derivative."""
     numeric = pd.api.types.is_numeric_dtype(values)
     levels = np.unique(values) if numeric else values.cat.categories
 
     def everyone(level: object) -> pd.Series:
         return pd.Series(level, index=values.index, dtype=values.dtype)
 
-    if numeric and np.array_equal(levels, [0, 1]):
-        yield name, name, everyone(0), everyone(1), 1.0
+    if numeric and (np.array_equal(levels, [0, 1]) or (discrete and len(levels) == 2 and not stepwise)):
+        yield name, name, everyone(levels[0]), everyone(levels[1]), None
     elif numeric and not stepwise:
         # The step stays within the data's range: a logarithm or a spline may not be defined beyond it.
         step = 1e-7 * (levels[-1] - levels[0]) or 1e-7
@@ -71,4 +80,4 @@ def _contrasts(name: str, values: pd.Series, stepwise: bool) -> Iterator[_Contra
         warn(f"Left out {name!r}, whose terms jump and have no derivative. Compare predictions instead.")
     else:
         for level in levels[1:]:
-            yield f"{name}[T.{level}]", name, everyone(levels[0]), everyone(level), 1.0
+            yield f"{name}[T.{level}]", name, everyone(levels[0]), everyone(level), None

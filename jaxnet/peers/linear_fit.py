@@ -1,6 +1,6 @@
 """A fitted linear-in-means model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +12,15 @@ from jaxnet.inference.clusters import Clusters
 from jaxnet.inference.wald import WaldTest
 from jaxnet.network import Network
 from jaxnet.peers.anderson_rubin import AndersonRubin
-from jaxnet.peers.equation import Equation
+from jaxnet.peers.equation import Equation, read_outcome
 from jaxnet.peers.host import solved
 from jaxnet.peers.instruments import network_instruments
 from jaxnet.peers.isolates import loose_steps
 from jaxnet.peers.kernels.game import Game, linear_equilibrium
 from jaxnet.peers.policy import Outcomes, Scenario, outcomes_under
 from jaxnet.peers.results import PeerFit
+from jaxnet.peers.unanswered import Folding, Unanswered
+from jaxnet.peers.weights import feedback_bound, row_normalised
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed
@@ -85,6 +87,7 @@ class LinearFit(PeerFit):
         estimation_error: bool = True,
         level: float = 0.95,
         seed: Seed = 0,
+        progress: bool | None = None,
     ) -> Outcomes:
         """Expected outcomes over simulated networks (Alvarez, Pinto and Ponczek, appendix H).
 
@@ -95,9 +98,10 @@ class LinearFit(PeerFit):
                 averaged with the groups' sizes as weights.
             group_effects: Add the fitted group effects, which the paper leaves out.
             estimation_error: Pair each network with a draw of this fit's error. Without it, as in the paper,
-                the intervals show only how the networks vary.
+                the intervals show only how the networks vary. The estimates are the same either way.
             level: The intervals' coverage.
             seed: For those draws. Draw k is the same in every scenario.
+            progress: Show a bar always, never, or by default after two seconds.
         """
         return outcomes_under(
             self,
@@ -107,10 +111,36 @@ class LinearFit(PeerFit):
             estimation_error=estimation_error,
             level=level,
             seed=seed,
+            progress=progress,
         )
 
     def _solve(self, game: Game, net: Network) -> tuple[np.ndarray, np.ndarray]:
         return solved(linear_equilibrium(self._with_sociability(game, net))), np.ones(game.base.shape)
+
+    def _impulse(self, game: Game, values: np.ndarray, start: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        return rise
+
+    def _bound(self, game: Game, net: Network) -> float:
+        return feedback_bound(row_normalised(net), np.asarray(game.peer)[: net.n_nodes, 0, 0])
+
+    def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
+        system, n, outcome = self._system, self.network.n_nodes, self._observed[:, 0]
+        game = self._with_sociability(self._sample(self.network).game(self._point), self.network)
+        base, feedback = np.asarray(game.base), np.asarray(game.peer)[:n, 0, 0]
+        fold, outcome = Folding(Unanswered(system.mean, ~np.isnan(outcome)), feedback), np.nan_to_num(outcome)
+        shocks = fold(outcome - feedback * (system.mean @ outcome) - base[:n, 0]) / np.sqrt(fold.inflation)
+        # Residuals are smaller than shocks, by the coefficients that were fitted to them.
+        shocks = (shocks - shocks.mean()) / np.sqrt(1 - (len(self.coef) + len(system.groups)) / len(shocks))
+
+        def draw(generator: np.random.Generator) -> np.ndarray:
+            drawn = base + pad(generator.choice(shocks, (n, 1)), len(base))
+            return solved(linear_equilibrium(replace(game, base=drawn)))[:n]
+
+        return draw
+
+    @property
+    def _observed(self) -> Float[np.ndarray, "n r"]:
+        return read_outcome(self._system)[:, None]
 
     def _with_sociability(self, game: Game, net: Network) -> Game:
         if self.sociability is None:

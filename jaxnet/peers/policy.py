@@ -1,6 +1,6 @@
 """Outcomes over the networks that a policy would produce (Alvarez, Pinto and Ponczek, appendix H)."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
-from jaxnet.inference.tables import tail_probability
+from jaxnet.inference.tables import critical_value, tail_probability
 from jaxnet.network import Network
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.peers.host import matrix_root
@@ -17,6 +17,7 @@ from jaxnet.peers.results import STEP, PeerFit
 from jaxnet.results.base import Summarised
 from jaxnet.results.plots import axes, plain
 from jaxnet.results.summary import Summary
+from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_generator
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ class Outcomes(Summarised):
 
     Attributes:
         draws: The `mean` outcome (the paper's A) and any `gap` (its D), indexed by scenario and draw.
+            Each holds a draw of the fit's error, to first order.
+        plug_in: The same without that error.
         expected: Each node's expected outcome, averaged over the networks, with a column for each scenario.
         level: The intervals' coverage.
         notes: Every warning.
@@ -50,10 +53,18 @@ class Outcomes(Summarised):
     expected: pd.DataFrame
     level: float
     notes: tuple[str, ...] = ()
+    plug_in: pd.DataFrame | None = None
+    _reference_df: int | None = None
 
     def tidy(self) -> pd.DataFrame:
-        """By scenario and measure: the draws' mean (`estimate`), `sd`, and quantiles `lower` and `upper`."""
-        return self._describe({name: self.draws.loc[name] for name in self.expected.columns})
+        """By scenario and measure: the `estimate`, and the draws' `sd` and quantiles `lower` and `upper`.
+
+        The estimate is the mean over the networks at the fitted coefficients.
+        """
+        table = self._describe(list(self.expected.columns), lambda values, name: values.loc[name])
+        gaps = table.index.get_level_values("measure") == "gap"
+        table.loc[gaps, "lower"] = table["lower"][gaps].clip(lower=0)
+        return table
 
     def change(self, baseline: str) -> pd.DataFrame:
         """The same table for the other scenarios' differences from `baseline`, draw by draw."""
@@ -67,7 +78,8 @@ class Outcomes(Summarised):
             raise DataError(
                 "The scenarios have different numbers of networks, so their draws cannot be paired."
             )
-        return self._describe({name: self.draws.loc[name] - before for name in names if name != baseline})
+        names.remove(baseline)
+        return self._describe(names, lambda values, name: values.loc[name] - values.loc[baseline])
 
     def summary(self) -> Summary:
         """The table with its notes, as text."""
@@ -94,19 +106,17 @@ class Outcomes(Summarised):
         ax.set_xlabel(f"{what}, with {100 * self.level:g}% interval")
         return ax
 
-    def _describe(self, draws: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        tail = tail_probability(self.level)
-        tables = {
-            name: pd.DataFrame(
-                {
-                    "estimate": each.mean(),
-                    "sd": each.std(),
-                    "lower": each.quantile(tail),
-                    "upper": each.quantile(1 - tail),
-                }
+    def _describe(self, names: list[str], pick: Callable[[pd.DataFrame, str], pd.DataFrame]) -> pd.DataFrame:
+        tail, tables = tail_probability(self.level), {}
+        widening = critical_value(self.level, self._reference_df) / critical_value(self.level)
+        for name in names:
+            drawn, centre = (
+                pick(self.draws, name),
+                pick(self.draws if self.plug_in is None else self.plug_in, name),
             )
-            for name, each in draws.items()
-        }
+            wide = centre + widening * (drawn - centre)  # the draws are normal, and clusters call for t
+            limits = {"lower": wide.quantile(tail), "upper": wide.quantile(1 - tail)}
+            tables[name] = pd.DataFrame({"estimate": centre.mean(), "sd": drawn.std(), **limits})
         return pd.concat(tables, names=["scenario", "measure"])
 
 
@@ -119,6 +129,7 @@ def outcomes_under(
     estimation_error: bool,
     level: float,
     seed: Seed,
+    progress: bool | None,
 ) -> Outcomes:
     """See `LinearFit.outcomes`."""
     tail_probability(level)
@@ -126,17 +137,22 @@ def outcomes_under(
         raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
     named = dict(scenarios) if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     draws: dict[str, pd.DataFrame] = {}
-    expected = {}
+    plug_in, expected = {}, {}
     one_sided: dict[object, None] = {}
     # A lone network is repeated to pair with the others' draws, so it goes last.
     for name, scenario in sorted(named.items(), key=lambda item: isinstance(item[1], Network)):
-        generator, rows, total = as_generator(seed), [], None
+        generator, rows, centres, total = as_generator(seed), [], [], None
         repeats = max(map(len, draws.values()), default=_DRAWS if estimation_error else 1)
-        for net in [scenario] * repeats if isinstance(scenario, Network) else _networks(scenario):
+        networks = [scenario] * repeats if isinstance(scenario, Network) else _networks(scenario)
+        count = len(networks) if isinstance(networks, list) else 0  # a generator does not tell its length
+        for net in progress_bar(count, progress, iterable=networks, desc=str(name), unit="network"):
             centre, drawn = _expected(fit, net, group_effects, generator if estimation_error else None)
             rows.append({"mean": drawn.mean()})
+            centres.append({"mean": centre.mean()})
             if gap is not None:
-                rows[-1]["gap"], left_out = _gap(net, drawn, gap)
+                (centres[-1]["gap"], rows[-1]["gap"]), left_out = _gap(
+                    net, np.column_stack([centre, drawn]), gap
+                )
                 one_sided |= dict.fromkeys(left_out)
             values = pd.Series(centre, index=net.nodes.index)
             total = values if total is None else total + values.reindex(total.index)
@@ -146,7 +162,11 @@ def outcomes_under(
                 )
         if total is None:
             raise DataError(f"{name!r} holds no network. If it is a generator, it may have been used up.")
-        draws[name], expected[name] = pd.DataFrame(rows), total / len(rows)
+        draws[name], plug_in[name], expected[name] = (
+            pd.DataFrame(rows),
+            pd.DataFrame(centres),
+            total / len(rows),
+        )
     if not draws:
         raise FormulaError("There is no scenario. Give at least one.")
     notes = (
@@ -159,6 +179,8 @@ def outcomes_under(
         expected=pd.DataFrame({name: expected[name] for name in named}),
         level=level,
         notes=tuple(notes),
+        plug_in=pd.concat({name: plug_in[name] for name in named}, names=["scenario", "draw"]),
+        _reference_df=fit.reference_df,
     )
 
 
@@ -190,16 +212,18 @@ def _expected(
     return centre, centre + (moved - centre) / STEP
 
 
-def _gap(net: Network, values: Float[np.ndarray, " n"], column: str) -> tuple[float, pd.Index]:
-    """D, and the groups that it leaves out for lack of one kind of node."""
+def _gap(net: Network, values: Float[np.ndarray, "n 2"], column: str) -> tuple[np.ndarray, pd.Index]:
+    """D at the estimate and after a draw of its error, and the groups left out for lack of one kind of node.
+
+    Each group's gap keeps the sign that it has at the estimate: the size of gap plus noise would be too large.
+    """
     kind, kinds = pd.factorize(net.attribute(column))
     if len(kinds) != 2:
         raise DataError(f"A gap needs two kinds of node, and {column!r} holds {listing(kinds)}. Recode it.")
-    group, labels, marks = net.group_codes, net.group_labels, np.eye(2)[kind]
+    group, labels, marks = net.group_codes, net.group_labels, np.eye(2)[kind][:, :, None]
     counts, sums = (sum_by(group, part, len(labels)) for part in (marks, marks * values[:, None]))
-    if not (mixed := counts.all(axis=1)).any():
+    if not (mixed := counts.all(axis=(1, 2))).any():
         raise DataError(f"No group holds both values of {column!r}, so there is no gap within groups.")
-    means = sums[mixed] / counts[mixed]
-    return float(np.average(np.abs(means[:, 0] - means[:, 1]), weights=net.group_sizes[mixed])), labels[
-        ~mixed
-    ]
+    gaps = np.diff(sums[mixed] / counts[mixed], axis=1)[:, 0]
+    signs = np.where(gaps[:, :1] < 0, -1, 1)
+    return np.average(signs * gaps, axis=0, weights=net.group_sizes[mixed]), labels[~mixed]

@@ -1,36 +1,57 @@
 """What a fitted model of peer effects says about outcomes in equilibrium."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import special
 
-from jaxnet.errors import check_count
+from jaxnet.errors import FormulaError, check_choice, check_count, listing, warn
+from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.inference.tables import delta_method, inference_table
 from jaxnet.inference.wald import WaldTest
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.grouped import sum_by
+from jaxnet.peers.actions import read_actions
 from jaxnet.peers.attributes import attribute_changes
+from jaxnet.peers.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.peers.host import matrix_root, solved
 from jaxnet.peers.kernels.game import Game, probability_and_slope
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.kernels.sensitivity import Sensitivity, colour_probes, sensitivity
 from jaxnet.peers.kernels.structure import Structure
+from jaxnet.peers.simulation import contraction, correlation_matrix, require_columns
 from jaxnet.peers.specification import System
+from jaxnet.peers.weights import row_normalised
 from jaxnet.results.fit import Fit
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.progress import progress_bar
+from jaxnet.runtime.random import Seed, as_generator
 
 # The delta method's differences are this share of a standard error.
 STEP = 1e-3
 # A direct effect's error falls with the root of nodes times probes.
 _NODES_TIMES_PROBES = 2**18
+
+
+class Counterfactual(pd.DataFrame):
+    """A data frame of the mean outcome in a baseline and in a scenario, and of the effect."""
+
+    _metadata = ["_reference_df"]  # noqa: RUF012
+    _reference_df: int | None = None
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """The table as a plain data frame, with its intervals at another `level` if one is given."""
+        if level is None:
+            return pd.DataFrame(self, copy=True)
+        return inference_table(self["estimate"], self["se"], level, self._reference_df)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,81 +83,151 @@ class PeerFit(Fit):
         return frame if frame.shape[1] > 1 else frame.iloc[:, 0]
 
     @in_float64
-    def counterfactual(self, network: Network, *, level: float = 0.95) -> pd.DataFrame:
-        """The mean outcome on the fitted network (`baseline`) and on `network` (`scenario`), and the `effect`.
+    def simulate(self, *, seed: Seed) -> Network:
+        """The fitted network with its outcomes drawn afresh in equilibrium. Those that were missing stay so.
 
-        Change attributes with `fit.network.assign(...)`, or read other links. Everyone then adjusts to a new
-        equilibrium. With several outcomes, the rows are indexed by outcome first.
+        Binary actions get normal shocks with the fitted correlations, and a linear outcome gets resampled residuals.
         """
-        nets = self.network, self._network_or_fitted(network)
-        samples = [self._sample(each) for each in nets]
+        require_columns(self._system)
+        drawn = np.where(np.isnan(self._observed), np.nan, self._sampler()(as_generator(seed)))
+        return self.network.assign(**dict(zip(self._system.outcomes, drawn.T, strict=True)))
 
-        def means(point: Parameters) -> np.ndarray:
-            before, after = (
-                self._shares(each, self._solve(sample.game(point), each)[0])
-                for each, sample in zip(nets, samples, strict=True)
-            )
-            return np.stack([before, after, after - before], axis=-1)
+    @in_float64
+    def goodness_of_fit(
+        self, *, draws: int = 200, seed: Seed, level: float = 0.95, progress: bool | None = None
+    ) -> GoodnessOfFit:
+        """Compare the outcomes with `draws` from the fit: their level, and how they go with peers, degree and group.
 
-        return self._table(*self._delta(means), level, quantity=["baseline", "scenario", "effect"])
+        If peers are more alike than in the draws, they share something that the model lacks.
+        """
+        return goodness_of_fit(self._system, self._observed, self._sampler(), draws, seed, level, progress)
+
+    @in_float64
+    def counterfactual(
+        self,
+        network: Network | None = None,
+        *,
+        coef: Coefficients | None = None,
+        level: float = 0.95,
+        progress: bool | None = None,
+    ) -> Counterfactual:
+        """The mean outcome as fitted (`baseline`) and in a `scenario`, and the `effect`, each in equilibrium.
+
+        With several outcomes, the rows are indexed by outcome first.
+
+        Args:
+            network: Other attributes, as from `fit.network.assign(...)`, or other links.
+            coef: Other values of some coefficients, such as `{"peers(y)": 0}`. They carry no error.
+            level: The intervals' coverage.
+            progress: Show a bar always, never, or by default after two seconds.
+        """
+        if network is None and coef is None:
+            raise FormulaError("The scenario changes nothing. Give network=, coef= or both.")
+        net, fixed = self._network_or_fitted(network), self._fixed(coef)
+        before, after = self._sample(self.network), self._sample(net)
+        if fixed:
+            bound = self._bound(after.game(self._moved(np.zeros(len(self._coef_root)), 0.0, fixed)), net)
+            if bound >= 1:
+                warn(
+                    f"With these coefficients the feedback among peers reaches {bound:.2f}. Unless it is below 1, the "
+                    "equilibrium may be neither unique nor stable."
+                )
+            after = replace(after, newton=after.newton or 0.9 < bound < 1)
+
+        def means(change: np.ndarray, own_change: np.ndarray | float) -> np.ndarray:
+            old = self._mean(before, self._moved(change, own_change), self.network)
+            new = self._mean(after, self._moved(change, own_change, fixed), net)
+            return np.stack([old, new, new - old], axis=-1)
+
+        table = self._table(*self._delta(means, progress), level, quantity=["baseline", "scenario", "effect"])
+        result = Counterfactual(table)
+        result._reference_df = self.reference_df
+        return result
 
     @in_float64
     def marginal_effects(
-        self, attributes: str | Sequence[str] | None = None, *, level: float = 0.95, probes: int | None = None
+        self,
+        attributes: str | Sequence[str] | None = None,
+        *,
+        by: str = "term",
+        level: float = 0.95,
+        probes: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Average derivatives of the equilibrium, indexed by attribute and effect (and first by outcome, if several).
+        """Average effects in equilibrium, indexed by attribute and effect (and first by outcome, if several).
 
         `direct` is the mean of ∂y_i/∂x_i, with what comes back through peers; `indirect` is the mean of
         Σ_{j≠i} ∂y_i/∂x_j; `total` is their sum. An attribute acts through every term that holds it, in every
-        equation. A category's row is the derivative in its indicator.
+        equation.
 
         Args:
             attributes: Node columns; by default all those in the formulas.
+            by: With `"term"`, a category or an attribute of 0 and 1 gets the derivative in its indicator. With
+                `"variable"`, a category or an attribute with two values moves from its first level: for all
+                nodes at once in `total`, and for one at a time in `direct`, whose echo is taken to first order.
             level: The intervals' coverage.
             probes: The direct effect is exact if this reaches the size of the largest connected component. The
                 default is exact up to 512 nodes, and beyond that errs by about 0.1% of the indirect effect.
+            progress: Show a bar always, never, or by default after two seconds.
         """
         system, net, n = self._system, self.network, self.network.n_nodes
+        check_choice("by", by, ("term", "variable"))
         if probes is not None:
             check_count("probes", probes)
-        changes = attribute_changes(system, attributes)
+        changes = attribute_changes(system, attributes, discrete=by == "variable")
         sample = self._sample(net)
         rows, r = len(sample.counted), len(system.outcomes)
         most = min(probes or max(_NODES_TIMES_PROBES // rows, 1), rows)
         require_memory(64.0 * rows * r**2 * (most + 1), "Marginal effects", "Give fewer probes.")
         signs = pad(colour_probes(system.mean, most), rows)
+        columns, equation = np.asarray(sample.columns)[:n], np.asarray(sample.equation)
 
-        def effects(point: Parameters) -> np.ndarray:
-            values, _, response = self._respond(sample.game(point), signs)
+        def effects(moved: np.ndarray, own_moved: np.ndarray | float) -> np.ndarray:
+            game = sample.game(point := self._moved(moved, own_moved))
+            values, _, response = self._respond(game, signs)
             factors = np.column_stack([system.mean @ values[:n], np.ones(n)])[:, system.peers_of]
             factors *= np.asarray(point.coef)
-            total, own, peers = (part[:n, system.equations] * factors[:, :, None] for part in response)
+            total, own, peers = (np.asarray(part)[:n] for part in response)
+
+            def index(change: np.ndarray) -> np.ndarray:
+                return (change * factors) @ equation
+
+            def mean_of(response: np.ndarray, impulse: np.ndarray) -> np.ndarray:
+                return self._shares(net, np.einsum("nl,nlm->nm", impulse, response))
+
             table = []
             for change in changes.values():
-                direct = np.einsum("np,npm->nm", change.own, own) + np.einsum(
-                    "np,npm->nm", change.peers, peers
-                )
-                everyone = np.einsum("np,npm->nm", change.own + change.peers, total)
-                table.append(self._shares(net, np.stack([direct, everyone - direct, everyone], axis=-1)))
+                if change.ends is None:
+                    impulse, everyone = index(change.own), mean_of(total, index(change.own + change.peers))
+                else:
+                    impulse = self._impulse(game, values, index(change.ends[0] - columns), index(change.own))
+                    low, high = (
+                        self._mean(replace(sample, columns=jax.device_put(pad(end, rows))), point, net)
+                        for end in change.ends[1:]
+                    )
+                    everyone = high - low
+                direct = mean_of(own, impulse) + mean_of(peers, index(change.peers))
+                table.append(np.stack([direct, everyone - direct, everyone], axis=-1))
             return np.stack(table, axis=2)
 
         return self._table(
-            *self._delta(effects), level, term=list(changes), effect=["direct", "indirect", "total"]
+            *self._delta(effects, progress), level, term=list(changes), effect=["direct", "indirect", "total"]
         )
 
     @in_float64
-    def social_multiplier(self, *, level: float = 0.95) -> pd.DataFrame:
+    def social_multiplier(self, *, level: float = 0.95, progress: bool | None = None) -> pd.DataFrame:
         """For each outcome, how much peers magnify a common rise in its index; 1 without peer effects.
 
         It is the response of the mean outcome in equilibrium, over the response with peers' behaviour fixed.
         """
         sample = self._sample(self.network)
 
-        def responses(point: Parameters) -> np.ndarray:
-            _, slope, response = self._respond(sample.game(point), np.zeros((len(sample.counted), 0)))
+        def responses(change: np.ndarray, own_change: np.ndarray | float) -> np.ndarray:
+            game = sample.game(self._moved(change, own_change))
+            _, slope, response = self._respond(game, np.zeros((len(sample.counted), 0)))
             return self._shares(self.network, np.stack([np.einsum("nmm->nm", response.total), slope], axis=1))
 
-        estimate, loadings = self._delta(responses)
+        estimate, loadings = self._delta(responses, progress)
         (full, fixed), r = estimate, estimate.shape[1]
         jacobian = np.hstack([np.eye(r), -np.diag(full / fixed)]) / fixed[:, None]
         multiplier = pd.Series(full / fixed, index=pd.Index(self._system.outcomes, name="outcome"))
@@ -149,6 +240,41 @@ class PeerFit(Fit):
         """The expected outcomes on `net`, padded, and their slopes in the index."""
         raise NotImplementedError
 
+    def _impulse(self, game: Game, values: np.ndarray, start: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        """The change of index that, at the fitted slope, moves each outcome as a `rise` from index + `start` does."""
+        raise NotImplementedError
+
+    def _bound(self, game: Game, net: Network) -> float:
+        """The feedback among peers. Below one, the equilibrium is unique."""
+        raise NotImplementedError
+
+    def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
+        """A function that draws every node's outcomes."""
+        raise NotImplementedError
+
+    @property
+    def _observed(self) -> Float[np.ndarray, "n r"]:
+        """The outcomes, with NaN where they are missing."""
+        raise NotImplementedError
+
+    def _mean(self, sample: Sample, point: Parameters, net: Network) -> np.ndarray:
+        return self._shares(net, self._solve(sample.game(point), net)[0])
+
+    def _fixed(self, coef: Coefficients | None) -> dict[int, float]:
+        """A scenario's coefficients by position. Correlations move no mean, and are passed over."""
+        system, names = self._system, list(self.coef.index)
+        values = np.asarray(
+            coefficient_vector(dict(self.coef) | (given := coefficient_changes(coef, names)), names)
+        )
+        fixed = {k: float(values[k]) for k, name in enumerate(system.names) if name in given}
+        for k, value in fixed.items():
+            if system.role(system.structural[k]).own >= 0 and value != self.coef.iloc[k]:
+                raise FormulaError(
+                    f"{names[k]!r} is the effect of an intention. Another value would also change the scale of the "
+                    "shocks, in which all coefficients are measured. Change other coefficients."
+                )
+        return fixed
+
     @cached_property
     def _system(self) -> System:
         return System(self.formulas, self.network, group_effects=self.group_effects is not None, by=self.by)
@@ -157,10 +283,20 @@ class PeerFit(Fit):
     def _point(self) -> Parameters:
         return self._moved(np.zeros(len(self._system.names)), 0.0)
 
-    def _moved(self, change: Float[np.ndarray, " s"], own_change: np.ndarray | float) -> Parameters:
-        """The reduced form after a change in the coefficients, which the group effects follow, and in those."""
+    def _moved(
+        self,
+        change: Float[np.ndarray, " s"],
+        own_change: np.ndarray | float,
+        fixed: Mapping[int, float] | None = None,
+    ) -> Parameters:
+        """The reduced form after a change in the coefficients, which the group effects follow, and in those.
+
+        The `fixed` coefficients then take their values, and the group effects stay.
+        """
         system = self._system
         coef = self.coef.to_numpy()[: len(change)] + change
+        if fixed:
+            coef[list(fixed)] = list(fixed.values())
         effects = (
             np.zeros((0, len(system.outcomes)))
             if self.group_effects is None
@@ -179,18 +315,22 @@ class PeerFit(Fit):
         size = len(self._system.names)
         return matrix_root(self.vcov.to_numpy()[:size, :size])
 
-    def _delta(self, shares: Callable[[Parameters], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _delta(
+        self, shares: Callable[[np.ndarray, np.ndarray | float], np.ndarray], progress: bool | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The sum of `shares` over its first axis, the groups, and loadings L with variance L'L when flattened.
 
-        A group's share depends on no other group's effects, so one difference serves all groups at once.
+        `shares` takes the changes of `_moved`. A group's share depends on no other group's effects, so one
+        difference serves all groups at once.
         """
-        centre, still = shares(self._point), np.zeros(len(self._coef_root))
-        loadings = [
-            (shares(self._moved(STEP * error, 0.0)) - centre).sum(axis=0)[None] for error in self._coef_root.T
-        ]
+        still = np.zeros(len(self._coef_root))
+        moves: list[tuple[np.ndarray, np.ndarray | float]] = [(still, 0.0)]
+        moves += [(STEP * error, 0.0) for error in self._coef_root.T]
         if self.group_effects is not None:
-            errors = np.moveaxis(matrix_root(self._effect_vcov), -1, 0)
-            loadings += [shares(self._moved(still, STEP * error)) - centre for error in errors]
+            moves += [(still, STEP * error) for error in np.moveaxis(matrix_root(self._effect_vcov), -1, 0)]
+        centre, *moved = (shares(*move) for move in progress_bar(len(moves), progress, iterable=moves))
+        loadings = [(each - centre).sum(axis=0)[None] for each in moved[: len(still)]]
+        loadings += [each - centre for each in moved[len(still) :]]
         return centre.sum(axis=0), np.concatenate(loadings).reshape(-1, centre[0].size) / STEP
 
     def _table(
@@ -247,3 +387,26 @@ class BinaryFit(PeerFit):
         start = pad(self._beliefs.reindex(net.nodes.index, fill_value=0.5).to_numpy(), len(game.base))
         probability, slope = probability_and_slope(game, start)
         return solved(probability), np.asarray(slope)
+
+    def _impulse(self, game: Game, values: np.ndarray, start: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        index = np.asarray(game.index(values))[: len(start)]
+        jump = special.ndtr(index + start + rise) - special.ndtr(index + start)
+        return jump * np.exp(index**2 / 2) * np.sqrt(2 * np.pi)
+
+    def _bound(self, game: Game, net: Network) -> float:
+        return contraction(self._system, game, row_normalised(net))
+
+    def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
+        system = self._system
+        if absent := [name for name in system.correlation_names if name not in self.coef]:
+            raise FormulaError(
+                f"The fit has no estimate of {listing(absent)}, so its shocks cannot be drawn. Fit each activity on "
+                "its own."
+            )
+        root = np.linalg.cholesky(correlation_matrix(system, self.coef[system.correlation_names].to_numpy()))
+        index = special.ndtri(self.predict().to_numpy().reshape(self.network.n_nodes, -1))
+        return lambda generator: 1.0 * (index > generator.standard_normal(index.shape) @ root.T)
+
+    @property
+    def _observed(self) -> Float[np.ndarray, "n r"]:
+        return read_actions(self._system)

@@ -184,6 +184,16 @@ def test_outcomes_carry_the_estimation_error(net, fit):
     assert result["lower"] < delta["estimate"] < result["upper"]
 
 
+@pytest.mark.filterwarnings("ignore:The gap leaves out")
+def test_the_noise_of_a_gap_is_in_its_interval_alone(net, fit):
+    net = net.assign(coin=np.arange(net.n_nodes) % 2)  # its gaps are small beside the noise
+    noisy, plain = (fit.outcomes([net] * 60, gap="coin", estimation_error=each) for each in (True, False))
+    np.testing.assert_allclose(noisy.tidy()["estimate"], plain.tidy()["estimate"], rtol=1e-12)
+    row = noisy.tidy().loc["scenario", "gap"]
+    assert 0 <= row["lower"] < row["estimate"] < row["upper"]
+    assert abs(noisy.draws["gap"].mean() - row["estimate"]) < 3 * row["sd"] / np.sqrt(60)
+
+
 def test_bad_scenarios_are_explained(net, fit):
     with pytest.raises(jn.DataError, match="holds no network"):
         fit.outcomes([])
