@@ -11,6 +11,7 @@ import jaxnet as jn
 from benchmarks.measure import Timing, clock, study, timed, with_peak_memory
 from jaxnet.runtime.padding import bucket
 from tests import data
+from tests.dyadic.reference import gravity
 
 
 def row(task: str, baseline: str, ours: Timing, theirs: Timing) -> dict:
@@ -18,19 +19,57 @@ def row(task: str, baseline: str, ours: Timing, theirs: Timing) -> dict:
     return {"task": task, **times, "warm ratio": theirs.warm / ours.warm}
 
 
-def two_way_probit(n: int) -> dict:
+def two_way_probit(n: int, continuous: bool) -> dict:
+    """On Centeno's design, or with effects uniform on (-1, 0) and the gap in a continuous attribute."""
     import pyfixest
 
-    design = jn.datasets.degree_heterogeneity(n, seed=0)
-    net, x = design.network, design.network.nodes["x"].to_numpy()
-    ego, alter = np.nonzero(~np.eye(n, dtype=bool))
+    if continuous:
+        rng, formula = np.random.default_rng(0), "absdiff(x)"
+        x, sender, receiver = rng.random((3, n))
+        covariate = np.abs(x[:, None] - x)
+        links = (rng.normal(size=(n, n)) < -sender[:, None] - receiver - covariate) & ~np.eye(n, dtype=bool)
+        net = jn.Network.from_adjacency(links, pd.DataFrame({"id": range(n), "x": x}), directed=True)
+    else:
+        design = jn.datasets.degree_heterogeneity(n, seed=0)
+        net, formula = design.network, design.formula
+        covariate = np.outer(net.nodes["x"], net.nodes["x"])
+    ego, alter = net.all_pairs()
     table = pd.DataFrame(
-        {"y": net.adjacency()[ego, alter], "x": x[ego] * x[alter], "ego": ego, "alter": alter}
+        {"y": net.adjacency()[ego, alter], "x": covariate[ego, alter], "ego": ego, "alter": alter}
     )
-    ours = timed(lambda: jn.dyadic.fit(design.formula, net, fixed_effects=True))
+    ours = timed(lambda: jn.dyadic.fit(formula, net, fixed_effects=True))
     theirs = timed(lambda: pyfixest.feglm("y ~ x | ego + alter", table, family="probit").coef(), repeats=2)
     np.testing.assert_allclose(ours.result.uncorrected, theirs.result, rtol=1e-4)
-    return row(f"two-way probit, n = {n:,}", "pyfixest `feglm`", ours, theirs)
+    return row(f"two-way probit on `{formula}`, n = {n:,}", "pyfixest `feglm`", ours, theirs)
+
+
+CONTINUOUS = "absdiff(x) + I(ego(w) + alter(w))"
+
+
+def continuous_network(n: int) -> jn.Network:
+    """An undirected logit in `CONTINUOUS`, with a mean degree of about 35."""
+    rng = np.random.default_rng(0)
+    x, w = rng.random((2, n))
+    index = (math.log(36 / n) - 2 * abs(x[i] - x[:i]) + (w[i] + w[:i]) / 2 for i in range(n))
+    targets = [np.flatnonzero(rng.logistic(size=len(each)) < each) for each in index]
+    edges = pd.DataFrame(
+        {"source": np.repeat(range(n), list(map(len, targets))), "target": np.concatenate(targets)}
+    )
+    return jn.read_network(edges, pd.DataFrame({"id": range(n), "x": x, "w": w}), directed=False)
+
+
+def continuous_logit(n: int) -> dict:
+    import statsmodels.api as sm
+
+    net, (i, j) = continuous_network(n), np.triu_indices(n, 1)
+    x, w = net.nodes[["x", "w"]].to_numpy().T
+    links, design = net.adjacency()[i, j], np.column_stack([np.ones(len(i)), abs(x[i] - x[j]), w[i] + w[j]])
+    ours = timed(lambda: jn.dyadic.fit(CONTINUOUS, net, link="logit"))
+    theirs = timed(lambda: sm.Logit(links, design).fit(disp=0), repeats=2)
+    np.testing.assert_allclose(ours.result.coef, theirs.result.params, rtol=1e-6)
+    return row(
+        f"logit on two continuous terms, dyadic-robust, n = {n:,}", "statsmodels `Logit`", ours, theirs
+    )
 
 
 def qap_probits(permutations: int) -> dict:
@@ -79,7 +118,11 @@ def qap_probits(permutations: int) -> dict:
 
 @study("dyadic-speed", "speed")
 def speed(quick: bool) -> pd.DataFrame:
-    return pd.DataFrame([two_way_probit(200 if quick else 1000), qap_probits(25 if quick else 250)])
+    warnings.simplefilter("ignore", jn.JaxnetWarning)
+    probits = [two_way_probit(200 if quick else 1000, continuous) for continuous in (False, True)]
+    return pd.DataFrame(
+        [*probits, continuous_logit(400 if quick else 2000), qap_probits(25 if quick else 250)]
+    )
 
 
 def seconds_to_fit(estimator: str, formula: str, net: jn.Network, options: dict) -> float:
@@ -99,7 +142,7 @@ def random_network(n: int, degree: int) -> jn.Network:
 
 @study("dyadic-memory", "speed")
 def memory(quick: bool) -> pd.DataFrame:
-    sizes = (300, 100, 10**4) if quick else (10_000, 500, 10**6)
+    sizes = (300, 100, 10**4, 500) if quick else (10_000, 500, 10**6, 20_000)
     dense = jn.datasets.degree_heterogeneity(sizes[0], sparsity=math.sqrt(2 * math.log(sizes[0])), seed=0)
     discrete = "same(x) + absdiff(x)"
     tasks = {
@@ -110,6 +153,8 @@ def memory(quick: bool) -> pd.DataFrame:
             {"fixed_effects": True},
         ),
         "tetrad logit": ("tetrad_logit", discrete, random_network(sizes[1], 10), {}),
+        "tetrad logit on the gravity data": ("tetrad_logit", "log(distw) + rta", gravity(), {}),
+        "logit in tiles, dyadic-robust": ("fit", CONTINUOUS, continuous_network(sizes[3]), {"link": "logit"}),
         "probit on cells, dyadic-robust": ("fit", discrete, random_network(sizes[2], 10), {}),
     }
     rows = []

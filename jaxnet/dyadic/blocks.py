@@ -93,7 +93,7 @@ class Blocks:
             if covariates_only:
                 matrix = specification.covariates(ego, alter).matrix
             else:
-                matrix = specification.regressors(ego, alter)
+                matrix = specification.observed_regressors(ego, alter)
             for regressor, column in zip(values, matrix.T, strict=True):
                 regressor[rows][wanted] = column
         values = values.reshape(len(names), *self.node.shape, side)

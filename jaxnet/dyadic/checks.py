@@ -35,3 +35,17 @@ def correction_notes(names: Sequence[str], estimates: Estimates) -> list[str]:
             )
         )
     return notes
+
+
+def drift_notes(names: Sequence[str], feature: Sequence[int], estimates: Estimates) -> list[str]:
+    """Warn where networks drawn with a statistic's coefficient do not give that coefficient back."""
+    gap = np.abs(estimates.bias[:-1]) / estimates.vcov.diagonal()[:-1] ** 0.5 * (np.asarray(feature) >= 0)
+    if gap[worst := int(np.argmax(gap))] <= 1:
+        return []
+    value, drawn = estimates.value[worst], estimates.value[worst] + estimates.bias[worst]
+    return [
+        warn(
+            f"Networks drawn with {names[worst]!r} at {value:.3g} give estimates of {drawn:.3g} on average. Read "
+            "the coefficient as an association given the other links, not as the taste that formed them."
+        )
+    ]

@@ -15,10 +15,12 @@ from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.numerics.scoring import Evaluation, maximise_on_host
+from jaxnet.numerics.scoring import Evaluation, Maximum, maximise_on_host
 from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.progress import progress_bar
 
+_NEAR = 0.03  # in standard errors
+_SHORT_STEP = 3e-4  # of an index: the error that Newton's step leaves is about its square
 _newton_step, _start = (
     interruptible(jax.jit(kernel, static_argnames="link")) for kernel in (newton_step, start)
 )
@@ -36,18 +38,30 @@ class JointMaximum:
     @classmethod
     def solve(cls, specification: Specification, link: Link, progress: bool | None = None) -> "JointMaximum":
         """Fit the model, or raise an error that names the terms at fault."""
-        sample = UsedPairs.of(specification, link)
-        sample.check_identified()
+        sample, checked = UsedPairs.of(specification, link), False
         with progress_bar(None, progress, desc="Node effects", unit=" steps") as bar:  # type: ignore[arg-type]
 
             def evaluate(parameters: jax.Array) -> Evaluation:
+                nonlocal checked
                 found = _newton_step(sample.pairs, parameters, link)
+                if not checked:
+                    sample.check_identified(np.asarray(found.information[1]))
+                    checked = True
                 bar.update()
-                return found
+                return found._replace(information=(*found.information, found.score))
 
-            maximum = maximise_on_host(evaluate, _start(sample.pairs, link), solve=step_taken, max_steps=100)
-        sample.check_maximum(maximum._replace(information=maximum.information[1]))
-        return cls(sample, link, np.asarray(maximum.coef), float(maximum.loglik) / sample.copies)
+            def climb(start: jax.Array, tolerance: float | None) -> Maximum:
+                return maximise_on_host(evaluate, start, solve=step_taken, max_steps=100, tolerance=tolerance)
+
+            # A last step that hardly moves any index needs no check. Towards an infinite estimate, steps stay long.
+            maximum = climb(_start(sample.pairs, link), _NEAR)
+            step, p = np.abs(maximum.information[0]), len(sample.names)
+            if maximum.converged and step[:p] @ sample.reach + 2 * step[p:].max() > _SHORT_STEP:
+                maximum = climb(jax.device_put(np.add(maximum.coef, maximum.information[0])), None)
+        step, information, score = map(np.asarray, maximum.information)
+        sample.check_maximum(maximum._replace(information=information))
+        objective = float(maximum.loglik) + step @ score / 2
+        return cls(sample, link, np.asarray(maximum.coef) + step, float(objective) / sample.copies)
 
     @classmethod
     def at(cls, sample: UsedPairs, link: Link, parameters: jax.Array) -> "JointMaximum":

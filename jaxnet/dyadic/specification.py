@@ -89,9 +89,9 @@ class Specification:
         if self.fitted is not None:
             return self.fitted.coding
         if self._cells is not None and not self.statistics:
-            cells, seen = self._cells, self._cells.observed(self.net) > 0
+            cells, seen = self._cells, self._trials > 0
             return self.formula.design(self.net, cells.ego[seen], cells.alter[seen])
-        examples = self._examples()
+        examples = self._examples
         design = self.formula.design(self.net, *examples)
         # The examples hold each node and each value of a pair column, but maybe not those of C(absdiff(x)).
         if "C(" in self.formula.text or (
@@ -136,10 +136,16 @@ class Specification:
             )
         return regressors
 
+    def observed_regressors(self, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs p"]:
+        """The same for pairs that are all observed. If the cells are few, looking them up is quicker."""
+        if self.statistics or (cells := self._cells) is None or len(cells) > _FEW_CELLS:
+            return self.regressors(ego, alter)
+        return self.on_cells(cells)[1].take(cells.locate(ego, alter), axis=0)
+
     def regressors_where(
         self, wanted: Bool[np.ndarray, " pairs"], ego: Positions, alter: Positions
     ) -> Float[np.ndarray, "pairs p"]:
-        """The same, with zeros for the pairs not `wanted`."""
+        """The regressors, with zeros for the pairs not `wanted`."""
         if wanted.all():
             return self.regressors(ego, alter)
         matrix = np.zeros((len(ego), len(self.names)))
@@ -162,7 +168,7 @@ class Specification:
 
     def on_cells(self, cells: Cells) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, "cells p"]]:
         """The observed ordered pairs of each cell, and its regressors, which are 0 if it has none."""
-        trials = cells.observed(self.net)
+        trials = self._trials if cells is self._cells else cells.observed(self.net)
         if cells is self._cells and self.fitted is None and not self.statistics:
             matrix = np.zeros((len(cells), len(self.names)))
             matrix[trials > 0] = self.coding.matrix[:, self._skipped :]
@@ -181,8 +187,7 @@ class Specification:
     def check_examples(self) -> None:
         """The same for a model in tiles, on pairs that hold every node."""
         if not self.net.directed:
-            ego, alter = self._examples()
-            self.require_symmetry(self.regressors(ego, alter), self.regressors(alter, ego))
+            self.require_symmetry(*np.split(self.regressors(*self._examples), 2))
 
     @property
     def _skipped(self) -> int:
@@ -191,6 +196,11 @@ class Specification:
     @cached_property
     def _cells(self) -> Cells | None:
         return self._make_cells(())
+
+    @cached_property
+    def _trials(self) -> Float[np.ndarray, " cells"]:
+        assert self._cells is not None
+        return self._cells.observed(self.net)
 
     def _make_cells(self, also: Sequence[str]) -> Cells | None:
         net, formula, ordered = self.net, self.formula, 2 * self.pairs.size
@@ -203,8 +213,12 @@ class Specification:
                 return None
         return make_cells(net, columns, formula.pair_columns, bytes_per_cell=room)
 
+    @cached_property
     def _examples(self) -> Positions:
-        """Egos and alters of observed pairs: each node, each level of a pair column, some links, and a sample."""
+        """Egos and alters of observed pairs: each node, each level of a pair column, some links, and a sample.
+
+        If links are undirected, the second half reverses the first.
+        """
         net, links = self.net, self.net.present_links
         some = slice(None, None, len(links.value) // _EXAMPLES + 1)
         parts = [

@@ -11,14 +11,16 @@ from jaxnet.dyadic import tiles
 from jaxnet.dyadic.clustering import Dependence, crossed_meat, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.response import Link, fit_pairs
-from jaxnet.dyadic.kernels.sweeps import RUN, Moments, Tile, add_likelihood, add_moments
+from jaxnet.dyadic.kernels.sweeps import Moments, Tile, add_likelihood, add_moments
 from jaxnet.dyadic.passes import Passes, no_evidence
 from jaxnet.dyadic.regression import regression_estimates
 from jaxnet.dyadic.specification import Specification
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
 from jaxnet.numerics.scoring import Evaluation, maximise_on_host
 from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.tiling import tile_size
 
+_RUN = 2**10  # pairs that a CPU does best with one thread, in its nearest cache
 _PILOT = 2**14  # links, and as many gaps, whose estimate starts the search
 _LAST_STEP = 0.01  # in standard errors: a Newton step this short leaves an error far below its square
 
@@ -108,20 +110,22 @@ class StreamedRegression:
 
 def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
     pairs, p = specification.pairs, len(specification.names)
-    runs = bucket(-(-min(pairs.size, tiles.TILE) // RUN))
+    size = _RUN * bucket(-(-min(pairs.size, tiles.TILE) // _RUN))
+    run = tile_size(size, _RUN)
+    runs = size // run
 
     def in_runs(values: np.ndarray, fill: float) -> np.ndarray:
         """With the last axis cut into runs, which come first."""
-        laid = np.empty((runs, *values.shape[:-1], RUN), values.dtype)
-        whole, rest = divmod(values.shape[-1], RUN)
-        laid[:whole] = np.moveaxis(values[..., : whole * RUN].reshape(*values.shape[:-1], whole, RUN), -2, 0)
+        laid = np.empty((runs, *values.shape[:-1], run), values.dtype)
+        whole, rest = divmod(values.shape[-1], run)
+        laid[:whole] = np.moveaxis(values[..., : whole * run].reshape(*values.shape[:-1], whole, run), -2, 0)
         laid[whole:] = fill
-        laid[whole : whole + 1, ..., :rest] = values[..., whole * RUN :]
+        laid[whole : whole + 1, ..., :rest] = values[..., whole * run :]
         return laid
 
     for one, other, links in map(pairs.tile, range(first, pairs.n_tiles)):
         matrix = specification.regressors_where(~np.isnan(links.ravel()), *pairs.ordered(one, other))
-        ends, filled = np.array([one, other], np.int32), np.int32(-(-len(one) // RUN))
+        ends, filled = np.array([one, other], np.int32), np.int32(-(-len(one) // run))
         laid: list = [
             in_runs(matrix.T.reshape(p, *links.shape), 0),
             in_runs(links, np.nan),

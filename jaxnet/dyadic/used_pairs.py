@@ -92,13 +92,20 @@ class UsedPairs:
         parts = [*nodes, f"{lost:,} pairs in all"] if lost else nodes
         return [warn(f"Left out what has no finite node effects: {'; '.join(parts)}. See .dropped.")]
 
-    def check_identified(self) -> None:
-        """Refuse a sample with no pairs, and regressors that the effects absorb."""
+    def check_identified(self, information: Float[np.ndarray, "p p"] | None = None) -> None:
+        """Refuse a sample with no pairs, and regressors that the effects absorb.
+
+        Ample `information` about the coefficients, at any parameters, shows that there are none.
+        """
         if not self.nobs:
             raise IdentificationError(
                 "The degrees alone predict every link, so node effects leave nothing to explain. The networks "
                 "are too small or too sparse: fit without fixed effects."
             )
+        if information is not None and self.reach.all() and np.isfinite(information).all():
+            share = information / np.outer(self.reach, self.reach) / self.nobs
+            if np.linalg.eigvalsh(share).min(initial=1) > 100 * _ABSORBED:
+                return
         net_of_effects, squares = map(np.asarray, interruptible(_sums_of_squares)(self.pairs))
         scale = np.sqrt(np.where(squares > 0, squares, 1))
         unit = net_of_effects / np.outer(scale, scale)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxnet.dyadic.bootstrap import bootstrap, can_redraw
+from jaxnet.dyadic.checks import drift_notes
 from jaxnet.dyadic.clustering import Dependence
 from jaxnet.dyadic.heterogeneity import JointMaximum
 from jaxnet.dyadic.kernels.estimates import Estimates
@@ -17,6 +18,8 @@ from jaxnet.errors import ConvergenceError, FormulaError, check_choice, warn
 from jaxnet.inference.clusters import Clusters
 from jaxnet.network import Network
 from jaxnet.runtime.limits import require_memory
+
+_FEW_CROSSED = 50
 
 Solved = Regression | StreamedRegression | JointMaximum
 Variance = Literal["independent", "pair", "dyadic", "group", "bootstrap"]
@@ -123,6 +126,8 @@ def by_bootstrap(
         note = warn(f"{error} The errors shown only describe the association.")
         fallback = _clustered(solved, Errors("dyadic"))
         return fallback._replace(notes=[note, *fallback.notes])
+    if not effects:  # with them, the correction takes this gap for bias
+        notes += drift_notes(solved.names, specification.coding.feature, estimates)
     return Inference(estimates, Errors("bootstrap"), notes)
 
 
@@ -144,7 +149,15 @@ def by_sandwich(solved: Solved, specification: Specification, errors: Errors) ->
 def _clustered(solved: Solved, errors: Errors) -> Inference:
     estimates = errors.scaled(solved.estimates(errors.dependence))
     if not (errors.kind == "dyadic" or errors.crossed) or _is_positive(estimates.vcov[:-1, :-1]):
-        return Inference(estimates, errors, errors.clusters.notes)
+        notes = errors.clusters.notes
+        if errors.crossed and not notes and errors.clusters.size < _FEW_CROSSED:
+            notes.append(
+                warn(
+                    f"Pairs span the {errors.clusters.size} clusters of {errors.clusters.column!r}. With fewer than "
+                    f"{_FEW_CROSSED} such clusters the standard errors tend to be too small."
+                )
+            )
+        return Inference(estimates, errors, notes)
     if errors.crossed:
         note = warn(
             f"The variance {errors.clusters.description} is not positive definite, as happens when pairs span "

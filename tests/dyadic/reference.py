@@ -9,6 +9,7 @@ import statsmodels.api as sm
 
 import jaxnet as jn
 from jaxnet.dyadic.clustering import Dependence
+from tests import data
 from tests.helpers import pair_matrix, random_tables
 
 SIZES = (22, 14, 1, 9)
@@ -94,3 +95,11 @@ def relations(rows):
 def dependence(kind, net):
     column = {"group": "village", "crossed": "caste"}.get(kind)
     return Dependence(kind) if column is None else Dependence(kind, pd.factorize(net.nodes[column])[0])
+
+
+def gravity():
+    """Whether one country exports to another. The pairs that the file leaves out are unobserved."""
+    dyads, nodes = (pd.read_csv(data.folder() / "gravity" / f"{name}.csv") for name in ("dyads", "nodes"))
+    every = pd.MultiIndex.from_product([nodes["id"]] * 2, names=["source", "target"]).to_frame(index=False)
+    edges = every.query("source != target").merge(dyads, how="left")[["source", "target", "trade"]]
+    return jn.read_network(edges, nodes, dyads.drop(columns="trade"), directed=True, link="trade")

@@ -29,6 +29,38 @@ def test_nyakatoke_matches_the_recorded_logit(nyakatoke):
     np.testing.assert_allclose(fit.predict().sum(axis=1), nyakatoke.adjacency().sum(axis=1), atol=1e-6)
 
 
+def test_the_example_of_netprobitfe_is_reproduced(data_folder):
+    edges, nodes, dyads = (
+        pd.read_csv(data_folder / "netprobit" / f"{name}.csv") for name in ("edges", "nodes", "dyads")
+    )
+    fit = fit_effects(jn.read_network(edges, nodes, dyads.drop(columns="link"), directed=True), "X1")
+    rho = fit.reciprocity()
+    assert fit.uncorrected["X1"] == pytest.approx(1.04102, abs=5e-6)
+    assert rho["uncorrected"] == pytest.approx(0.547446, abs=1e-6)
+    assert fit.transitivity()["observed"] == 2182
+    # Its corrections agree with ours to first order only.
+    assert abs(fit.coef["X1"] - 0.9780) < 0.05 * fit.se["X1"]
+    assert abs(rho["estimate"] - 0.5179) < 0.05 * rho["se"]
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.slow
+def test_the_correction_allows_for_the_smaller_variance_of_half_links(link):
+    n, rng = 40, np.random.default_rng(0)
+    x, others, truth = np.arange(n) % 2, ~np.eye(n, dtype=bool), {"probit": 1.5, "logit": 3.0}[link]
+    alike, effect = 1.0 * np.equal.outer(x, x), rng.uniform(-0.3, 0.3, n)
+    index = truth * (alike - 0.5) + np.add.outer(effect, effect)
+    shocks = (rng.normal if link == "probit" else rng.logistic)(size=(400, n, n))
+    found = []
+    for reports in 1.0 * (shocks < index) * others:
+        pairs = kernels.Pairs(alike[None], (reports + reports.T) / 2, others)
+        coef = kernels.fit_effects(pairs, link).coef
+        value, bias, _ = kernels.bias_and_variance(pairs, coef, link, False, "independent", halves=True)
+        found.append(np.asarray(value)[0] - [0, np.asarray(bias)[0]])
+    plain, corrected = (np.mean(found, axis=0) - truth) / np.std(found, axis=0)
+    assert abs(corrected) < 0.15 < 0.4 < plain
+
+
 @pytest.mark.parametrize("directed", [True, False])
 @pytest.mark.parametrize("link", ["probit", "linear"])
 def test_estimates_match_statsmodels_with_dummies(link, directed):

@@ -16,6 +16,7 @@ from tests.dyadic.reference import (
     dependence,
     dummies,
     glm,
+    gravity,
     literal_variance,
     long,
     network,
@@ -31,7 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
 def stream(monkeypatch):
     monkeypatch.setattr(specification, "_FEW_CELLS", 0)
     monkeypatch.setattr(tiles, "TILE", 150)
-    monkeypatch.setattr(passes, "_MOST_KEPT", 6e6)  # some tiles are kept, and some made again
+    monkeypatch.setattr(passes, "_MOST_KEPT", 6e5)  # some tiles are kept, and some made again
 
 
 @pytest.mark.parametrize(("link", "directed"), [("probit", True), ("logit", False), ("linear", False)])
@@ -85,6 +86,7 @@ def test_tiles_code_rare_categories_and_name_bad_terms(monkeypatch):
         jn.dyadic.fit("ego(age)", network(False))
 
 
+@pytest.mark.slow
 def test_the_default_streams_a_continuous_covariate_in_little_memory(monkeypatch):
     n, rng = 2500, np.random.default_rng(0)
     x = rng.random(n)
@@ -138,10 +140,7 @@ def test_a_covariate_may_be_missing_where_the_link_is(path, monkeypatch):
 
 def test_the_gravity_probit_uses_its_listed_pairs(data_folder):
     dyads, nodes = (pd.read_csv(data_folder / "gravity" / f"{name}.csv") for name in ("dyads", "nodes"))
-    every = pd.MultiIndex.from_product([nodes["id"]] * 2, names=["source", "target"]).to_frame(index=False)
-    edges = every.query("source != target").merge(dyads, how="left")[["source", "target", "trade"]]
-    net = jn.read_network(edges, nodes, dyads.drop(columns="trade"), directed=True, link="trade")
-    fit = jn.dyadic.fit("log(distw) + rta + ego(log(gdp))", net, vcov="independent")
+    fit = jn.dyadic.fit("log(distw) + rta + ego(log(gdp))", gravity(), vcov="independent")
     size = np.log(nodes.set_index("id")["gdp"])[dyads["source"]]
     design = np.column_stack([np.ones(len(dyads)), np.log(dyads["distw"]), dyads["rta"], size])
     model = glm(dyads["trade"], design, "probit")

@@ -91,6 +91,7 @@ def test_samples_are_uniform_over_the_rewirings_listed(directed, density, monkey
     assert stats.chisquare(counts).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_sample_reports_the_noise_that_it_adds():
     data = jn.datasets.degree_heterogeneity(60, sparsity=1.0, link="logit", seed=0)
     whole = jn.dyadic.tetrad_logit(data.formula, data.network)

@@ -48,6 +48,7 @@ def test_a_sweep_follows_the_enumerated_transitions():
     assert stats.chisquare(counts, chains * np.array(chances)).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_match_the_spread_of_refits_to_simulated_networks():
     net = jn.datasets.degree_heterogeneity(24, sparsity=1.0, link="logit", seed=0).network
     fit = quietly(jn.dyadic.fit, "same(x) + two_paths()", net, link="logit", draws=150)
@@ -59,3 +60,12 @@ def test_bootstrap_errors_match_the_spread_of_refits_to_simulated_networks():
         estimates.append(glm(links[i, j], design, "logit").params)
     np.testing.assert_allclose(fit.se, np.std(estimates, axis=0), rtol=0.25)
     assert np.all(abs(np.mean(estimates, axis=0) - fit.coef) < 0.6 * fit.se)
+
+
+@pytest.mark.slow
+def test_the_fit_warns_when_its_draws_do_not_give_the_coefficient_back(data_folder):
+    net = jn.read_network(
+        *(data_folder / "lazega" / name for name in ("advice.csv", "nodes.csv")), directed=True
+    )
+    with pytest.warns(jn.JaxnetWarning, match="not as the taste"):
+        jn.dyadic.fit("same(office) + same(practice) + tanh(two_paths())", net, link="logit", draws=20)

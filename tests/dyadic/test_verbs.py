@@ -48,7 +48,7 @@ def test_a_counterfactual_matches_literal_rows(effects, directed):
     assert "homophily in x" in str(found)
 
 
-@EFFECTS
+@pytest.mark.parametrize("effects", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_effects_by_variable_match_literal_rows(effects):
     def columns(x):
         return [x["same(x)"], x["absdiff(age)"], x["same(x)"] * x["absdiff(age)"]]
@@ -68,6 +68,7 @@ def test_effects_by_variable_match_literal_rows(effects):
     assert_delta_method(table, averages, model, vcov)
 
 
+@pytest.mark.slow
 def test_effects_by_variable_are_corrected_as_those_by_term_are():
     fit = jn.dyadic.fit("absdiff(age)", network(True), fixed_effects=True)
     plain = jn.dyadic.fit("absdiff(age)", network(True), fixed_effects=True, bias_correction=False)
@@ -109,6 +110,7 @@ def test_draws_follow_the_predictions_and_keep_the_gaps(effects):
     np.testing.assert_allclose(fit.predict(net.pair_ids(rows.j, rows.i)), chance)
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_sees_what_node_effects_add(nyakatoke):
     plain, effects = (
         jn.dyadic.fit("family + same(clan)", nyakatoke, fixed_effects=each).goodness_of_fit(30).measures()

@@ -129,7 +129,7 @@ def newton_step(pairs: Pairs, parameters: Parameters, link: Link) -> Evaluation:
     return Evaluation(loglik, score, (information.solve(score), information.profile))
 
 
-def step_taken(found: tuple[Parameters, Array], _: Parameters) -> Parameters:
+def step_taken(found: tuple[Array, ...], _: Parameters) -> Parameters:
     """The `solve` of a search whose evaluations come from `newton_step`."""
     return found[0]
 

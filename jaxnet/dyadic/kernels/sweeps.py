@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.kernels.response import Link, newton_terms, pair_likelihood, response
+from jaxnet.dyadic.kernels.response import Link, newton_terms, response
 from jaxnet.numerics.scoring import Evaluation
-from jaxnet.runtime.precision import einsum, matmul
+from jaxnet.runtime.precision import matmul
 
-RUN = 2**13  # pairs whose intermediate arrays fit in a CPU's cache
+_FEW = 6
 
 
 class Tile(NamedTuple):
@@ -53,7 +53,8 @@ def add_likelihood(total: Evaluation, coef: Float[Array, " p"], tile: Tile, link
     """Add the likelihood of the tile, with the observed information."""
 
     def add(total: Evaluation, x: Array, links: Array, count: Array, _: Array) -> Evaluation:
-        return jax.tree.map(jnp.add, total, pair_likelihood(coef, x, links, count, link))
+        loglik, score, curvature = newton_terms(matmul(coef, x), links, count, link)
+        return jax.tree.map(jnp.add, total, Evaluation(loglik, matmul(x, score), _gram(x, curvature)))
 
     return _over_runs(add, total, tile)
 
@@ -67,21 +68,30 @@ def add_moments(
     def add(total: Moments, x: Array, links: Array, count: Array, ends: Array) -> Moments:
         index = matmul(coef, x)
         at = response(index, link)
-        scores = (x * (count * at.slope * (links - at.mean))[None]).reshape(len(x), -1, RUN).sum(axis=1).T
+        scores = (
+            (x * (count * at.slope * (links - at.mean))[None]).reshape(len(x), -1, ends.shape[1]).sum(axis=1)
+        )
         table = total.table
         if table is not None and cluster is not None:
-            table = table.at[cluster[ends[0]], cluster[ends[1]]].add(scores)
+            table = table.at[cluster[ends[0]], cluster[ends[1]]].add(scores.T)
         return Moments(
             total.objective + newton_terms(index, links, count, link)[0],
-            total.information + matmul(x * (count * at.weight)[None], x.T),
+            total.information + _gram(x, count * at.weight),
             total.density + jnp.sum(count * at.density),
             total.gradient + matmul(x, count * at.density * at.bend),
-            total.squares + einsum("rp,rq->pq", scores, scores),
-            total.totals.at[ends[0]].add(scores).at[ends[1]].add(scores),
+            total.squares + _gram(scores, 1.0),
+            total.totals.at[ends[0]].add(scores.T).at[ends[1]].add(scores.T),
             table,
         )
 
     return _over_runs(add, total, tile)
+
+
+def _gram(x: Float[Array, "p pairs"], weight: Array | float) -> Float[Array, "p p"]:
+    """Σ weight x x'. With few regressors a CPU does it in half the time as products with vectors."""
+    if len(x) > _FEW:
+        return matmul(x * jnp.atleast_2d(weight), x.T)
+    return jnp.stack([matmul(x, row * weight) for row in x])
 
 
 def _over_runs(add: Callable[..., Any], total: Any, tile: Tile) -> Any:
