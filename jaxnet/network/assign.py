@@ -10,7 +10,7 @@ import pandas as pd
 from jaxnet.errors import DataError, listing
 from jaxnet.network.data import Net, NetworkData, PairTable
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
-from jaxnet.network.selection import within_groups
+from jaxnet.network.selection import doubt_index, within_groups
 from jaxnet.runtime.limits import require_memory
 
 
@@ -29,6 +29,8 @@ def per_node(value: Any, nodes: pd.DataFrame, name: str) -> Any:
     """A value as `Network.assign` takes it, ready to be a column of `nodes`."""
     ids, value = nodes.index, value(nodes) if callable(value) else value
     if isinstance(value, Mapping | pd.Series):
+        if isinstance(value, pd.Series):
+            doubt_index(value.index, ids, repr(name))
         value = pd.Series(value)
         if not value.index.is_unique:
             repeated = value.index[value.index.duplicated()].unique()
@@ -72,6 +74,14 @@ def assign_pairs(net: Net, columns: Mapping[str, Any]) -> Net:
     return net
 
 
+def with_pair_column(net: Net, name: str, values: np.ndarray) -> Net:
+    """A copy with a pair covariate whose values are laid out as `listed_then_unlisted` gives them."""
+    pairs = net.pair_table
+    listed = pairs.values.assign(**{name: values[: len(pairs.keys)]})
+    rest = {name: values[-1].item()} if len(values) > len(pairs.keys) else {}
+    return replace(net, _pairs=PairTable(pairs.keys, listed, {**pairs.unlisted, **rest}))
+
+
 def _transformed(net: NetworkData, name: str, function: Any) -> tuple[pd.Series, Any]:
     """The function's values on the listed pairs, and on the unlisted ones if they have a value."""
     has_rest = net.pair_table.unlisted.get(name) is not None
@@ -93,6 +103,7 @@ def _square(net: NetworkData, name: str, value: Any) -> np.ndarray:
                 f"The matrix for {name!r} joins by id, and lacks a row or column for nodes {listing(absent)}. "
                 "Label both by id, or give an array in the order of net.nodes."
             )
+        doubt_index(value.index, ids, repr(name))
         value = value.loc[ids, ids]
     if np.shape(value) != (len(ids), len(ids)):
         raise DataError(

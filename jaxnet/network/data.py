@@ -65,6 +65,7 @@ class NetworkData:
     notes: tuple[str, ...] = ()
     dropped: Dropped = field(default_factory=Dropped)
     _reports: str = "either"
+    _impossible: Positions = field(default_factory=lambda: np.empty(0, dtype=np.int64))
 
     @property
     def n_nodes(self) -> int:
@@ -105,8 +106,10 @@ class NetworkData:
         parts = [f"{self.n_nodes:,} nodes", f"{self.n_links:,} {'' if self.directed else 'un'}directed links"]
         if self.group is not None:
             parts.append(f"{len(self.group_sizes):,} groups by {self.group!r}")
-        if unobserved := len(self.unobserved_links.value):
-            parts.append(f"{unobserved:,} unobserved pairs")
+        if self._n_unknown:
+            parts.append(f"{self._n_unknown:,} unobserved pairs")
+        if len(self._impossible):
+            parts.append(f"{len(self._impossible):,} pairs that cannot link")
         return f"Network({', '.join(parts)})"
 
     @property
@@ -138,16 +141,27 @@ class NetworkData:
         directed: bool | None = None,
         notes: Sequence[str] = (),
     ) -> Self:
-        """The same nodes and covariates with these links, each given once, in any order. Values default to 1."""
+        """The same nodes and covariates with these links, each given once, in any order. Values default to 1.
+
+        A pair that cannot link stays so.
+        """
         directed = self.directed if directed is None else directed
         keys = (
             pair_keys(source, target)
             if directed
             else pair_keys(np.minimum(source, target), np.maximum(source, target))
         )
+        value = np.ones(len(keys)) if value is None else value
+        impossible = self._impossible if directed == self.directed else self._impossible[:0]
+        if len(impossible):
+            kept = find_keys(impossible, keys) < 0
+            keys, value = (
+                np.append(keys[kept], impossible),
+                np.append(value[kept], self.impossible_links.value),
+            )
         order = np.argsort(keys, kind="stable")
-        links = Links(*split_keys(keys[order]), np.ones(len(keys)) if value is None else value[order])
-        return replace(self, _links=links, directed=directed, notes=tuple(notes))
+        links = Links(*split_keys(keys[order]), value[order])
+        return replace(self, _links=links, directed=directed, notes=tuple(notes), _impossible=impossible)
 
     @cached_property
     def present_links(self) -> Links:
@@ -158,6 +172,16 @@ class NetworkData:
     def unobserved_links(self) -> Links:
         """The pairs whose link is unobserved, by position."""
         return self._links.where(np.isnan(self._links.value))
+
+    @property
+    def impossible_keys(self) -> Positions:
+        """The sorted keys of the `impossible_links`."""
+        return self._impossible
+
+    @cached_property
+    def impossible_links(self) -> Links:
+        """The pairs that cannot link, by position. They are among the `unobserved_links`, which no fit uses."""
+        return Links(*split_keys(self._impossible), np.full(len(self._impossible), np.nan))
 
     @cached_property
     def _grouping(self) -> tuple[Int[np.ndarray, " n"], pd.Index]:
@@ -267,11 +291,21 @@ class NetworkData:
 
     def require_observed(self, model: str) -> None:
         """Refuse unobserved links on behalf of a model that cannot use them."""
+        self.require_possible(model)
         if len(self.unobserved_links.value):
             pairs = self.name_pairs(self.unobserved_links.source, self.unobserved_links.target)
             raise DataError(
                 f"{model} needs every link observed, and these are not: {pairs}. Leave out the nodes that "
                 "did not answer, with net.drop_unobserved(), or code the links as 0 if you know them to be absent."
+            )
+
+    def require_possible(self, model: str) -> None:
+        """Refuse pairs that cannot link on behalf of a model in which any two nodes of a group can."""
+        if len(self._impossible):
+            pairs = self.name_pairs(*split_keys(self._impossible))
+            raise DataError(
+                f"{model} lets any two nodes of a group link, and these cannot: {pairs}. Use jaxnet.dyadic.fit on "
+                "covariates, keep the nodes that can all link with net.subset(), or read those pairs as having no link."
             )
 
     @property
@@ -304,8 +338,15 @@ class NetworkData:
     @property
     def left_out(self) -> list[str]:
         """The notes of a fit that uses only the observed pairs."""
-        unobserved = len(self.unobserved_links.value)
-        return [*self.notes, *[f"Left out {unobserved:,} pairs whose link is unobserved."] * bool(unobserved)]
+        counts = {"whose link is unobserved": self._n_unknown, "that cannot link": len(self._impossible)}
+        return [
+            *self.notes,
+            *(f"Left out {count:,} pairs {reason}." for reason, count in counts.items() if count),
+        ]
+
+    @property
+    def _n_unknown(self) -> int:
+        return len(self.unobserved_links.value) - len(self._impossible)
 
     def sparse_matrix(self, links: Links) -> sparse.csr_array:
         """These links as a matrix, in both directions if the network is undirected."""
@@ -318,7 +359,14 @@ Net = TypeVar("Net", bound=NetworkData)
 
 
 def restore(
-    kind: type[Net], nodes: pd.DataFrame, links: Links, pairs: PairTable, reports: str, **public: Any
+    kind: type[Net],
+    nodes: pd.DataFrame,
+    links: Links,
+    pairs: PairTable,
+    reports: str,
+    impossible: Positions | None = None,
+    **public: Any,
 ) -> Net:
     """A network from the parts that its accessors gave, as when a saved file is opened."""
+    public |= {} if impossible is None else {"_impossible": impossible}
     return kind(nodes=nodes, _links=links, _pairs=pairs, _reports=reports, **public)

@@ -51,7 +51,7 @@ def describe(net: NetworkData) -> pd.Series:
         "nodes": net.n_nodes,
         "groups": len(net.group_sizes),
         "links": net.n_links,
-        "unobserved pairs": net.n_pairs - net.n_observed,
+        "unobserved pairs": net.n_pairs - net.n_observed - len(net.impossible_keys),
         "density": net.present_links.value.sum() / net.n_observed if net.n_observed else np.nan,
     }
     return pd.Series(counts | structure(net), dtype=float)

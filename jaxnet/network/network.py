@@ -1,6 +1,6 @@
 """The `Network`, and the ways to make, change and look at one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -35,13 +35,16 @@ class Network(NetworkData):
     """
 
     @classmethod
-    def from_adjacency(cls, matrix: Any, nodes: Any = None, *, directed: bool, **options: Any) -> "Network":
+    def from_adjacency(
+        cls, matrix: Any, nodes: Any = None, *, directed: bool, codes: Mapping | None = None, **options: Any
+    ) -> "Network":
         """A network from a square matrix of 0, 1 and NaN (unobserved): dense, sparse, a data frame or a file.
 
-        A matrix labelled by id joins `nodes` by id, and a bare one follows the order of its rows. Other
+        A matrix labelled by id joins `nodes` by id, and a bare one follows the order of its rows. `codes` says what
+        each other entry means: 1, 0, `"unobserved"` or `"impossible"`, as in RSiena's `{2: 1, 10: "impossible"}`. Other
         options, such as `group` and `dyads`, are those of `read_network`.
         """
-        return from_adjacency(read_network, matrix, nodes, directed=directed, **options)
+        return from_adjacency(read_network, matrix, nodes, directed=directed, codes=codes, **options)
 
     @classmethod
     def from_nominations(
@@ -140,11 +143,14 @@ def read_network(
     id: str = "id",
     source: str = "source",
     target: str = "target",
+    omitted: str | None = None,
+    modes: str | None = None,
 ) -> Network:
     """Read a network. Tables join by id.
 
-    Each table is a data frame of pandas or Polars, or the path of a text, Excel, Stata or Parquet file. A
-    `File` is a path with options. `edges` may also be a GraphML file, which brings its nodes along.
+    Each table is a data frame of pandas or Polars, or the path of a text, Excel, Stata, SPSS or Parquet file. A
+    `File` is a path with options. `edges` may also be a file of Pajek, UCINET, GML, GEXF, GraphML or Matrix Market,
+    which brings its nodes along.
 
     Args:
         edges: One row for each link, in columns `source` and `target`.
@@ -152,13 +158,17 @@ def read_network(
         dyads: Pair covariates, beside `source` and `target`. In an undirected network either direction serves.
         directed: Whether a link from i to j differs from one from j to i.
         group: The node column that splits the data into separate networks.
-        link: A column of `edges` that holds 1, 0, or blank for unobserved.
+        link: A column of `edges` that holds 1, 0, or blank for unobserved; or a condition on a column, such as
+            `"flow > 0"`.
         unlisted: The value of pair covariates for pairs that `dyads` leaves out, or a mapping by column.
         reports: What an undirected link that only one side reports counts for: a link (`"either"`), none
             (`"both"`) or `"half"`.
         outsiders: `"error"` refuses ids that `nodes` lacks, nodes with no group, and links across groups.
             `"drop"` leaves them out, and lists them in the network's `dropped`.
         id, source, target: Other names for those columns.
+        omitted: What the pairs that `edges` leaves out are: `"absent"`, as by default, `"unobserved"`, or
+            `"impossible"` if they cannot link.
+        modes: A node column, if only nodes with different values of it can link.
 
     Self-links and repeated rows are left out with a warning, and listed in the network's `notes`.
     """
@@ -169,7 +179,18 @@ def read_network(
         "reports": reports,
         "outsiders": outsiders,
     }
-    data = assemble(edges, nodes, dyads, directed=directed, id=id, source=source, target=target, **options)
+    data = assemble(
+        edges,
+        nodes,
+        dyads,
+        directed=directed,
+        id=id,
+        source=source,
+        target=target,
+        omitted=omitted,
+        modes=modes,
+        **options,
+    )
     return Network(**{each.name: getattr(data, each.name) for each in fields(data)})
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxnet.errors import DataError, listing
+from jaxnet.errors import DataError, listing, warn
 from jaxnet.network.data import Links, Net, NetworkData
 from jaxnet.network.dropped import counted
-from jaxnet.network.pairs import Positions, pair_keys, split_keys
+from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.runtime.limits import require_memory
 
 Mask = Bool[np.ndarray, " n"]
@@ -38,6 +38,7 @@ def chosen(net: NetworkData, nodes: Any) -> Mask:
             raise DataError("Ones and zeros could be ids or marks. Give marks as truth values, as in x == 1.")
         return ids.isin(values)
     if isinstance(nodes, pd.Series):
+        doubt_index(values.index, ids, "The condition")
         values = values.reindex(ids)
     elif len(values) != len(ids):
         raise DataError(f"There are {len(values):,} truth values for {len(ids):,} nodes. Give one for each.")
@@ -46,6 +47,21 @@ def chosen(net: NetworkData, nodes: Any) -> Mask:
             f"The condition has no value for nodes {listing(ids[missing])}. Give True or False for every id."
         )
     return values.to_numpy(dtype=bool)
+
+
+def doubt_index(index: pd.Index, ids: pd.Index, subject: str) -> None:
+    """Warn if a Series is about to join by an index that looks like a table's row numbers."""
+    numbered = index.name is None and pd.api.types.is_integer_dtype(index) and len(index) == len(ids)
+    if (
+        numbered
+        and not index.equals(ids)
+        and index.sort_values().equals(pd.RangeIndex(len(ids)))
+        and ids.isin(index).all()
+    ):
+        warn(
+            f"{subject} joins by id, but its index could be row numbers, which are in another order than the ids. If "
+            "it follows the rows of net.nodes, give .to_numpy(). If its index holds ids, give .rename_axis('id')."
+        )
 
 
 def _as_sequence(items: Any) -> Any:
@@ -65,6 +81,7 @@ def keep_nodes(net: Net, keep: Mask, reason: str) -> Net:
     pairs = net.pair_table.where(listed := keep[ego] & keep[alter])
     pairs = replace(pairs, keys=pair_keys(position[ego[listed]], position[alter[listed]]))
 
+    cannot = net.impossible_links.where(keep[net.impossible_links.source] & keep[net.impossible_links.target])
     gone = net.nodes.index[~keep]
     lost = net.n_links - np.count_nonzero(links.value > 0)
     note = (
@@ -75,6 +92,7 @@ def keep_nodes(net: Net, keep: Mask, reason: str) -> Net:
         nodes=net.nodes[keep],
         _links=links,
         _pairs=pairs,
+        _impossible=pair_keys(position[cannot.source], position[cannot.target]),
         notes=(*net.notes, note),
         dropped=net.dropped.with_nodes(gone, reason),
     )
@@ -90,6 +108,7 @@ def drop_missing(net: Net, columns: Sequence[str]) -> Net:
 def drop_unobserved(net: Net) -> Net:
     """See `Network.drop_unobserved`."""
     gaps = net.unobserved_links
+    gaps = gaps.where(find_keys(net.impossible_keys, pair_keys(gaps.source, gaps.target)) < 0)
     keep = np.ones(net.n_nodes, dtype=bool)
     if net.directed:  # those who did not answer go first, however many they are
         others = net.group_sizes[net.group_codes] - 1
@@ -167,7 +186,10 @@ def regrouped(net: Net, nodes: pd.DataFrame) -> Net:
 def _inside_groups(net: Net) -> Net:
     links, groups, (ego, alter) = net.links, net.group_codes, split_keys(net.pair_table.keys)
     links = links.where(groups[links.source] == groups[links.target])
-    return replace(net, _links=links, _pairs=net.pair_table.where(groups[ego] == groups[alter]))
+    cannot = net.impossible_keys[groups[net.impossible_links.source] == groups[net.impossible_links.target]]
+    return replace(
+        net, _links=links, _pairs=net.pair_table.where(groups[ego] == groups[alter]), _impossible=cannot
+    )
 
 
 def noted(net: Net, *notes: str) -> Net:

@@ -188,7 +188,7 @@ def test_a_frame_gets_the_same_care_and_is_left_unchanged():
         ("Title\n\nsource,target\n1,2\n\n3,\n", "a.csv", "no 'target' in rows 6"),
         ("Title\nfrom;to\n1;2\n", "a.csv", "no column 'source'.*'from', 'to'"),
         ("1 2\n2 3\n", "a.txt", "no header.*columns="),
-        (b"\x00\x01\x00\x00\x02", "a.sav", "is not text"),
+        (b"\x00\x01\x00\x00\x02", "a.bin", "is not text"),
         (b"PK\x03\x04 cut short", "a.xlsx", "cannot be read"),
         ("source,target", "a.dta", "cannot be read"),
         ("source,target", "a.parquet", "cannot be read"),

@@ -1,6 +1,6 @@
 """Adjacency matrices, labelled or bare, in memory or in a file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxnet.errors import DataError, listing
 from jaxnet.network.columns import find_column
 from jaxnet.network.data import Net
+from jaxnet.network.gaps import mark_impossible
 from jaxnet.network.io.files.file import as_file
 from jaxnet.network.io.files.formats import TYPED
 from jaxnet.network.io.files.matrix import read_matrix
@@ -18,15 +19,24 @@ from jaxnet.network.io.ids import clean_ids, locate, spelled_out
 from jaxnet.network.io.nodes import node_frame
 from jaxnet.network.io.spelling import without_case_or_spaces
 from jaxnet.network.io.tables import Rows, as_frame, is_polars, read_table
+from jaxnet.network.pairs import pair_keys
 
 
 def from_adjacency(
-    read: Callable[..., Net], matrix: Any, nodes: Any, *, directed: bool, id: str = "id", **options: Any
+    read: Callable[..., Net],
+    matrix: Any,
+    nodes: Any,
+    *,
+    directed: bool,
+    codes: Mapping | None = None,
+    id: str = "id",
+    **options: Any,
 ) -> Net:
     """See `Network.from_adjacency`. `read` is `read_network`."""
     if "link" in options:
         raise DataError("A matrix has no link column: its entries are the links. Leave out link=.")
-    cells, labels, notes = _labelled(matrix)
+    cells, labels, notes = _labelled(matrix, list(codes or ()))
+    cells, cannot = (cells, None) if codes is None else _decoded(cells, codes)
     entries = _entries(cells, directed)
     size = entries.shape[0]
 
@@ -65,17 +75,41 @@ def from_adjacency(
     if not directed and "reports" not in options:
         _require_symmetry(entries, labels)
     net = read(Rows(edges, "adjacency"), Rows(frame, "nodes"), directed=directed, link="matrix", **options)
+    if cannot is not None and cannot.any():
+        place = locate(net.nodes.index, labels, "adjacency")[0]
+        ego, alter = (place[end] for end in np.nonzero(cannot))
+        ego, alter = (ego, alter) if directed else (np.minimum(ego, alter), np.maximum(ego, alter))
+        inside = (ego != alter) & (ego >= 0) & (alter >= 0) & (net.group_codes[ego] == net.group_codes[alter])
+        net = mark_impossible(net, np.unique(pair_keys(ego[inside], alter[inside])))
     return replace(net, notes=tuple(dict.fromkeys([*notes, *doubts, *net.notes])))
 
 
-def _labelled(matrix: Any) -> tuple[Any, pd.Index | None, list[str]]:
+def _decoded(matrix: Any, codes: Mapping) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix in 1, 0 and NaN, and the cells that cannot link."""
+    if wrong := [meaning for meaning in codes.values() if meaning not in (0, 1, "unobserved", "impossible")]:
+        raise DataError(
+            f"codes= gives the meaning {listing(wrong)}. Choose from 1, 0, 'unobserved' and 'impossible'."
+        )
+    try:
+        written = np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+        cells = {code: written == float(code) for code in codes}
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The adjacency matrix and the keys of codes= must be numbers: {error}.") from None
+    meanings = [np.nan if meaning == "unobserved" else float(meaning == 1) for meaning in codes.values()]
+    cannot = np.any(
+        [0 * written > 0, *(cells[code] for code in codes if codes[code] == "impossible")], axis=0
+    )
+    return np.select(list(cells.values()), meanings, written) if codes else written, cannot
+
+
+def _labelled(matrix: Any, codes: Sequence) -> tuple[Any, pd.Index | None, list[str]]:
     """The matrix with its columns in the order of its rows, their labels if it has any, and notes."""
     notes: list[str] = []
     if (file := as_file(matrix)) is not None:
         if file.suffix in TYPED:
             matrix = read_table(file, "adjacency", []).frame.reset_index(drop=True)
         else:
-            matrix, notes = read_matrix(file)
+            matrix, notes = read_matrix(file, codes)
     elif is_polars(matrix):
         matrix = as_frame(matrix, "adjacency")
     if not isinstance(matrix, pd.DataFrame):
@@ -130,7 +164,7 @@ def _entries(matrix: Any, directed: bool) -> sparse.coo_array:
     if len(wrong := entries.data[(np.nan_to_num(entries.data) != 0) & (entries.data != 1)]):
         raise DataError(
             f"The adjacency matrix holds {listing(np.unique(wrong))}. Recode it to 1 for a link, 0 for none and "
-            "NaN for unobserved; matrix > 0 makes a link of any weight."
+            "NaN for unobserved, or say what each means with codes=. matrix > 0 makes a link of any weight."
         )
     keep = (entries.row != entries.col) | (np.nan_to_num(entries.data) != 0)
     row, column, value = entries.row[keep], entries.col[keep], entries.data[keep]

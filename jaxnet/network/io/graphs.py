@@ -1,14 +1,24 @@
-"""NetworkX graphs and GraphML files as tables, and networks as graphs."""
+"""NetworkX graphs and the files that hold a whole network as tables, and networks as graphs."""
 
+import inspect
+import io
+import re
+from collections import Counter
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
+from scipy import sparse
 
 from jaxnet.errors import DataError
 from jaxnet.network.data import NetworkData
+from jaxnet.network.io.files.decoding import PACKED, inner_suffix, read_bytes, read_text
 from jaxnet.network.io.files.file import File
 from jaxnet.network.io.files.formats import reading
+from jaxnet.network.io.files.pajek import read_pajek
+from jaxnet.network.io.files.ucinet import is_dl, read_dl
 from jaxnet.network.io.files.values import parse_ids
+from jaxnet.runtime.limits import require_memory
 
 
 def graph_tables(
@@ -35,17 +45,79 @@ def graph_tables(
     )
 
 
-def read_graphml(
+def read_graph_file(
     file: File, directed: bool, id: str, source: str, target: str
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The edges and nodes of a GraphML file, where every id is text."""
-    with reading(file, "GraphML"):
-        import networkx
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]] | None:
+    """The edges, the nodes and any notes of a file that holds a whole network; None for a table."""
+    notes: list[str] = []
+    with reading(file, "edges"):
+        kind = inner_suffix(file)
+        if kind in (".dat", ".txt") and file.suffix not in PACKED:
+            with file.location.open("rb") as stream:
+                kind = ".dl" if is_dl(stream.read(200).decode("latin-1").lstrip("ï»¿")) else kind
+        if kind in (".graphml", ".gexf", ".gml"):
+            edges, nodes = graph_tables(_graph(file, kind), directed, id, source, target)
+            nodes = nodes.drop(columns=["viz", "graphics"], errors="ignore")
+            if kind == ".gexf" and "weight" in edges:  # the format leaves out a weight of 1
+                edges["weight"] = edges["weight"].fillna(1.0)
+        elif kind in (".net", ".paj", ".dl", ".mtx", ".mm"):
+            text, notes = read_text(file)
+            edges, nodes = (
+                read_dl if kind == ".dl" else read_pajek if kind in (".net", ".paj") else _matrix_market
+            )(text, file)
+            edges, nodes = (
+                edges.rename(columns={"source": source, "target": target}),
+                nodes.rename(columns={"id": id}),
+            )
+        else:
+            return None
+    written = nodes[id].astype(str)
+    nodes[id] = parse_ids(written)
+    if written.is_unique:
+        for end in (source, target):
+            edges[end] = nodes[id].array.take(pd.Index(written).get_indexer(edges[end].astype(str)))
+    return edges, nodes, notes
 
-        graph = networkx.read_graphml(file.location)
-    edges, nodes = graph_tables(graph, directed, id, source, target)
-    nodes[id] = parse_ids(nodes[id].astype(str))
-    return edges, nodes
+
+def _graph(file: File, kind: str) -> Any:
+    import networkx
+
+    if kind == ".gml":
+        text = read_text(file)[0]
+        try:
+            return networkx.parse_gml(text, label="id")
+        except networkx.NetworkXError as error:
+            if "is duplicated" not in str(error) or "edge" not in str(error):
+                raise
+            return networkx.parse_gml(
+                re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1), label="id"
+            )
+    content = read_bytes(file)
+    tags = Counter(
+        element.tag.rpartition("}")[2] for _, element in ElementTree.iterparse(io.BytesIO(content))
+    )
+    if tags["graph"] > 1 or tags["nodes"] > 1:
+        raise DataError(
+            f"{file} holds several graphs, or one inside a node. Save them as one flat graph, with a node attribute "
+            "that says which each is in, and name that in group=."
+        )
+    return (networkx.read_graphml if kind == ".graphml" else networkx.read_gexf)(io.BytesIO(content))
+
+
+def _matrix_market(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Nodes are numbered from 1, as in the file."""
+    from scipy.io import mminfo, mmread
+
+    rows, columns, entries, *_ = mminfo(io.StringIO(text))
+    if rows != columns:
+        raise DataError(f"The matrix in {file} has {rows:,} rows and {columns:,} columns. It must be square.")
+    require_memory(200.0 * (rows + entries), f"Reading {file}", "Check the sizes in its header.")
+    as_array = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}  # SciPy 1.15
+    matrix = sparse.coo_array(mmread(io.StringIO(text + "\n"), **as_array))
+    edges = pd.DataFrame(
+        {"source": matrix.row + 1, "target": matrix.col + 1, "weight": matrix.data.astype(float)}
+    )
+    return edges[edges["weight"] != 0], pd.DataFrame({"id": range(1, rows + 1)})
 
 
 def to_networkx(net: NetworkData) -> Any:

@@ -1,17 +1,65 @@
 """From rows of an edge list to links, each counted once."""
 
+import operator
+import re
+
 import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, listing, warn
-from jaxnet.network.columns import folded
+from jaxnet.network.columns import find_column, folded
 from jaxnet.network.data import Links
 from jaxnet.network.dropped import counted
+from jaxnet.network.io.tables import Rows
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
 
 REPORTS = ("either", "both", "half")
 _ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
 _VALUE_COLUMNS = ("link", "links", "linked", "tie", "edge", "weight", "value")
+_AMOUNTS = (
+    "flow",
+    "flows",
+    "trade",
+    "amount",
+    "count",
+    "strength",
+    "volume",
+    "weights",
+    "remittances",
+    "exports",
+    "imports",
+)
+_CONDITION = re.compile(r"(.+?)\s*(>=|<=|==|!=|>|<)\s*(.+)")
+_HOLDS = {
+    ">": operator.gt,
+    ">=": operator.ge,
+    "<": operator.lt,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+def links_by(link: str, rows: Rows) -> np.ndarray:
+    """1, 0 and NaN from the column that `link` names, or from a condition on one, such as `flow > 0`."""
+    stated = _CONDITION.fullmatch(link.strip()) if isinstance(link, str) else None
+    if stated is None or find_column(link, rows.frame.columns) is not None:
+        return link_values(rows.column(link, "link"))
+    column, text = rows.column(stated[1].strip("`"), "link"), stated[3]
+    try:
+        quoted = re.fullmatch(r"""'([^']*)'|"([^"]*)\"""", text)
+        value = float(text) if quoted is None else quoted[1] or quoted[2]
+        if pd.api.types.is_numeric_dtype(column) == (quoted is not None):
+            raise TypeError
+        known = column.notna().to_numpy()
+        values = np.full(len(column), np.nan)
+        values[known] = _HOLDS[stated[2]](column[known], value)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"link={link!r} is not a condition that {column.name!r} can meet. Compare one column of numbers with a "
+            "number, as in 'flow > 0', or one of text with a quoted text. For anything else, add a column."
+        ) from None
+    return values
 
 
 def link_values(column: pd.Series) -> np.ndarray:
@@ -23,24 +71,33 @@ def link_values(column: pd.Series) -> np.ndarray:
     wrong = answers.notna().to_numpy() & (values != 0) & (values != 1)
     if wrong.any():
         labels = " For the codes behind Stata's labels, give jn.File(path, labels=False)."
+        condition = f" Or give a condition, as in link='{column.name} > 0'." * pd.api.types.is_numeric_dtype(
+            column
+        )
         raise DataError(
             f"The link column {column.name!r} holds {listing(column[wrong].unique())} (first in row "
             f"{column.index[np.argmax(wrong)]}). Recode it to 1 for a link, 0 for none and blank for unobserved."
+            + condition
             + (labels if isinstance(column.dtype, pd.CategoricalDtype) else "")
         )
     return values
 
 
-def doubts_about_values(columns: pd.DataFrame) -> list[str]:
-    """Where every row counts as a link, notes on the columns that seem to say otherwise."""
+def doubts_about_values(columns: pd.DataFrame, most_pairs: bool) -> list[str]:
+    """Where every row counts as a link, notes on the columns that seem to say otherwise.
+
+    `most_pairs` says that the table lists most of the possible pairs, as one of flows does.
+    """
     notes = []
     for name, column in columns.items():
-        if folded(name) not in _VALUE_COLUMNS:
+        amount = pd.api.types.is_numeric_dtype(column) and column.min() == 0 and column.nunique() > 2
+        if folded(name) not in (*_VALUE_COLUMNS, *_AMOUNTS) and not (most_pairs and amount):
             continue
+        remedy = f"{name} > 0" if amount else name
         fact = f"Every row of the edges table counts as one link, although {name!r} holds"
         if (column.isna() | column.isin([0, False, "no", "no link"])).any():
             notes.append(
-                warn(f"{fact} zeros or blanks. If it says which pairs are linked, give link={name!r}.")
+                warn(f"{fact} zeros or blanks. If it says which pairs are linked, give link={remedy!r}.")
             )
         elif pd.api.types.is_numeric_dtype(column) and (column != 1).any():
             notes.append(f"{fact} other values.")

@@ -1,5 +1,8 @@
 """The table of nodes: read from its rows, or made from the ids that other tables name."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -23,10 +26,15 @@ def node_frame(rows: Rows, id: str) -> tuple[pd.DataFrame, list[str]]:
     frame = rows.frame.drop(columns=column.name).set_axis(ids)
     if "id" in frame.columns:
         if not np.array_equal(frame["id"], ids):
-            raise DataError(
-                f"The {rows.role} table has a column 'id' beside its ids in {id!r}. Rename that column."
+            name = next(
+                name for count in itertools.count(1) if (name := "id" + "_attribute" * count) not in frame
             )
-        frame = frame.drop(columns="id")
+            rows = replace(
+                rows,
+                notes=(*rows.notes, f"The ids are those in {id!r}, and the column 'id' became {name!r}."),
+            )
+            frame = frame.rename(columns={"id": name})
+        frame = frame.drop(columns="id", errors="ignore")
     frame, notes = check_categories(frame)
     doubts = doubts_about(ids) or _doubts_about_footer(frame)
     frame.insert(0, "id", ids)

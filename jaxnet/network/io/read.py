@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError, check_choice, listing
+from jaxnet.errors import DataError, check_choice, listing, warn
 from jaxnet.network.data import NetworkData
 from jaxnet.network.dropped import Dropped, counted
+from jaxnet.network.gaps import between_modes, with_omitted
 from jaxnet.network.io.covariates import pair_table
 from jaxnet.network.io.files.file import as_file
-from jaxnet.network.io.graphs import read_graphml
+from jaxnet.network.io.graphs import read_graph_file
 from jaxnet.network.io.ids import clean_ids, locate, spelled_out
-from jaxnet.network.io.links import REPORTS, doubts_about_values, link_values, merge_reports
+from jaxnet.network.io.links import REPORTS, doubts_about_values, links_by, merge_reports
 from jaxnet.network.io.nodes import node_frame, nodes_named_by
 from jaxnet.network.io.spelling import check_categories
 from jaxnet.network.io.tables import Rows, Table, read_table
 from jaxnet.network.pairs import Positions
-from jaxnet.network.selection import keep_nodes, within_groups
+from jaxnet.network.selection import keep_nodes, noted, within_groups
 
 
 def assemble(
@@ -35,14 +36,27 @@ def assemble(
     id: str,
     source: str,
     target: str,
+    omitted: str | None,
+    modes: str | None,
 ) -> NetworkData:
     """See `read_network`."""
     check_choice("directed", directed, (True, False))
     check_choice("reports", reports, ("either",) if directed else REPORTS)
     check_choice("outsiders", outsiders, ("error", "drop"))
-    if (file := as_file(edges)) is not None and file.suffix == ".graphml":
-        edges, own_nodes = read_graphml(file, directed, id, source, target)
+    check_choice("omitted", omitted, ("absent", "unobserved", "impossible", None))
+    remarks: list[str] = []
+    if (file := as_file(edges)) is not None and (
+        whole := read_graph_file(file, directed, id, source, target)
+    ):
+        edges, own_nodes, remarks = whole
         nodes = own_nodes if nodes is None else nodes
+        if (
+            link is None
+            and "weight" in edges
+            and edges["weight"].isna().any()
+            and file.suffix in (".dl", ".dat")
+        ):
+            link = "weight != 0"  # so that an unobserved entry stays so
     edge_list = _PairList.of(edges, "edges", source, target)
     dyad_list = None if dyads is None else _PairList.of(dyads, "dyads", source, target)
 
@@ -56,10 +70,23 @@ def assemble(
         group = Rows(frame, "nodes").column(group, "group").name
 
     drop = outsiders == "drop"
-    net = _linked(frame, edge_list, link, directed=bool(directed), reports=reports, drop=drop)
-    net = replace(net, notes=(*notes, *net.notes))
+    value = None if link is None else links_by(link, edge_list.rows)
+    has_zeros = value is not None and bool((value == 0).any()) and edge_list.rows.role == "edges"
+    net = _linked(frame, edge_list, value, directed=bool(directed), reports=reports, drop=drop)
+    net = replace(net, notes=(*remarks, *notes, *net.notes))
     if group is not None:
         net = _grouped(net, group, drop)
+    if (lost := len(net.dropped.links)) > net.n_links:
+        net = noted(
+            net,
+            warn(
+                f"outsiders='drop' left out {lost:,} links and kept {net.n_links:,}. Check the tables' ids."
+            ),
+        )
+    if modes is not None:
+        net = between_modes(net, modes)
+    if omitted in ("unobserved", "impossible") or (omitted is None and has_zeros):
+        net = with_omitted(net, *edge_list.join(net.nodes.index, drop=True)[:2], omitted)
     return net if dyad_list is None else _with_covariates(net, dyad_list, unlisted, drop)
 
 
@@ -103,12 +130,19 @@ class _PairList:
 
 
 def _linked(
-    nodes: pd.DataFrame, edges: _PairList, link: str | None, *, directed: bool, reports: str, drop: bool
+    nodes: pd.DataFrame,
+    edges: _PairList,
+    value: np.ndarray | None,
+    *,
+    directed: bool,
+    reports: str,
+    drop: bool,
 ) -> NetworkData:
-    value = None if link is None else link_values(edges.rows.column(link, "link"))
     source, target, notes = edges.join(nodes.index, drop)
-    if link is None:
-        notes += doubts_about_values(edges.rows.frame)
+    if value is None:
+        notes += doubts_about_values(
+            edges.rows.frame, most_pairs=len(source) > len(nodes) ** 2 / (2 if directed else 4)
+        )
     dropped = Dropped()
     if drop and (outside := (source < 0) | (target < 0)).any():
         lost = outside if value is None else outside & (value > 0)

@@ -55,6 +55,12 @@ def read_table(table: Table, role: str, keys: Sequence[str], more_ids: Sequence[
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
     frame = frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
     require_distinct(frame.columns, role)
+    for name in frame.columns[frame.dtypes == "object"].drop(
+        matching([*keys, *more_ids], frame.columns), errors="ignore"
+    ):
+        if pd.api.types.infer_dtype(frame[name]) == "decimal":  # as databases keep money
+            frame = frame.copy(deep=False)
+            frame[name] = frame[name].astype(float)
     return Rows(frame, role, tuple(notes))
 
 

@@ -105,6 +105,7 @@ def _split_network(net: Network) -> dict:
         "reports": net.reports,
         "notes": net.notes,
         "dropped": {"nodes": net.dropped.nodes, "links": net.dropped.links},
+        **({"impossible": net.impossible_keys} if len(net.impossible_keys) else {}),
     }
 
 

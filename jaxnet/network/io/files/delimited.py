@@ -2,9 +2,11 @@
 
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,39 @@ def split_cells(text: str, file: File, keys: Sequence[str]) -> Grid:
             f"{file} cannot be split at {separator!r}: {reason}. Look there for a stray quotation mark or separator."
         ) from None
     return Grid.of(cells, file, separator)
+
+
+def without_comments(text: str, file: File, keys: Sequence[str]) -> tuple[str, File]:
+    """An edge list as SNAP and KONECT give it, with comments and no header: its links, and names for its columns.
+
+    Any other text is returned as it is.
+    """
+    lines = text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    comments = list(itertools.takewhile(lambda line: not line.strip() or line.lstrip()[0] in "#%", lines))
+    listed = file.suffix in (".edges", ".edgelist") or any(line.strip() for line in comments)
+    body = [line for line in lines[len(comments) :] if line.strip() and line.lstrip()[0] not in "#%"]
+    if file.columns is not None or not listed or not body:
+        return text, file
+    separator = file.separator or _find_separator(body, keys)
+    first, *rest = _split(body, separator)
+    if len(first) < 2 or header_position(_split(lines, separator), keys) is not None:
+        return text, file
+    # A header with other names does not come again, and is not made of numbers.
+    if not (
+        all(cell.strip().isdigit() for cell in first[:2])
+        or {*first[:2]} & {cell for row in rest for cell in row[:2]}
+    ):
+        return text, file
+    stated = [re.split(r"[\s,;|]+", line.strip("#% \t")) for line in comments]
+    stated = [
+        names for names in stated if len(names) == len(first) and header_position([names], keys) is not None
+    ]
+    names = (
+        stated[-1]
+        if stated
+        else [*keys, "weight", *(f"column_{k}" for k in range(4, len(first) + 1))][: len(first)]
+    )
+    return re.sub(r"(?m)^[ \t]*[#%].*", "", text), replace(file, columns=names, separator=separator)
 
 
 def plain_integers(text: str, keys: Sequence[str]) -> pd.DataFrame | None:

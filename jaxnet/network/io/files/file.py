@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
-from jaxnet.errors import DataError, check_choice
+from jaxnet.errors import DataError, check_choice, listing
+from jaxnet.network.columns import find_column
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,9 @@ class File:
         missing: The codes for a missing value, such as `[-99]`. They replace the usual words, so with
             `missing=[]` a category may be called `NA`. They never apply to ids.
         columns: Names for the columns of a text file or sheet that has no header.
-        labels: Whether a Stata file gives its value labels, or the codes behind them.
+        labels: Whether a Stata or SPSS file gives its value labels, or the codes behind them.
+        part: Which matrix of a UCINET file, network of a Pajek project or file of a zip archive: its name, or its
+            number from 1.
     """
 
     path: str | os.PathLike[str]
@@ -32,6 +35,7 @@ class File:
     missing: Sequence[str | float] | None = None
     columns: Sequence[str] | None = None
     labels: bool = True
+    part: str | int | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (".", ",", None))
@@ -52,6 +56,20 @@ class File:
     def suffix(self) -> str:
         """The path's ending in lower case, such as `.csv`."""
         return self.location.suffix.lower()
+
+    def choose(self, names: Sequence[str], what: str) -> str:
+        """The name that `part` picks among those in the file, or the only one."""
+        if not names:
+            raise DataError(f"{self} holds no {what}. Check the path, or save the file again.")
+        if self.part is None and len(names) == 1:
+            return names[0]
+        if isinstance(self.part, int) and 1 <= self.part <= len(names):
+            return names[self.part - 1]
+        if isinstance(self.part, str) and (name := find_column(self.part, names)) is not None:
+            return name
+        raise DataError(
+            f"{self} holds the {what} {listing(names, most=20)}. Choose one, as in {self.remedy(f'part={names[0]!r}')}."
+        )
 
     def remedy(self, option: str) -> str:
         """The call that sets an option for this file, for a message."""

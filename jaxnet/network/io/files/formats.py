@@ -1,27 +1,46 @@
 """One reader for each format: workbooks and text through a grid, and typed formats as they are."""
 
 import contextlib
+import os
 import unicodedata
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 
 import pandas as pd
 
 from jaxnet.errors import DataError, JaxnetError, JaxnetWarning, listing, suggestion, warn
 from jaxnet.network.columns import find_column, require_distinct
-from jaxnet.network.io.files.decoding import read_text
-from jaxnet.network.io.files.delimited import plain_integers, split_cells
+from jaxnet.network.io.files.decoding import read_text, require_room
+from jaxnet.network.io.files.delimited import plain_integers, split_cells, without_comments
 from jaxnet.network.io.files.file import File
 from jaxnet.network.io.files.grid import Grid
 from jaxnet.network.io.files.values import parse_table
+from jaxnet.runtime.limits import require_memory
 
 IdColumns = Callable[[pd.Index], list[str]]
-TYPED = (".dta", ".parquet", ".pq", ".feather", ".arrow")
+TYPED = (".dta", ".sav", ".zsav", ".parquet", ".pq", ".feather", ".arrow")
+_FROM_R = ("an R file", "In R, write.csv() its tables, or igraph::write_graph(g, 'net.graphml', 'graphml')")
+_NOT_READ = {
+    **dict.fromkeys([".rda", ".rdata", ".rds"], _FROM_R),
+    ".mat": ("a MATLAB file", "Load it with scipy.io.loadmat, and give the matrix to Network.from_adjacency"),
+    **dict.fromkeys(
+        [".npy", ".npz"], ("a NumPy file", "Load it, and give the matrix to Network.from_adjacency")
+    ),
+    **dict.fromkeys([".##h", ".##d"], ("a binary UCINET file", "In UCINET, choose Data, Export, DL")),
+    **dict.fromkeys(
+        [".pkl", ".pickle"], ("a pickle, which can run code", "If you trust it, open it with pandas")
+    ),
+    ".gephi": ("a Gephi project", "In Gephi, export the graph as GEXF"),
+    ".sas7bdat": ("a SAS file", "Open it with pandas.read_sas, and give the data frame"),
+}
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zipped XML, and the older binary format
 
 
 @contextlib.contextmanager
 def reading(file: File, role: str) -> Iterator[None]:
     """Turn whatever another library raises on a bad file into an error that names the file."""
+    if file.suffix in _NOT_READ:
+        raise DataError("{} is {}, which is not read. {}.".format(file, *_NOT_READ[file.suffix]))
     try:
         yield
     except (JaxnetError, JaxnetWarning, MemoryError):
@@ -52,6 +71,7 @@ def read_file(file: File, role: str, keys: Sequence[str], ids: IdColumns) -> tup
             text, notes = read_text(file)
             if file.columns is None and (frame := plain_integers(text, keys)) is not None:
                 return frame, notes
+            text, file = without_comments(text, file, keys) if role == "edges" else (text, file)
             grid = split_cells(text, file, keys)
     table, left_out = grid.table(keys)
     require_distinct(table.columns, role)
@@ -70,7 +90,11 @@ def read_grid(file: File, role: str) -> tuple[Grid, list[str]]:
 
 def _is_workbook(file: File) -> bool:
     with file.location.open("rb") as stream:
-        return stream.read(4) in _WORKBOOK_STARTS
+        start = stream.read(4)
+    if start == _WORKBOOK_STARTS[0] and file.suffix != ".zip":
+        with zipfile.ZipFile(file.location) as archive:
+            require_room(sum(member.file_size for member in archive.infolist()) // 4, file)
+    return start in _WORKBOOK_STARTS and file.suffix != ".zip"
 
 
 def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
@@ -104,9 +128,16 @@ def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
 def _typed_table(file: File, ids: IdColumns) -> tuple[pd.DataFrame, list[str]]:
     if file.suffix == ".dta":
         frame = pd.read_stata(file.location, convert_categoricals=False)
+    elif file.suffix in (".sav", ".zsav"):
+        file.location.stat()
+        frame = pd.read_spss(file.location, convert_categoricals=False)
+        frame.attrs = {}
     else:
         from pyarrow import feather, parquet
 
+        if file.suffix in (".parquet", ".pq"):
+            stated = parquet.read_metadata(file.location)
+            require_memory(8.0 * stated.num_rows * stated.num_columns, f"Reading {file}", "Split it.")
         reader = parquet if file.suffix in (".parquet", ".pq") else feather
         frame = reader.read_table(file.location).to_pandas(
             integer_object_nulls=True
@@ -118,16 +149,21 @@ def _typed_table(file: File, ids: IdColumns) -> tuple[pd.DataFrame, list[str]]:
             frame[name] = frame[name].astype("Int64")
         if file.missing:
             frame[name] = frame[name].mask(frame[name].isin(file.missing))
-    notes = _apply_labels(frame, attributes, file) if file.suffix == ".dta" and file.labels else []
+    notes = (
+        _apply_labels(frame, attributes, file)
+        if file.suffix in (".dta", ".sav", ".zsav") and file.labels
+        else []
+    )
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), notes
 
 
 def _apply_labels(frame: pd.DataFrame, attributes: pd.Index, file: File) -> list[str]:
-    """Stata's value labels become categories, in the order of their codes, where every value has one."""
+    """Value labels become categories, in the order of their codes, where every value has one."""
     try:
-        labelled = (
-            pd.read_stata(file.location, columns=list(attributes)) if len(attributes) else pd.DataFrame()
-        )
+        if file.suffix == ".dta" and len(attributes):
+            labelled = pd.read_stata(file.location, columns=list(attributes))
+        else:
+            labelled = _spss_labels(frame[attributes], file) if len(attributes) else pd.DataFrame()
     except ValueError as error:
         raise DataError(
             f"The value labels of {file} cannot name categories: {' '.join(str(error).split())[:200]} "
@@ -148,3 +184,11 @@ def _apply_labels(frame: pd.DataFrame, attributes: pd.Index, file: File) -> list
                 )
             )
     return notes
+
+
+def _spss_labels(frame: pd.DataFrame, file: File) -> pd.DataFrame:
+    import pyreadstat
+
+    labels = pyreadstat.read_sav(os.fspath(file.location), metadataonly=True)[1].variable_value_labels
+    coded = {name: frame[name].astype("category") for name in frame if name in labels}
+    return pd.DataFrame({name: column.cat.rename_categories(labels[name]) for name, column in coded.items()})

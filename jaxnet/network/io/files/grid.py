@@ -49,7 +49,7 @@ class Grid:
                 raise DataError(
                     f"columns= has {len(names)} names for {filled.shape[1]} columns of {self.file}."
                 )
-        comments = used & self.cells.iloc[:, 0].str.match("#( |$)").to_numpy(dtype=bool)
+        comments = used & self.cells.iloc[:, 0].str.match("[#%]( |$)").to_numpy(dtype=bool)
         comments &= ~filled[:, 1:].any(axis=1) | (self.separator == " ") | (np.cumsum(used & ~comments) == 0)
         used &= ~comments
         notes = []

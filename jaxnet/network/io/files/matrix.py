@@ -1,5 +1,7 @@
 """The adjacency matrix in a grid of cells."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -11,15 +13,18 @@ from jaxnet.network.io.files.values import missing_words, parse_ids
 _DIAGONAL_MARKS = ("-", "x", "X")
 
 
-def read_matrix(file: File) -> tuple[pd.DataFrame, list[str]]:
-    """The matrix in a text file or a sheet, with NaN for blanks, labelled if the file is."""
+def read_matrix(file: File, others: Sequence = ()) -> tuple[pd.DataFrame, list[str]]:
+    """The matrix in a text file or a sheet, with NaN for blanks, labelled if the file is.
+
+    Its entries are 0, 1 and the `others`.
+    """
     grid, notes = read_grid(file, "adjacency")
     codes, distinct = pd.factorize(grid.cells.to_numpy().ravel())
     text = pd.Index(distinct).str.strip()
     blank = text.isin(missing_words(file))
     value = pd.to_numeric(text.str.lower().str.replace(",", ".").map(_truth), errors="coerce").to_numpy(float)
     value = np.where(blank, np.nan, value)
-    is_entry = blank | np.isin(value, (0, 1))
+    is_entry = blank | np.isin(value, (0, 1, *pd.to_numeric(list(others), errors="coerce")))
 
     codes = codes.reshape(grid.cells.shape)
     rows, columns = _extent((text != "")[codes], is_entry[codes])
@@ -54,7 +59,7 @@ def read_matrix(file: File) -> tuple[pd.DataFrame, list[str]]:
         row, column = np.argwhere(wrong)[0]
         raise DataError(
             f"The adjacency matrix in {file} holds {text[body[row, column]]!r} in row {numbers[row + top]}. "
-            "Recode it to 1 for a link, 0 for none and blank for unobserved."
+            "Recode it to 1 for a link, 0 for none and blank for unobserved, or say what it means with codes=."
         )
     entries = value[body]
     if np.isnan(entries[off_diagonal]).any() and not (entries[off_diagonal] == 0).any():
