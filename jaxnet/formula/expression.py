@@ -112,6 +112,8 @@ def as_feature(tree: ast.expr, text: str, statistics: Collection[str], calls: li
                 return ast.UnaryOp(op, rewrite(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return ast.BinOp(rewrite(left), op, rewrite(right))
+            case ast.BinOp(op=ast.BitXor()):
+                raise FormulaError(f"In {text!r}, ^ is not a power. For a square, write **2, as in I(x**2).")
         raise FormulaError(
             f"The term {text!r} mixes a network statistic with {ast.unparse(node)!r}. A statistic takes "
             f"arithmetic with numbers and other statistics, and the functions {listing(FUNCTIONS, most=10)}. "

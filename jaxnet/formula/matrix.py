@@ -1,11 +1,13 @@
-"""Parsing and categorical coding by Formulaic, with jaxnet's names and errors."""
+"""From the text of a formula to its terms, and from those to a matrix. Formulaic parses, and codes categories."""
 
 import ast
+import copy
 import functools
 import itertools
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -16,14 +18,39 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from jaxnet.errors import DataError, FormulaError
-from jaxnet.formula.expression import FUNCTIONS, parse_expression
+from jaxnet.formula.evaluation import Frozen, Nodes, Rows, evaluate
+from jaxnet.formula.expression import parse_expression
+from jaxnet.formula.syntax import beyond_syntax
+from jaxnet.formula.text import bind
+from jaxnet.network.columns import find_column
 
 
-def parse_terms(text: str, *, intercept: bool = True) -> list[Term]:
-    """The terms of a one-sided formula: the intercept, unless removed, then the rest as written."""
+def parse_terms(text: str, columns: Iterable[Any] = (), *, intercept: bool = True) -> list[Term]:
+    """The terms of a one-sided formula: the intercept, unless removed, then the rest as written.
+
+    A name that is none of `columns` may be one of the caller's variables, and `factor_tree` then gives its value.
+    """
     if not isinstance(text, str):
         raise FormulaError(f"The formula is a {type(text).__name__}. Give it as a string.")
-    terms = list(_parse(text))
+    formula, terms = bind(text, columns := list(columns)), list(_parse(str(text)))
+    if variables := {
+        name: value for name, value in formula.variables.items() if find_column(name, columns) is None
+    }:
+        terms = [
+            Term(
+                [
+                    Factor(each.expr, eval_method=each.eval_method, metadata={"variables": variables})
+                    for each in term.factors
+                ]
+            )
+            for term in terms
+        ]
+    for factor in () if formula.trusted else (factor for term in terms for factor in term.factors):
+        if (part := beyond_syntax(factor_tree(factor))) is not None:
+            raise FormulaError(
+                f"This formula came from a file, and {ast.unparse(part)[:80]!r} in it could run any code. If you "
+                "trust the file, open it with jaxnet.load(path, trusted=True)."
+            )
     return terms if intercept else [term for term in terms if term != "1"]
 
 
@@ -44,35 +71,127 @@ def _parse(text: str) -> tuple[Term, ...]:
 
 
 def factor_tree(factor: Factor) -> ast.expr:
-    """The syntax tree of a factor. A column's name is never parsed, whatever it holds."""
-    return ast.Name(factor.expr) if factor.eval_method.value == "lookup" else parse_expression(factor.expr)
+    """The syntax tree of a factor, with values for the caller's variables. A column's name is never parsed."""
+    if factor.eval_method.value == "lookup":
+        return ast.Name(factor.expr)
+    return _Written(factor.metadata.get("variables", {})).visit(parse_expression(factor.expr))
+
+
+class _Written(ast.NodeTransformer):
+    """Writes out what a formula abbreviates."""
+
+    def __init__(self, variables: Mapping[str, Any]) -> None:
+        self.variables = variables
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id not in self.variables or node.id in ("np", "contr"):
+            return node
+        value = self.variables[node.id]
+        return ast.List([*map(_constant, value)]) if isinstance(value, list) else _constant(value)
+
+    def visit_Call(self, call: ast.Call) -> ast.AST:
+        function = call.func
+        self.generic_visit(call)
+        call.func = function if isinstance(function, ast.Name) else call.func
+        match call:
+            case ast.Call(func=ast.Name(id="ends"), args=[column], keywords=[]):
+                ego, alter = (
+                    ast.Call(ast.Name(end), [copy.deepcopy(column)], []) for end in ("ego", "alter")
+                )
+                return ast.BinOp(ego, ast.Add(), alter)
+        return call
+
+
+def _constant(value: Any) -> ast.expr:
+    if not isinstance(value, bool | int | float | str):
+        raise FormulaError(f"A variable in a formula is a {type(value).__name__}. Give a number or a text.")
+    negative = isinstance(value, int | float) and value < 0  # so that its square is written with brackets
+    return ast.UnaryOp(ast.USub(), ast.Constant(-value)) if negative else ast.Constant(value)  # type: ignore[operator]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """All that was learned from the data at the fit: categories, means, scales and knots."""
+
+    terms: tuple[Term, ...]
+    spec: formulaic.ModelSpec
+    frozen: Frozen
+
+    @property
+    def term_indices(self) -> Mapping[Term, list[int]]:
+        """The columns of each term."""
+        return self.spec.term_indices
+
+    @property
+    def column_names(self) -> Sequence[str]:
+        """As Formulaic writes them."""
+        return self.spec.column_names
 
 
 def model_matrix(
-    terms: Sequence[Term] | formulaic.ModelSpec, data: pd.DataFrame, context: Mapping[str, Any]
-) -> tuple[np.ndarray, formulaic.ModelSpec]:
-    """Evaluate terms on `data`, or repeat an earlier coding of them. Returns the matrix and that coding."""
-    spec = terms
-    if not isinstance(spec, formulaic.ModelSpec):
+    terms: Sequence[Term] | Coding, data: pd.DataFrame, context: Mapping[str, Any], rows: Rows | None = None
+) -> tuple[np.ndarray, Coding]:
+    """Evaluate terms, or repeat an earlier coding of them. Returns the matrix and that coding.
+
+    A bare name is a column of `data` or `context`. Expressions are evaluated on `rows`, by default the nodes
+    whose columns are `context`. Formulaic only turns the values into dummies and products.
+    """
+    if isinstance(terms, Coding):
+        coding = terms
+    else:
+        looked_up = [
+            Term(
+                [
+                    each if each.eval_method.value != "python" else Factor(each.expr, eval_method="lookup")
+                    for each in term.factors
+                ]
+            )
+            for term in terms
+        ]
         spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula(list(terms), _ordering="none"), na_action="ignore", output="numpy"
+            formulaic.SimpleFormula(looked_up, _ordering="none"), na_action="ignore", output="numpy"
         )
+        coding = Coding(tuple(terms), spec, {})
+    rows = Nodes(context, len(data)) if rows is None else rows
+    factors = {
+        each.expr: each
+        for term in coding.terms
+        for each in term.factors
+        if each.eval_method.value == "python"
+    }
+    values = {
+        text: factor_value(factor_tree(factor), text, rows, coding.frozen) for text, factor in factors.items()
+    }
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(
-                data, context={name: getattr(np, name) for name in FUNCTIONS} | dict(context)
-            )
+            matrix = coding.spec.get_model_matrix(data, context={**context, **values})
     except DataMismatchWarning as error:
         raise DataError(f"The new data hold a category with no coefficient. Recode it. {error}") from None
-    except FormulaicError as error:
-        if isinstance(error.__cause__, FormulaError):
-            raise error.__cause__ from None
+    except (FormulaicError, ValueError) as error:
         raise FormulaError(f"{error} Check the term's arguments and the types of its columns.") from None
-    return np.asarray(matrix, dtype=float), matrix.model_spec
+    return np.asarray(matrix, dtype=float), replace(coding, spec=matrix.model_spec)
 
 
-def column_names(spec: formulaic.ModelSpec, text: str) -> tuple[str, ...]:
+def factor_value(tree: ast.expr, text: str, rows: Rows, frozen: Frozen) -> Any:
+    """A factor's column or columns, with any failure as an error that names it."""
+    try:
+        with np.errstate(all="ignore"):
+            value = evaluate(tree, rows, frozen)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise FormulaError(
+            f"The term {text!r} cannot be evaluated: {error}. Check its arguments and the types of its columns."
+        ) from None
+    if hasattr(value, "__formulaic_metadata__") or isinstance(value, pd.DataFrame) or np.ndim(value) == 2:
+        return value
+    if np.shape(value) not in ((), (len(rows),)):
+        raise FormulaError(f"The term {text!r} does not have one value for each of the {rows.unit}.")
+    return model_column(
+        pd.Series(value) if np.ndim(value) else pd.Series([np.asarray(value).item()] * len(rows))
+    )
+
+
+def column_names(spec: Coding, text: str) -> tuple[str, ...]:
     """The columns' names, spaced and quoted as in the user's formula, which Formulaic reformats."""
     names = list(spec.column_names)
     for term, columns in spec.term_indices.items():
@@ -86,7 +205,7 @@ def column_names(spec: formulaic.ModelSpec, text: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def model_column(values: pd.Series) -> pd.Series:
+def model_column(values: pd.Series, *, all_categories: bool = False) -> pd.Series:
     """A column as formulas see it: numbers and truth values in NumPy's types, anything else as categories."""
     values = values.reset_index(drop=True)
     if pd.api.types.is_bool_dtype(values) or pd.api.types.is_integer_dtype(values):
@@ -94,6 +213,8 @@ def model_column(values: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(values):
         return values.astype(float)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        return values if all_categories else values.cat.remove_unused_categories()
     values = values.infer_objects()
+    if values.dtype == object and pd.api.types.infer_dtype(values) == "decimal":
+        return values.astype(float)
     return model_column(values) if pd.api.types.is_numeric_dtype(values) else values.astype("category")

@@ -25,6 +25,8 @@ def _names(tree: ast.AST) -> Iterator[ast.Name]:
     """The names that stand for columns: not functions, modules or contrasts (as in `C(x, Sum)`)."""
     if isinstance(tree, ast.Name):
         yield tree
+    elif isinstance(tree, ast.Call) and function_name(tree) == "astype":
+        yield from _names(tree.func)
     elif isinstance(tree, ast.Call) and function_name(tree) == "C" and tree.args:
         yield from _names(tree.args[0])
         for option in [*tree.args[1:], *tree.keywords]:

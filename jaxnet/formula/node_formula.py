@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
 from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
-from jaxnet.formula.expression import FUNCTIONS, function_name
+from jaxnet.formula.expression import function_name
 from jaxnet.formula.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
 from jaxnet.formula.node_expression import (
     OVER_PEERS,
@@ -28,10 +27,12 @@ from jaxnet.formula.node_expression import (
     stepwise_columns,
     with_peers,
 )
+from jaxnet.formula.syntax import BARE
+from jaxnet.formula.text import bind
 from jaxnet.network import Network
 
 _OF_LINKS = (*OVER_PEERS, "degree")
-_FUNCTIONS = (*_OF_LINKS, "abs", *FUNCTIONS, *TRANSFORMS)
+_FUNCTIONS = (*_OF_LINKS, *sorted(BARE))
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ class NodeFormula:
 
 def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula, ...]:
     """Parse a system of formulas, one for each outcome. The outcomes need not be in the data yet."""
-    outcomes, rights = zip(*map(_sides, texts), strict=True)
+    outcomes, rights = zip(*(_sides(text, net) for text in texts), strict=True)
     trees = [canonical(factor_tree(outcome), net) for outcome in outcomes]
     numbers = {source(tree): number for number, tree in enumerate(trees)}
     if len(numbers) < len(trees):
@@ -137,7 +138,7 @@ def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula
 
     formulas = []
     for number, (text, outcome, right) in enumerate(zip(texts, outcomes, rights, strict=True)):
-        if not (terms := parse_terms(right)):
+        if not (terms := parse_terms(right, net.nodes.columns)):
             raise FormulaError(f"The formula {text!r} has no terms. Write '1' for the intercept alone.")
         roles, of_outcomes, exogenous = [], set(), []
         for term in terms:
@@ -163,15 +164,16 @@ def parse_node_formulas(texts: Sequence[str], net: Network) -> tuple[NodeFormula
     return tuple(formulas)
 
 
-def _sides(text: str) -> tuple[Factor, str]:
+def _sides(text: str, net: Network) -> tuple[Factor, str]:
     sides = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.*)", text, re.DOTALL) if isinstance(text, str) else None
-    left = parse_terms(sides[1], intercept=False) if sides else []
+    formula = bind(text, net.nodes.columns)
+    left = parse_terms(formula.part(sides[1]), net.nodes.columns, intercept=False) if sides else []
     if sides is None or len(left) != 1 or len(left[0].factors) != 1:
         raise FormulaError(
             f"The formula {text!r} does not have one outcome. Write it as in 'y ~ x + peers(y)', and give "
             "several outcomes as a list of such formulas."
         )
-    return left[0].factors[0], sides[2]
+    return left[0].factors[0], formula.part(sides[2])
 
 
 def _outcome_role(tree: ast.expr, numbers: Mapping[str, int]) -> Role | None:

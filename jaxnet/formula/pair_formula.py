@@ -1,19 +1,28 @@
 """Formulas whose terms are values for an ordered pair of nodes."""
 
 import ast
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
 from jaxtyping import Float
 
 from jaxnet.errors import DataError, FormulaError, listing, suggestion
-from jaxnet.formula.expression import FUNCTIONS, Feature, as_feature, function_name
-from jaxnet.formula.matrix import column_names, factor_tree, model_column, model_matrix, parse_terms
+from jaxnet.formula.arithmetic import number
+from jaxnet.formula.expression import Feature, as_feature, function_name
+from jaxnet.formula.matrix import (
+    column_names,
+    factor_tree,
+    factor_value,
+    model_column,
+    model_matrix,
+    parse_terms,
+)
+from jaxnet.formula.pairs import NODE_FUNCTIONS, Pairs
+from jaxnet.formula.syntax import BARE, CONTRASTS, TYPES, operands
 from jaxnet.network import Network
 from jaxnet.network.columns import find_column
 from jaxnet.network.network import require_network
@@ -21,18 +30,11 @@ from jaxnet.network.pairs import Positions
 from jaxnet.statistics.base import StatisticCall
 from jaxnet.statistics.catalogue import home
 
-_NODE_FUNCTIONS = ("ego", "alter", "same", "absdiff")
-
 # Where the terms that are not statistics belong, for the message of a family that refuses it.
 _HOMES = {
     **dict.fromkeys(["linked", "unlinked"], "the meeting formula of jaxnet.meetings"),
+    "offset": "dyadic models and link games, as a term of its own",
     "peers": "peer-effect models (jaxnet.peers)",
-}
-
-# One row may stand for many pairs, so a function of a whole pair column would weigh them wrongly.
-_OF_WHOLE_COLUMN = {
-    *("bs", "cc", "cr", "cs", "center", "lag", "poly", "scale", "standardize"),
-    *("max", "mean", "median", "min", "percentile", "quantile", "rank", "std", "sum", "var"),
 }
 
 
@@ -40,13 +42,15 @@ _OF_WHOLE_COLUMN = {
 class Design:
     """A formula evaluated on some pairs. Regressor k is `matrix[:, k]` times feature number `feature[k]`.
 
-    A regressor with no network statistic in it has feature -1, and its column is its value.
+    A regressor with no network statistic in it has feature -1, and its column is its value. The `offset`, if
+    there is one, enters the index with a coefficient of one.
     """
 
     names: tuple[str, ...]
     matrix: Float[np.ndarray, "pairs p"]
     feature: tuple[int, ...]
     coding: Any
+    offset: Float[np.ndarray, " pairs"] | None = None
 
     def regressors(self, features: Float[np.ndarray, "pairs k"]) -> Float[np.ndarray, "pairs p"]:
         """The regressors, given the value of each feature on the same pairs."""
@@ -68,6 +72,7 @@ class PairFormula:
     statistics: tuple[StatisticCall, ...]
     features: tuple[Feature, ...]
     term_features: tuple[int, ...]
+    offsets: tuple[Factor, ...] = ()
 
     @property
     def matched_columns(self) -> list[str]:
@@ -82,24 +87,37 @@ class PairFormula:
 
     def design(self, net: Network, ego: Positions, alter: Positions, like: Design | None = None) -> Design:
         """Evaluate the covariates on these ordered pairs. `like` fixes the coding of categories."""
-        data = net.pair_values(self.pair_columns, ego, alter).apply(model_column).reindex(range(len(ego)))
-        context = {column: model_column(net.attribute(column)) for column in self.node_columns}
+        covariates = net.pair_values(self.pair_columns, ego, alter)
+        data = pd.DataFrame(
+            {name: model_column(column) for name, column in covariates.items()}, covariates.index
+        )
+        attributes = {
+            name: model_column(net.attribute(name), all_categories=True) for name in self.node_columns
+        }
+        rows = Pairs(
+            net,
+            ego,
+            alter,
+            attributes,
+            {name: model_column(column, all_categories=True) for name, column in covariates.items()},
+        )
         for term in self.terms:
             for factor in term.factors:
                 if factor.eval_method.value == "lookup" and factor.expr not in self.pair_columns:
                     data[factor.expr] = 1.0  # stands in for a feature
-        context |= _node_functions(ego, alter)
-        matrix, coding = model_matrix(self.terms if like is None else like.coding, data, context)
+        matrix, coding = model_matrix(self.terms if like is None else like.coding, data, {}, rows)
         names = column_names(coding, self.text)
-        if not (finite := np.isfinite(matrix)).all():
-            row, column = np.argwhere(~finite)[0]
-            raise DataError(
-                f"The term {names[column]!r} is {matrix[row, column]} for the pair "
-                f"{net.name_pairs(ego[[row]], alter[[row]])}. Change the term or the data so "
-                "that it is finite, as with log(1 + x) for log(x)."
+        _require_finite(matrix, names, rows)
+        offset = None
+        for factor in self.offsets:
+            tree = factor_tree(factor).args[0]  # type: ignore[attr-defined]
+            values = number(factor_value(tree, factor.expr, rows, coding.frozen), factor.expr).reshape(
+                len(ego), -1
             )
+            _require_finite(values, [factor.expr], rows)
+            offset = values[:, 0] + (0.0 if offset is None else offset)
         widths = [len(columns) for columns in coding.term_indices.values()]
-        return Design(names, matrix, tuple(np.repeat(self.term_features, widths).tolist()), coding)
+        return Design(names, matrix, tuple(np.repeat(self.term_features, widths).tolist()), coding, offset)
 
 
 def parse_formula(
@@ -109,15 +127,26 @@ def parse_formula(
     model: str,
     statistics: Collection[str] = (),
     refusals: Mapping[str, str] | None = None,
+    offsets: bool = False,
 ) -> PairFormula:
     """Parse a formula for `model` (such as "a link game"), which accepts the named `statistics`.
 
-    `refusals` says why the model cannot take others.
+    `refusals` says why the model cannot take others, and `offsets` that it takes terms such as `offset(x)`.
     """
     require_network(net)
     reader = _Reader(net, model, statistics, refusals or {})
     terms, term_features, features = [], [], []
-    for term in parse_terms(text):
+    fixed = []
+    for term in parse_terms(text, [*net.nodes.columns, *net.pair_table.values.columns]):
+        match [factor_tree(factor) for factor in term.factors]:
+            case [ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[])] if offsets:
+                if reader.has_statistic(inner):
+                    raise FormulaError(
+                        f"{str(term)!r} holds a network statistic. An offset takes covariates."
+                    )
+                reader.collect_columns(inner, str(term))
+                fixed.append(term.factors[0])
+                continue
         factors, parts = [], []
         for factor in term.factors:
             tree = factor_tree(factor)
@@ -148,7 +177,18 @@ def parse_formula(
         tuple(reader.calls),
         tuple(features),
         tuple(term_features),
+        tuple(fixed),
     )
+
+
+def _require_finite(matrix: np.ndarray, names: Sequence[str], rows: Pairs) -> None:
+    if not (finite := np.isfinite(matrix)).all():
+        row, column = np.argwhere(~finite)[0]
+        raise DataError(
+            f"The term {names[column]!r} is {matrix[row, column]} for the pair "
+            f"{rows.net.name_pairs(rows.ego[[row]], rows.alter[[row]])}. Change the term or the data so "
+            "that it is finite, as with log(1 + x) for log(x)."
+        )
 
 
 class _Reader:
@@ -162,7 +202,7 @@ class _Reader:
 
     def has_statistic(self, tree: ast.expr) -> bool:
         """Whether the factor calls a statistic. Refuses functions that this model does not know."""
-        known = [*_NODE_FUNCTIONS, *self.statistics, *TRANSFORMS, *FUNCTIONS, "abs"]
+        known = [*NODE_FUNCTIONS, *self.statistics, *sorted(BARE), "ends"]
         calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         names = [function.id for function in calls if isinstance(function, ast.Name)]
         for name in names:
@@ -177,26 +217,16 @@ class _Reader:
     def collect_columns(self, node: ast.AST, text: str, of_nodes: bool = False) -> None:
         """Names inside `ego()` and its kin are node columns; all others are pair columns."""
         name = function_name(node)
-        if name in _NODE_FUNCTIONS and of_nodes:
+        if name in NODE_FUNCTIONS and of_nodes:
             raise FormulaError(f"In {text!r}, {name}() stands inside another such function. Use just one.")
-        if name in _OF_WHOLE_COLUMN and not of_nodes:
-            raise FormulaError(
-                f"In {text!r}, {name}() would be taken over pairs. Apply it to the node attribute, as in "
-                "ego(scale(x)), or add the transformed values to the data as a column."
-            )
         match node:
             case ast.Call(args=[_, _, *_]) | ast.Call(keywords=[_, *_]) if name == "C" and of_nodes:
                 raise FormulaError(f"In {text!r}, the options of C() need it outside: write C(ego(x), ...).")
             case ast.Name(id=column):
                 self._add_column(column, of_nodes)
-            case ast.Attribute(value=ast.Name(id="np" | "contr")):
-                pass
             case _:
-                for child in ast.iter_child_nodes(node):
-                    if not (
-                        isinstance(node, ast.Call) and child is node.func and isinstance(child, ast.Name)
-                    ):
-                        self.collect_columns(child, text, of_nodes or name in _NODE_FUNCTIONS)
+                for child in operands(node):
+                    self.collect_columns(child, text, of_nodes or name in NODE_FUNCTIONS)
 
     def _add_column(self, column: str, of_nodes: bool) -> None:
         nodes, pairs = self.net.nodes.columns, self.net.pair_table.values.columns
@@ -212,31 +242,8 @@ class _Reader:
                 f"{column!r} is a node column. Say whose value counts: ego({column}), alter({column}), "
                 f"same({column}) or absdiff({column})."
             )
-        elif not isinstance(TRANSFORMS.get(column), type):  # contrasts, as in C(x, Sum)
-            raise FormulaError(f"The data have no column {column!r}. {suggestion(column, [*nodes, *pairs])}")
-
-
-def _node_functions(ego: Positions, alter: Positions) -> dict[str, Callable[[Any], Any]]:
-    def at(values: Any, nodes: Positions) -> Any:
-        plain = getattr(values, "__wrapped__", values)
-        if isinstance(plain, dict) or np.ndim(plain) == 2:  # a polynomial or a spline
-            return pd.DataFrame(plain).iloc[nodes].reset_index(drop=True)
-        if (
-            hasattr(values, "__formulaic_metadata__")
-            and values.__formulaic_metadata__.kind.value == "categorical"
-        ):
-            plain = pd.Series(plain).astype("category")  # ego(C(x)) means C(ego(x))
-        return model_column(model_column(pd.Series(plain)).iloc[nodes])
-
-    def same(values: Any) -> np.ndarray:
-        codes = pd.factorize(pd.Series(getattr(values, "__wrapped__", values)))[0]
-        return np.where((codes[ego] < 0) | (codes[alter] < 0), np.nan, codes[ego] == codes[alter])
-
-    def absdiff(values: Any) -> pd.Series:
-        if isinstance(first := at(values, ego), pd.DataFrame):
-            raise FormulaError("absdiff() takes one column. For a power of it, write I(absdiff(x)**2).")
-        if not pd.api.types.is_numeric_dtype(first):
-            raise FormulaError(f"absdiff() needs numbers, and {first.name!r} holds categories. Use same().")
-        return (first - at(values, alter)).abs()
-
-    return {"ego": lambda x: at(x, ego), "alter": lambda x: at(x, alter), "same": same, "absdiff": absdiff}
+        elif column not in (*CONTRASTS, *TYPES):  # as in C(x, Sum) and x.astype(int)
+            raise FormulaError(
+                f"The data have no column {column!r}. {suggestion(column, [*nodes, *pairs])} A variable of yours can "
+                "stand inside a term, if it is a number, a text or a list of them."
+            )

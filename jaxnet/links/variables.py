@@ -63,6 +63,10 @@ def variable_effects(
         mirror: The row of each reversed pair, for the effect on an undirected link. None for a directed link
             or a proposal.
     """
+    if formula.offsets:
+        raise FormulaError(
+            "A variable is not moved through an offset. Give by='term', or use counterfactual()."
+        )
     labels, effects, jacobian = effects_and_jacobian(
         Mover(formula, design, net, *pairs, mirror), weights, probability, coef, features
     )

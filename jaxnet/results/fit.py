@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from jaxnet.errors import IdentificationError, listing
+from jaxnet.formula.text import bind
 from jaxnet.inference.tables import inference_table
 from jaxnet.inference.wald import Hypothesis, WaldTest, wald_test
 from jaxnet.results.base import Saveable, Summarised
@@ -43,6 +44,15 @@ class Fit(Summarised, Saveable):
     details: Mapping[str, str | int | float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     reference_df: int | None = None
+
+    def __post_init__(self) -> None:
+        """Keep the values of the caller's variables with the formulas that name them."""
+        if (net := getattr(self, "network", None)) is not None:
+            columns = [*net.nodes.columns, *net.pair_table.values.columns]
+            if hasattr(self, "formula"):
+                object.__setattr__(self, "formula", bind(self.formula, columns))
+            if hasattr(self, "formulas"):
+                object.__setattr__(self, "formulas", tuple(bind(text, columns) for text in self.formulas))
 
     @property
     def se(self) -> pd.Series:

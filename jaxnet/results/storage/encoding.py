@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxnet.errors import DataError
+from jaxnet.formula.text import Formula
 from jaxnet.network import Network
 from jaxnet.results.storage.kinds import KINDS, class_of, kind_of
 from jaxnet.results.storage.layouts import LAYOUTS
@@ -50,6 +51,9 @@ class Encoder:
 
     def _encode(self, value: Any, where: str) -> Any:
         kind = type(value)
+        if kind is Formula:
+            parts = {"text": str(value), "variables": self.encode(value.variables, where)}
+            return {"Formula": parts} if value.variables else str(value)
         if kind is list:
             return [self.encode(item, where) for item in value]
         if kind in _COLLECTIONS.values():
@@ -111,9 +115,13 @@ class Decoder:
     """Turns JSON back into values. `functions` records the names of the user's functions that it met."""
 
     def __init__(
-        self, arrays: Mapping[str, np.ndarray], networks: list, supplied: Mapping[str, Callable]
+        self,
+        arrays: Mapping[str, np.ndarray],
+        networks: list,
+        supplied: Mapping[str, Callable],
+        trusted: bool = False,
     ) -> None:
-        self._arrays, self._supplied = arrays, supplied
+        self._arrays, self._supplied, self._trusted = arrays, supplied, trusted
         self.functions: set[str] = set()
         self._networks = [self.decode(network) for network in networks]
 
@@ -132,6 +140,8 @@ class Decoder:
                 return np.fromiter(self.decode(content["items"]), dtype=object).reshape(content["shape"])
             case "dict":
                 return dict(self.decode(content))
+            case "Formula":
+                return Formula(content["text"], self.decode(content["variables"]), self._trusted)
             case "network":
                 return self._networks[content]
             case "functions":
@@ -148,7 +158,20 @@ class Decoder:
         cls = class_of(kind)
         if unknown := sorted(set(content) - set(field_names(cls))):
             raise NewerRelease(f"a {kind!r} with the field {unknown[0]!r}")
-        return cls(**self._parts(content))
+        parts = self._parts(content)
+        # Every text of a model is a formula, and so are a fit's fields that are named so.
+        formulas = [name for name in parts if kind.endswith("Model") or name.startswith("formula")]
+        return cls(**parts | {name: self._marked(parts[name]) for name in formulas})
+
+    def _marked(self, value: Any) -> Any:
+        """A field's texts as formulas that came from a file, and that name none of the caller's variables."""
+        if isinstance(value, str):
+            return value if isinstance(value, Formula) else Formula(str(value), trusted=self._trusted)
+        if isinstance(value, tuple | list):
+            return type(value)(map(self._marked, value))
+        if value is None or isinstance(value, bool | int | float):
+            return value
+        raise TypeError(f"a formula is a {type(value).__name__}")
 
     def _parts(self, content: dict) -> dict:
         return {name: self.decode(part) for name, part in content.items()}

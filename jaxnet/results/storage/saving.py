@@ -26,13 +26,15 @@ def save(result: Any, path: PathLike) -> None:
     write_archive(path, FORMAT, {"result": encoded, "networks": encoder.networks}, encoder.arrays)
 
 
-def load(path: PathLike, *, statistics: Mapping[str, Callable] | None = None) -> Any:
-    """Open a saved result. This runs no code, but methods such as `predict` evaluate its formula again.
+def load(path: PathLike, *, statistics: Mapping[str, Callable] | None = None, trusted: bool = False) -> Any:
+    """Open a saved result. No code from the file is run, now or by any of its methods.
 
     Args:
         path: A file written by a result's `save`.
         statistics: Your own network statistics by name, if the fit used any: a file keeps only their names.
             Without them the estimates still open, and the fit's `statistics` maps each name to None.
+        trusted: Let methods such as `predict` evaluate a formula that goes beyond the allowed syntax. Such a formula
+            can call any function of NumPy, so give this only for your own files.
     """
     supplied = {} if statistics is None else statistics
     if not (isinstance(supplied, Mapping) and all(map(callable, supplied.values()))):
@@ -40,7 +42,7 @@ def load(path: PathLike, *, statistics: Mapping[str, Callable] | None = None) ->
     content, arrays = read_archive(path, FORMAT)
     try:
         with reading(path):
-            decoder = Decoder(arrays, content["networks"], supplied)
+            decoder = Decoder(arrays, content["networks"], supplied, trusted is True)
             result = decoder.decode(content["result"])
     except NewerRelease as unknown:
         raise DataError(
