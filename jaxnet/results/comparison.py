@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ def compare(
     Args:
         fits: A list, whose columns are numbered, or a mapping from the columns' names.
         terms: The coefficients to show, in this order. By default all, as they first appear.
-        labels: Other names for some coefficients.
+        labels: Other names for some coefficients. `to_latex` leaves one as it is if it is a `jaxnet.Latex`.
         digits: The decimals shown.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01. A posterior has none.
         notes: Whether to repeat the fits' own notes, such as warnings, below the table.
@@ -62,7 +63,8 @@ def compare(
     if labels:
         chosen_terms(labels, known)
     chosen = known if terms is None else chosen_terms(terms, known)
-    shown = pd.Index([str((labels or {}).get(term, term)) for term in chosen])
+    given = [(labels or {}).get(term, term) for term in chosen]
+    shown = pd.Index([each if isinstance(each, markup.Latex) else str(each) for each in given], dtype=object)
     if not shown.is_unique:
         raise FormulaError(
             f"Several terms are labelled {listing(shown[shown.duplicated()])}. Give each its own."
@@ -105,9 +107,12 @@ class Comparison:
         tables = self._tables().values()
         rows: list[list[Any]] = [["term", "statistic", *self.fits]]
         for term in self._labels.values():
-            rows += [
-                [term, what, *(table[what].get(term) for table in tables)] for what in ("estimate", "se")
+            shown = [
+                "estimate",
+                "se",
+                *["lower", "upper"] * any(term in each for each in self._inverted().values()),
             ]
+            rows += [[term, what, *(table[what].get(term) for table in tables)] for what in shown]
         rows += [[name, "", *values] for name, values in self._facts().items()]
         if self._notes:
             rows += [
@@ -136,6 +141,13 @@ class Comparison:
             for name, table in tables.items()
         }
 
+    def _inverted(self) -> dict[str, set[str]]:
+        """By column, the labels of the terms whose intervals do not come from their standard errors."""
+        return {
+            name: {self._labels[term] for term in getattr(fit, "inverted_terms", ()) if term in self._labels}
+            for name, fit in self.fits.items()
+        }
+
     def _facts(self) -> dict[str, list[Any]]:
         facts: dict[str, list[Any]] = {
             "Observations": [int(fit.nobs) for fit in self.fits.values()],
@@ -153,9 +165,12 @@ class Comparison:
         return columns
 
     def _text_table(self) -> markup.TextTable:
-        tables, estimates = self._tables().values(), []
+        tables, inverted, estimates = self._tables(), self._inverted(), []
         for term in self._labels.values():
-            cells = [self._cells(table.loc[term]) if term in table.index else ("", "") for table in tables]
+            cells = [
+                self._cells(table.loc[term], term in inverted[name]) if term in table.index else ("", "")
+                for name, table in tables.items()
+            ]
             estimates += [[term, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
         facts = [[name, *map(_format_fact, values)] for name, values in self._facts().items()]
 
@@ -167,6 +182,8 @@ class Comparison:
                 if len(posteriors) == len(self.fits)
                 else f"{legend} {spread}: {', '.join(posteriors)}."
             )
+        if any(inverted.values()):
+            legend += " In square brackets, 95% intervals that allow for weak instruments."
         if self._stars and len(posteriors) < len(self.fits):
             legend += (
                 " " + ", ".join(f"{'*' * count} p < {limit}" for count, limit in enumerate(_STARS, 1)) + "."
@@ -178,17 +195,22 @@ class Comparison:
         ]
         return markup.TextTable(["", *self.fits], estimates, facts, [legend, *notes])
 
-    def _cells(self, row: pd.Series) -> tuple[str, str]:
-        """An estimate and its standard error, in scientific notation where decimals would hide the error."""
+    def _cells(self, row: pd.Series, interval: bool) -> tuple[str, str]:
+        """An estimate and its error or `interval`, in scientific notation where decimals would hide the error."""
         estimate, se, unit = row["estimate"], row["se"], 10.0**-self._digits
         hidden = 0 < se < unit / 2
 
         def written(value: float) -> str:
+            if math.isinf(value):
+                return "-∞" if value < 0 else "∞"
             scientific = abs(value) >= 1e7 or (hidden and abs(value) < 10 * unit)
             return f"{value:.2e}" if scientific else f"{value:z.{self._digits}f}"
 
         stars = sum(row.get("p_value", 1.0) < limit for limit in _STARS) if self._stars else 0
-        return written(estimate) + "*" * stars, f"({written(se)})"
+        return (
+            written(estimate) + "*" * stars,
+            f"[{written(row['lower'])}, {written(row['upper'])}]" if interval else f"({written(se)})",
+        )
 
 
 def _format_fact(value: float | None) -> str:

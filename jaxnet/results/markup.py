@@ -19,13 +19,49 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
     "−": "$-$",
-    **{letter: f"$\\{unicodedata.name(letter).split()[-1].lower()}$" for letter in "αβγδεηθκμνπρστφχψω"},
-    "λ": r"$\lambda$",
-    "Λ": r"$\Lambda$",
 }
+_SYMBOLS = dict(
+    zip(
+        "≤≥≠≈±×÷·∞√∑∏∂∈→←↔∩∪°",
+        [
+            "leq",
+            "geq",
+            "neq",
+            "approx",
+            "pm",
+            "times",
+            "div",
+            "cdot",
+            "infty",
+            "surd",
+            "sum",
+            "prod",
+            "partial",
+            "in",
+            "rightarrow",
+            "leftarrow",
+            "leftrightarrow",
+            "cap",
+            "cup",
+            "circ",
+        ],
+        strict=True,
+    )
+)
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # LaTeX has no commands for these
+_IN_EVERY_FONT = "–—ßæÆøØœŒłŁı£§¶¿¡‘’“”€…"
+
+
+class Latex(str):
+    """A label that is LaTeX already, such as `Latex(r"$\\beta_1$")`. Other formats show its source."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +77,8 @@ class TextTable:
         """The table with one function applied to users' text, put on one line, and another to the estimates."""
 
         def words(cell: str) -> str:
-            return text(" ".join(cell.split()))
+            line = " ".join(cell.split())
+            return text(Latex(line) if isinstance(cell, Latex) else line)
 
         return TextTable(
             [*map(words, self.header)],
@@ -104,11 +141,14 @@ def as_latex(table: TextTable) -> str:
     """A `tabular` for the booktabs package, with the notes below it."""
 
     def text(cell: str) -> str:
-        return re.sub(r"^-(?=\d)", "$-$", cell.translate(str.maketrans(_LATEX))).replace("--", "-{}-")
+        if isinstance(cell, Latex):
+            return cell
+        letters = (_latex_letter(letter) for letter in unicodedata.normalize("NFC", cell))
+        return re.sub(r"^-(?=\d)", "$-$", "".join(letters)).replace("--", "-{}-")
 
     def number(cell: str) -> str:
         cell = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", cell)
-        return "$" + re.sub(r"(\*+)", r"{}^{\1}", cell) + "$" if cell else ""
+        return "$" + re.sub(r"(\*+)", r"{}^{\1}", cell).replace("∞", r"\infty") + "$" if cell else ""
 
     def line(row: Row) -> str:
         return " & ".join(row) + r" \\"
@@ -125,6 +165,34 @@ def as_latex(table: TextTable) -> str:
             *(rf"\par{{\footnotesize {note}\par}}" for note in table.notes),
         ]
     )
+
+
+def _latex_letter(letter: str) -> str:
+    """One character as pdflatex can set it with no package. Those of other scripts are shown by their number."""
+    if letter.isascii() or letter in _LATEX or letter in _IN_EVERY_FONT:
+        return _LATEX.get(letter, letter)
+    if letter in _SYMBOLS:
+        return f"$\\{_SYMBOLS[letter]}$"
+    if letter in _LIKE_LATIN:
+        return _LIKE_LATIN[letter]
+    kind, *parts = unicodedata.decomposition(letter).split() or [""]
+    if kind in ("<super>", "<sub>"):
+        inner = "".join(_latex_letter(chr(int(part, 16))) for part in parts)
+        return rf"\text{kind[1:-1]}script{{{inner}}}"
+    base, *marks = unicodedata.normalize("NFKD", letter)
+    if base != letter:
+        text = _latex_letter(base)
+        for mark in marks:
+            text = (
+                f"\\{_ACCENTS[mark]}{{{text}}}"
+                if mark in _ACCENTS
+                else text + _latex_letter(mark) * (not unicodedata.combining(mark))
+            )
+        return text
+    if "α" <= letter <= "ω" or "Α" <= letter <= "Ω":
+        name = unicodedata.name(letter, "SIGMA").split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.capitalize() if letter.isupper() else name}$"
+    return f"{{[}}U+{ord(letter):04X}{{]}}"
 
 
 def spreadsheet_safe(cell: object) -> object:

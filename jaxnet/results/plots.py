@@ -56,17 +56,33 @@ def plot_coefficients(
     terms = (slopes or known) if terms is None else chosen_terms(terms, known)
     ax = axes(ax, (6.4, 1.1 + len(terms) * (0.2 + 0.13 * len(tables))))
     ax.axvline(0, color="0.6", linewidth=0.8)
+    limits = pd.concat(
+        [table.reindex(terms)[["estimate", "lower", "upper"]] for table in tables.values()]
+    ).to_numpy()
+    finite = np.append(limits[np.isfinite(limits)], 0)
+    # An unbounded interval runs past everything else, and ends in an arrow.
+    edges = np.array([finite.min(), finite.max()]) + np.array([-0.15, 0.15]) * (np.ptp(finite) or 1)
     points = []
     for number, table in enumerate(tables.values()):
         shown, color = table.reindex(terms), f"C{number}"
         height = np.arange(len(terms)) + (number - (len(tables) - 1) / 2) * min(0.22, 0.7 / len(tables))
-        ax.hlines(height, shown["lower"], shown["upper"], color=color)
+        ax.hlines(height, *(shown[end].clip(*edges) for end in ("lower", "upper")), color=color, linewidth=2)
+        for end, edge, arrow in zip(("lower", "upper"), edges, "<>", strict=True):
+            if len(open_rows := height[np.isinf(shown[end])]):
+                ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color=color, markersize=7)
         points += ax.plot(
-            shown["estimate"], height, _MARKERS[number % len(_MARKERS)], color=color, markersize=5
+            shown["estimate"],
+            height,
+            _MARKERS[number % len(_MARKERS)],
+            color=color,
+            markersize=4,
+            markerfacecolor="white",
         )
     ax.set_yticks(range(len(terms)), map(plain, terms))
     ax.set_ylim(len(terms) - 0.5, -0.5)
-    ax.set_xlabel(f"Estimate and {100 * level:g}% interval")
+    ax.set_xlabel(
+        f"Estimate and {100 * level:g}% interval" + "; an arrow means no limit" * bool(np.isinf(limits).any())
+    )
     if len(tables) > 1:
         ax.legend(points, map(plain, tables), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -18,6 +18,8 @@ class Summary(str):
     ) -> "Summary":
         """Set out a title, a few facts, a table with one row for each term, and notes."""
         shown = table.rename_axis(index=None).map(format_number)
+        if "p_value" in table:
+            shown["p_value"] = [*map(format_p_value, table["p_value"])]
         lines = [f"{name}: {_format_fact(value)}" for name, value in facts.items()]
         wrapped = [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]
         blocks = ["\n".join([title, *lines]), shown.to_string(), "\n".join(wrapped)]
@@ -43,6 +45,11 @@ def format_number(value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.2e}"
+
+
+def format_p_value(value: float) -> str:
+    """Four decimals, and never zero."""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def _format_fact(value: object) -> str:

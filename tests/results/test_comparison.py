@@ -1,9 +1,11 @@
 import csv
 import io
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -154,3 +156,16 @@ def test_the_coefficient_plot_shows_each_slope_with_its_interval(fits, hostile):
 def test_mistakes_name_the_cause(fits, call, message):
     with pytest.raises(jn.JaxnetError, match=message):
         call(fits)
+
+
+def test_latex_holds_only_what_pdflatex_can_set():
+    names = ["Δx ≠ Σξ", "km² é ő 村", "b"]
+    fit = jn.Fit(coef=pd.Series(1.0, names), vcov=pd.DataFrame(np.eye(3), names, names), title="T", nobs=3)
+    text = jn.compare([fit], labels={"b": jn.Latex(r"$\beta_1$")}).to_latex()
+    assert text.isascii()
+    assert (
+        r"$\Delta$x $\neq$ $\Sigma$$\xi$" in text
+        and r"km\textsuperscript{2} \'{e} \H{o}" in text
+        and r"$\beta_1$ &" in text
+    )
+    assert "<0.0001" in replace(fit, vcov=fit.vcov * 1e-9).summary()
