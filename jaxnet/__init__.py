@@ -19,9 +19,11 @@ _LAZY = {
         ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
     ),
     "Comparison": "results.comparison",
+    "Latex": "results.markup",
     "Posterior": "results.posterior",
     "WaldTest": "inference.wald",
     "compare": "results.comparison",
+    "keep_compiled_code": "runtime.cache",
     "load": "results.storage.saving",
 }
 __getattr__ = lazy_attributes(__name__, _LAZY)

@@ -1,6 +1,7 @@
 """The command line: `jaxnet demo` and `jaxnet fit`."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,10 +15,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jn.JaxnetWarning)  # the summary prints each one as a note
+            if not options.no_cache:
+                jn.keep_compiled_code()
             print(options.command(options))
     except (jn.JaxnetError, OSError) as error:
         print(f"jaxnet: {error}", file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        print("jaxnet: interrupted", file=sys.stderr, flush=True)
+        os._exit(130)  # an ordinary exit would wait for the compiled code that is still running
     return 0
 
 
@@ -59,6 +65,7 @@ def _fit(options: argparse.Namespace) -> str:
         types=None if options.types is None else _names(options.types),
         method=options.method,
         vcov=options.vcov,
+        cluster=options.cluster or False,
         shocks=options.shocks,
         first_stage=options.first_stage,
         smoothing=jn.games.Smoothing(options.smoothing, scheme=options.scheme),
@@ -87,8 +94,10 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="simulate a link game, estimate it, and show the truth beside it")
     demo.add_argument("--nodes", type=int, default=2000, help="the number of nodes (default: 2000)")
-    demo.add_argument("--rule", choices=rules, default="bilateral")
-    demo.add_argument("--seed", type=int, default=0)
+    demo.add_argument(
+        "--rule", choices=rules, default="bilateral", help="how proposals become links (default: bilateral)"
+    )
+    demo.add_argument("--seed", type=int, default=0, help="picks the simulated network (default: 0)")
     demo.set_defaults(command=_demo)
 
     example = 'jaxnet fit "same(religion) + alter_degree()" edges.csv --nodes nodes.csv --rule bilateral'
@@ -122,10 +131,32 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument(
         "--types", nargs="+", metavar="COLUMN", help="first-stage cells (default: the formula's)"
     )
-    model.add_argument("--method", choices=["two-step", "npl", "nested"], default="two-step")
-    model.add_argument("--vcov", choices=["exact", "published", "naive"], default="exact")
-    model.add_argument("--shocks", choices=["normal", "logistic"], default="normal")
-    model.add_argument("--first-stage", choices=["average", "plug-in"])
+    model.add_argument(
+        "--method",
+        choices=["auto", "instrumented", "two-step", "npl", "nested"],
+        default="auto",
+        help="the estimator (default: instrumented, where an instrument exists)",
+    )
+    model.add_argument(
+        "--vcov",
+        choices=["auto", "robust", "exact", "published", "naive"],
+        default="auto",
+        help="the standard errors (default: robust to sociability, and exact for two-step)",
+    )
+    model.add_argument(
+        "--cluster", metavar="COLUMN", help="cluster the errors on a column that joins whole groups"
+    )
+    model.add_argument(
+        "--shocks",
+        choices=["normal", "logistic"],
+        default="normal",
+        help="their distribution (default: normal)",
+    )
+    model.add_argument(
+        "--first-stage",
+        choices=["average", "plug-in"],
+        help="how beliefs are estimated (default: average, if every link is observed)",
+    )
     model.add_argument(
         "--smoothing", metavar="WEIGHT", type=_number_or_text, default=0.0, help="0 to 1, or cv"
     )
@@ -133,4 +164,8 @@ def _parser() -> argparse.ArgumentParser:
         "--scheme", choices=["leung", "comola-dekel"], default="leung", help="of the smoothing"
     )
     fit.add_argument("--save", metavar="FILE", help="also store the fit, for jaxnet.load")
+    for command in (demo, fit):
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code in the user's cache folder"
+        )
     return parser

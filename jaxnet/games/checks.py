@@ -3,11 +3,10 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxnet.errors import ConvergenceError, DataError, listing, warn
+from jaxnet.errors import DataError, listing, warn
 from jaxnet.games.kernels.dense import AtProbabilities
-from jaxnet.games.kernels.estimators import Estimate, Method
-from jaxnet.games.kernels.game import Coef, Game, spectral_radius
-from jaxnet.games.kernels.smoothers import weigh
+from jaxnet.games.kernels.estimators import Estimate
+from jaxnet.games.kernels.game import Beliefs, Coef, Game, spectral_radius
 from jaxnet.games.problem import Problem
 from jaxnet.games.specification import Layout
 from jaxnet.links.checks import check_sides
@@ -19,48 +18,41 @@ from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.forms.field import by_node
 
 _SMALL_NETWORK = 2000
+_COARSER = "Name fewer or coarser columns in types=, such as 'wealth in 4 bins', or use smoothing=."
 
 
-def check_first_stage(problem: Problem, warn_if_thin: bool) -> list[str]:
-    """Refuse cells with nothing observed, and warn when most pairs have almost no others like them."""
+def require_beliefs(problem: Problem) -> None:
+    """Refuse first-stage cells in which nothing is observed."""
     layout, cells = problem.layout, problem.layout.cells
-    if not layout.game.features:
-        return []
-    observed = problem.sample.counts.observed
-    if problem.smoothing.weight == 0 and not problem.smoothing.continuous:
-        labels = problem.likeness.labels
-        alike = sum_by(labels, layout.trimmed(observed), len(labels))[labels]
-    else:
-        alike = layout.trimmed(weigh(problem.smoother, observed))
-    remedy = "Name fewer or coarser columns in types=, or use smoothing=."
-    if (blind := alike <= 0).any():
+    if layout.game.features and (blind := problem.alike <= 0).any():
         pairs = layout.net.name_pairs(cells.ego[blind], cells.alter[blind])
         raise DataError(
-            f"No link is observed among pairs like {pairs}, so beliefs about them are unknown. {remedy}"
+            f"No link is observed among pairs like {pairs}, so beliefs about them are unknown. {_COARSER}"
         )
-    thin = cells.pairs[alike < 2.5].sum() / cells.pairs.sum()
-    if thin <= 0.5 or not warn_if_thin:
+
+
+def check_first_stage(problem: Problem, method: str) -> list[str]:
+    """Warn when most pairs have almost no others like them, if that biases this method."""
+    if not problem.layout.game.features or not thin_matters(problem, method):
         return []
     return [
         warn(
-            f"First-stage cells are thin: {thin:.0%} of pairs are in a cell of one or two. Their beliefs are "
-            f"close to the realised statistics, which biases the estimate. {remedy}"
+            f"First-stage cells are thin: {problem.thin_share:.0%} of pairs are in a cell of one or two. Their "
+            f"beliefs are close to the realised statistics, which biases the estimate. {_COARSER}"
         )
     ]
 
 
-def check_estimate(problem: Problem, estimate: Estimate, method: Method) -> None:
-    """Refuse an estimate that is not identified or was not found, and name the terms."""
+def thin_matters(problem: Problem, method: str) -> bool:
+    """Whether thin cells bias this method. A node's realised degree is near its mean, so an instrument copes."""
+    of_pairs = any(kind.end in (None, "reverse") for kind in problem.layout.model.kinds)
+    return problem.is_thin and (method == "two-step" or (method == "instrumented" and of_pairs))
+
+
+def check_design(problem: Problem, beliefs: Beliefs) -> tuple[np.ndarray, np.ndarray]:
+    """Refuse regressors that cannot identify their coefficients at these beliefs. Returns them, and the rows in use."""
     layout = problem.layout
-    names, beliefs = layout.names, layout.trimmed(estimate.beliefs)
-    if method != "two-step" and not estimate.maximum.converged:
-        other = "nested" if method == "npl" else "npl"
-        raise ConvergenceError(
-            f"method={method!r} did not converge: it found no coefficients whose equilibrium fits the data. The "
-            f"network terms may be weakly identified, or the model wrong. Try method={other!r}, fewer network "
-            "terms, or the two-step estimator."
-        )
-    design = layout.design.regressors(beliefs)
+    names, design = layout.names, layout.design.regressors(layout.trimmed(beliefs))
     if not (finite := np.isfinite(design).all(axis=0)).all():
         raise DataError(
             f"The terms {listing(np.array(names)[~finite])} are not finite for some pairs. Statistics can be "
@@ -70,22 +62,31 @@ def check_estimate(problem: Problem, estimate: Estimate, method: Method) -> None
     remedy = "A belief varies only with the columns in types=, so adding one there may also help."
     check_rank(design[used], names, remedy if layout.game.features else "")
     if layout.game.features:
-        check_exclusion(layout, beliefs, used)
+        remedy = (
+            "A network term needs an attribute in types= that moves it, and that the other terms leave out."
+        )
+        check_rank(layout.design.regressors(by_trait(layout, np.asarray(beliefs)))[used], names, remedy)
     if not layout.net.directed:
         check_sides(design, design[layout.cells.mirror], names)
-    check_maximum(estimate.maximum, design[used], names)
+    return design, used
 
 
-def check_exclusion(layout: Layout, beliefs: np.ndarray, used: np.ndarray) -> None:
-    """Refuse a network term that is told from the other terms only by leaving out the pair's own link.
+def check_estimate(problem: Problem, estimate: Estimate) -> None:
+    """Refuse a maximum that is not identified or was not found, and name the terms."""
+    design, used = check_design(problem, estimate.beliefs)
+    check_maximum(estimate.maximum, design[used], problem.layout.names)
+
+
+def by_trait(layout: Layout, beliefs: np.ndarray) -> np.ndarray:
+    """Beliefs without the variation that comes only from leaving out the pair's own link.
 
     Apart from that link, a degree is a trait of one end. Regressing on the rest would regress links on themselves.
     """
-    cells, game, by_trait = layout.cells, layout.game, beliefs.copy()
+    cells, game, averaged = layout.cells, layout.game, beliefs.copy()
     ego, alter = cells.types.flat[cells.ego], cells.types.flat[cells.alter]
 
     def traits(statistic: Statistic) -> list[np.ndarray]:
-        ends = {"ego": [ego], "alter": [alter], None: []}[statistic.end]
+        ends = {"ego": [ego], "alter": [alter]}.get(str(statistic.end), [])
         same = getattr(statistic, "same", None)
         return ends if same is None else [*ends, by_node(cells.types, np.asarray(same))[cells.ego]]
 
@@ -97,9 +98,8 @@ def check_exclusion(layout: Layout, beliefs: np.ndarray, used: np.ndarray) -> No
                 cells.pairs[:, None] * np.column_stack([beliefs[:, column], np.ones(len(label))]),
                 label.max() + 1,
             )
-            by_trait[:, column] = (totals[:, 0] / totals[:, 1])[label]
-    remedy = "A network term needs an attribute in types= that moves it, and that the other terms leave out."
-    check_rank(layout.design.regressors(by_trait)[used], layout.names, remedy)
+            averaged[:, column] = (totals[:, 0] / totals[:, 1])[label]
+    return averaged
 
 
 def expectation_notes(problem: Problem) -> list[str]:
@@ -129,14 +129,15 @@ def expectation_notes(problem: Problem) -> list[str]:
 
 
 def misfit_notes(game: Game, equilibrium: PerCell, fitted: ArrayLike) -> list[str]:
-    """Warn if the equilibrium at a two-step estimate is far from the fitted link probabilities."""
+    """Warn if the equilibrium at an estimate is far from the fitted link probabilities."""
     ratio = float(np.dot(game.pairs, equilibrium) / np.dot(game.pairs, fitted))
     if 0.8 < ratio < 1.25:
         return []
     return [
         warn(
             f"The equilibrium at these estimates has {ratio:.2f} times the fitted number of links, so it "
-            "describes the data badly. Fit with method='nested', which makes the two agree."
+            "describes the data badly, and so does a counterfactual that starts from it. Fit with method='nested', "
+            "which makes the two agree."
         )
     ]
 
@@ -156,11 +157,18 @@ def stability_notes(game: Game, coef: Coef, sigma: PerCell, name: str) -> list[s
 def two_step_notes(problem: Problem, corrected: bool) -> list[str]:
     """What a reader of a two-step fit should know."""
     features, notes = problem.layout.game.features, []
-    if problem.first_stage == "average" and any(feature.statistic is None for feature in features):
-        notes.append("A function of a network statistic is averaged after it is applied: E f(x), not f(E x).")
     if features and not corrected and problem.layout.net.group_sizes.max() < _SMALL_NETWORK:
         notes.append(
             "In networks this small the two-step estimator is biased, and its intervals can cover too rarely. "
-            "Consider method='nested', method='npl' or bias_correction=True."
+            "Consider method='instrumented', or bias_correction=True."
         )
     return notes
+
+
+def averaging_notes(problem: Problem) -> list[str]:
+    """What a belief about a function of statistics is, under the average first stage."""
+    if problem.first_stage == "average" and any(
+        each.statistic is None for each in problem.layout.game.features
+    ):
+        return ["A function of a network statistic is averaged after it is applied: E f(x), not f(E x)."]
+    return []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxnet.games.kernels.game import Coef
 from jaxnet.games.kernels.outcomes import OUTCOMES
 from jaxnet.games.simulation import search
 from jaxnet.games.specification import Layout
-from jaxnet.inference.tables import delta_method, inference_table
+from jaxnet.inference.tables import critical_value, delta_method, inference_table
 from jaxnet.links.rules import PerCell
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
@@ -43,24 +44,35 @@ class Counterfactual(Summarised):
     _rows: pd.DataFrame
     selection: str
     notes: tuple[str, ...]
+    cautions: tuple[str, ...] = ()
 
     def tidy(self) -> pd.DataFrame:
-        """Estimates with standard errors and intervals, indexed by `quantity` and `outcome`."""
-        return self._rows.copy()
+        """Estimates with standard errors and intervals, by `quantity` and `outcome`, and any `caution`."""
+        return self._rows.assign(caution="; ".join(self.cautions)) if self.cautions else self._rows.copy()
 
     def summary(self) -> Summary:
         """One row for each outcome: the five quantities, and the interval of the effect."""
         table = pd.DataFrame({quantity: self._rows.loc[quantity, "estimate"] for quantity in _QUANTITIES})
         limits = self._rows.loc["effect", ["lower", "upper"]]
         table = pd.concat([table.iloc[:, :3], limits, table.iloc[:, 3:]], axis=1)
-        return Summary.of("Counterfactual of a link game", {"Equilibrium": self.selection}, table, self.notes)
+        facts = {"Equilibrium": self.selection} | (
+            {"CAUTION": "; ".join(self.cautions)} if self.cautions else {}
+        )
+        return Summary.of("Counterfactual of a link game", facts, table, self.notes)
+
+
+class Baseline(NamedTuple):
+    """A fit, with its layout, its link probabilities, and the network terms whose instruments are weak."""
+
+    layout: Layout
+    probability: np.ndarray
+    fit: Fit
+    weak: list[str]
 
 
 @in_float64
 def counterfactual(
-    fitted: Layout,
-    fit: Fit,
-    probability: np.ndarray,
+    start_from: Baseline,
     network: Network | None,
     new_values: Coefficients | None,
     selection: str,
@@ -69,6 +81,7 @@ def counterfactual(
 ) -> Counterfactual:
     """See `GameFit.counterfactual`."""
     check_choice("selection", selection, ("continued", "leung"))
+    fitted, probability, fit, weak = start_from
     changes = coefficient_changes(new_values, fitted.names)
     if network is not None:
         require_network(network, "The scenario")
@@ -82,6 +95,14 @@ def counterfactual(
     start = before.padded(probability[fitted.cells.locate(cells.ego, cells.alter)])
     baseline = _found(partway(change, coef, jnp.asarray(0.0), jnp.asarray(start)), 0)
     notes = misfit_notes(before.game, baseline, start)
+    cautions = ["the baseline is far from the data"] * len(notes)
+    if weak:
+        cautions.append("the network effect is weakly identified")
+        notes.append(
+            warn(
+                f"The effect of {listing(weak)} is weakly identified, and so are the baseline and the feedback."
+            )
+        )
     if network is not None and eqx.tree_equal(before.game, after.game):
         read = listing([*fitted.model.formula.node_columns, *fitted.model.formula.pair_columns], most=20)
         notes.append(
@@ -109,8 +130,25 @@ def counterfactual(
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "outcome"])
     gradients = np.tensordot(_CONTRASTS, jacobian, 1).reshape(len(index), -1)
     estimate = pd.Series((_CONTRASTS @ levels).ravel(), index)
-    rows = inference_table(estimate, delta_method(gradients, fit.vcov.to_numpy()), level)
-    return Counterfactual(rows, selection, tuple(notes))
+    return Counterfactual(
+        _robust_table(estimate, gradients, fit, level), selection, tuple(notes), tuple(cautions)
+    )
+
+
+def _robust_table(estimate: pd.Series, gradients: np.ndarray, fit: Fit, level: float) -> pd.DataFrame:
+    """The delta method, with each coefficient's error stretched to the longer arm of its own interval."""
+    own, vcov = fit.tidy(level), fit.vcov.to_numpy()
+    arm = np.maximum(own["upper"] - own["estimate"], own["estimate"] - own["lower"]).to_numpy()
+    stretch = np.nan_to_num(
+        arm / own["se"].to_numpy() / critical_value(level, fit.reference_df), nan=np.inf, posinf=np.inf
+    )
+    # The other coefficients follow a network term as it moves, so its whole direction is stretched.
+    along = (gradients @ vcov) ** 2 / vcov.diagonal()
+    variance = delta_method(gradients, vcov) ** 2
+    for column in np.flatnonzero(stretch > 1 + 1e-9):
+        moved = along[:, column] > 0
+        variance[moved] += (stretch[column] ** 2 - 1) * along[moved, column]
+    return inference_table(estimate, np.sqrt(variance), level, fit.reference_df)
 
 
 def _layouts(fitted: Layout, changed: Network, homophily: Sequence[str]) -> tuple[Layout, Layout]:

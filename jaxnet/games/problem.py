@@ -1,33 +1,44 @@
 """An observed network made ready for estimation: its cells, its sample and its first-stage weights."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, check_choice, suggestion
 from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Game
-from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.games.kernels.smoothers import Smoother, weigh
 from jaxnet.games.smoothing import Likeness, Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.games.statistics import is_sparse, realised_features
 from jaxnet.links.rules import LinkCounts
 from jaxnet.network import Network
+from jaxnet.network.assign import with_pair_column
 from jaxnet.network.cells import Cells
 from jaxnet.network.columns import find_column
+from jaxnet.numerics.grouped import sum_by
 from jaxnet.statistics.forms.field import Field
 from jaxnet.statistics.forms.products import path_count
 
 FirstStage = Literal["average", "plug-in"]
 
+_FEW_PAIRS = 2**15
+_BINNED = re.compile(r"(.+) in ([1-9]\d*) bins")
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What the estimators take. `realised` has each feature on every pair, if it came from the edge list."""
+    """What the estimators take. `realised` has each feature on every pair, if it came from the edge list.
+
+    `given` is the user's network. That of the layout may have more columns, in bins.
+    """
 
     layout: Layout
     likeness: Likeness
@@ -36,11 +47,32 @@ class Problem:
     smoother: Smoother
     sample: Sample
     realised: Sequence[Field] | None
+    given: Network
 
     @property
     def types(self) -> tuple[str, ...]:
         """The columns that define first-stage cells."""
         return self.likeness.node_columns + self.likeness.pair_columns
+
+    @cached_property
+    def alike(self) -> np.ndarray:
+        """For each cell, the observed pairs that its beliefs are averaged over."""
+        observed = self.sample.counts.observed
+        if self.smoothing.weight == 0 and not self.smoothing.continuous:
+            labels = self.likeness.labels
+            return sum_by(labels, self.layout.trimmed(observed), len(labels))[labels]
+        return self.layout.trimmed(weigh(self.smoother, observed))
+
+    @property
+    def thin_share(self) -> float:
+        """The share of pairs whose beliefs are little more than their own realised statistics."""
+        pairs = self.layout.cells.pairs
+        return float(pairs[self.alike < 2.5].sum() / pairs.sum())
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether that is most of them."""
+        return self.thin_share > 0.5
 
     @property
     def has_special_pairs(self) -> bool:
@@ -56,10 +88,12 @@ def prepare(
     first_stage: FirstStage | None,
     smoothing: Smoothing,
     equilibrium: bool,
+    instruments: bool = False,
 ) -> Problem:
     """Lay the network out in the fewest cells that keep the estimator exact.
 
-    `equilibrium` says that the method solves the game, beyond estimating beliefs.
+    `equilibrium` says that the method solves the game, beyond estimating beliefs, and `instruments` that it takes
+    expected statistics. With pair covariates those are exact only on the dense path, which small networks then take.
     """
     if net.directed != (model.rule == "directed"):
         kind, rules = (
@@ -70,6 +104,8 @@ def prepare(
             f"with directed={not net.directed}."
         )
     net.require_variation()
+    if model.formula.features:
+        net.require_possible("A link game with network terms")
     sampled = len(net.unobserved_links.value) > 0
     check_choice("first_stage", first_stage, ("average", "plug-in", None))
     first_stage = first_stage or ("plug-in" if sampled or smoothing.continuous else "average")
@@ -78,6 +114,8 @@ def prepare(
             "The cell-average first stage needs the realised statistics, and some links are unobserved. "
             "Use first_stage='plug-in'."
         )
+    given, net = net, with_bins(net, [types] if isinstance(types, str) else types or ())
+    equilibrium = equilibrium or (instruments and net.group_sizes @ net.group_sizes <= _FEW_PAIRS)
     smoothing = replace(smoothing, continuous=[_column(model, net, name)[0] for name in smoothing.continuous])
     node_columns, pair_columns = _first_stage_columns(model, net, types, smoothing)
     average = first_stage == "average" and not sampled
@@ -99,7 +137,42 @@ def prepare(
     likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous)
     smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
     smoother = likeness.smoother(smoothing)
-    return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised)
+    return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised, given)
+
+
+def has_many_values(column: pd.Series) -> bool:
+    """Whether the column is continuous, in effect: a number that few rows share."""
+    return pd.api.types.is_numeric_dtype(column) and column.nunique() > max(min(len(column) / 4, 100), 4)
+
+
+def coarse_types(problem: Problem, bins: int) -> tuple[str, ...]:
+    """The problem's types, with each continuous column in so many bins."""
+    net, likeness = problem.layout.net, problem.likeness
+    columns = {name: net.attribute(name) for name in likeness.node_columns}
+    columns |= {name: net.pair_table.values[name] for name in likeness.pair_columns}
+    return tuple(
+        f"{name} in {bins} bins" if has_many_values(values) else name for name, values in columns.items()
+    )
+
+
+def with_bins(net: Network, types: Sequence[str]) -> Network:
+    """The network with a column for each type such as `"wealth in 4 bins"`, cut at its quantiles."""
+    for name in types:
+        found = _BINNED.fullmatch(name) if isinstance(name, str) else None
+        if found and find_column(name, [*net.nodes, *net.pair_table.values]) is None:
+            of_nodes = find_column(found[1], net.pair_table.values.columns) is None
+            values = net.attribute(found[1]) if of_nodes else net.listed_then_unlisted(found[1])
+            if not pd.api.types.is_numeric_dtype(values):
+                raise FormulaError(
+                    f"{found[1]!r} holds categories, which need no bins. Name it alone in types=."
+                )
+            codes = (
+                pd.qcut(values.astype(float), int(found[2]), labels=False, duplicates="drop")
+                .fillna(-1)
+                .to_numpy()
+            )
+            net = net.assign(**{name: codes}) if of_nodes else with_pair_column(net, name, codes)
+    return net
 
 
 def _first_stage_columns(

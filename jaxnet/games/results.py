@@ -7,36 +7,48 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxnet.errors import DataError, check_choice
+from jaxnet.errors import FormulaError, check_choice, listing, warn
 from jaxnet.formula.coefficients import Coefficients
-from jaxnet.games.counterfactual import Counterfactual, counterfactual
+from jaxnet.games.counterfactual import Baseline, Counterfactual, counterfactual
+from jaxnet.games.instrumenting import WEAK_F
 from jaxnet.games.kernels.estimators import Method, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.problem import FirstStage, prepare
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
+from jaxnet.inference.inversion import with_inverted_tests
 from jaxnet.inference.tables import delta_method, inference_table
-from jaxnet.links.effects import OUTCOMES, Outcome, average_effects
+from jaxnet.inference.wald import Hypothesis, WaldTest
+from jaxnet.links.correlation import with_profile_row
+from jaxnet.links.effects import OUTCOMES, LinkProbability, Outcome, average_effects
 from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
-from jaxnet.links.rules import PerCell, Rule, link_probability
+from jaxnet.links.prediction import predict_pairs
+from jaxnet.links.rules import PerCell, Rule
+from jaxnet.links.variables import BY, By, variable_effects
 from jaxnet.network import Network
-from jaxnet.network.io.read import locate_pairs
 from jaxnet.network.io.tables import Table
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.results.fit import Fit
-from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_generator
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GameFit(Fit):
-    """A fitted link game. The fields below record the call, with the smoothing that was chosen."""
+    """A fitted link game. Its other fields record the call, with the smoothing and the `method` that were chosen.
+
+    Attributes:
+        strength: Each network term's first-stage F, which allows for sociability. Below 10 its instrument is weak.
+        sociability: The standard deviation of the shifts in the index that nodes, types and groups seem to have.
+        equilibrium_test: The test that each type has the links that best responses to the beliefs would give it.
+        profile: With `correlation=True`, the log likelihood at each `rho`, which gives its test and interval.
+    """
 
     formula: str
     network: Network
@@ -47,6 +59,41 @@ class GameFit(Fit):
     first_stage_method: FirstStage
     smoothing: Smoothing
     statistics: Mapping[str, Callable[..., Array]]
+    strength: pd.Series | None = None
+    sociability: pd.Series | None = None
+    equilibrium_test: WaldTest | None = None
+    profile: pd.DataFrame | None = None
+    _curves: pd.Series | None = None  # the inverted tests
+    _equilibrium: np.ndarray | None = (
+        None  # the beliefs of a method that solves for them, in case there are several
+    )
+
+    @property
+    def inverted_terms(self) -> tuple[str, ...]:
+        """The network terms, if their tests and intervals do not come from their standard errors."""
+        return () if self._curves is None else tuple(self._curves.index.unique(0))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`.
+
+        For the `inverted_terms`, the last four come from the test of Anderson and Rubin. A limit may be infinite.
+        """
+        table = super().tidy(level)
+        if self.profile is not None:
+            table = with_profile_row(table, self.profile, level, inflation=1.0)
+        return table if self._curves is None else with_inverted_tests(table, self._curves, level)
+
+    def wald(self, hypothesis: Hypothesis) -> WaldTest:
+        """See `Fit.wald`. The test that one of the `inverted_terms` is zero is that of `tidy`."""
+        named = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+        if not isinstance(hypothesis, Mapping) and len(named) == 1 and named[0] in self.inverted_terms:
+            row = self.tidy().loc[named[0]]
+            return WaldTest(float(row["z"] ** 2), 1, float(row["p_value"]))
+        if weak := [term for term in self._weak_terms if any(term in text for text in named)]:
+            warn(
+                f"The instrument of {listing(weak)} is weak, so a Wald test misleads. Use the interval in tidy()."
+            )
+        return super().wald(hypothesis)
 
     @in_float64
     def predict(self, pairs: Table | None = None, *, on: Outcome = "link") -> np.ndarray:
@@ -56,35 +103,44 @@ class GameFit(Fit):
         Given a table of `pairs` with columns `source` and `target`, it is one value for each row.
         """
         check_choice("on", on, OUTCOMES)
-        net, cells, by_cell = self.network, self._fitted[0].cells, self._probability(on)
-        if pairs is not None:
-            ego, alter = locate_pairs(net, pairs)
-            if (impossible := (ego == alter) | (cells.types.group[ego] != cells.types.group[alter])).any():
-                named = net.name_pairs(ego[impossible], alter[impossible])
-                raise DataError(
-                    f"The pairs {named} cannot link: they are one node, or span groups. Remove them."
-                )
-            return by_cell[cells.locate(ego, alter)]
-        needed = 8.0 * net.n_nodes**2 + 60 * cells.pairs.sum()
-        require_memory(needed, "A prediction for every pair", "List the ones you need in pairs=.")
-        ego, alter = net.all_pairs()
-        matrix = np.zeros((net.n_nodes, net.n_nodes))
-        matrix[ego, alter] = by_cell[cells.locate(ego, alter)]
-        return matrix
+        cells, by_cell = self._fitted[0].cells, self._probability(on)
+        return predict_pairs(self.network, pairs, lambda ego, alter: by_cell[cells.locate(ego, alter)])
 
     @in_float64
-    def marginal_effects(self, on: Outcome = "link", *, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(self, on: Outcome = "link", *, by: By = "term", level: float = 0.95) -> pd.DataFrame:
         """The derivative of the probability of a link or a proposal in each regressor, averaged over pairs.
 
         For an undirected link the regressor rises on both sides. Beliefs are held fixed; `counterfactual`
         lets them respond. Standard errors are by the delta method.
+
+        `by="variable"` gives a row for each variable instead, moved through every term that holds it, and from
+        0 to 1 if it is binary or a category.
         """
         check_choice("on", on, OUTCOMES)
+        check_choice("by", by, BY)
         layout, beliefs = self._fitted
+        if by == "variable":
+            cells, rule = layout.cells, self.rule if on == "link" else "directed"
+            table = variable_effects(
+                layout.model.formula,
+                layout.design,
+                layout.net,
+                (cells.ego, cells.alter),
+                cells.pairs,
+                LinkProbability(rule, self.shocks),
+                self.coef.to_numpy(),
+                self.vcov.to_numpy(),
+                features=layout.trimmed(beliefs),
+                mirror=None if rule == "directed" else cells.mirror,
+                level=level,
+            )
+            return self._with_inverted_effects(table, level)
         effects, jacobian = map(np.asarray, _effects(layout.game, self.coef.to_numpy(), beliefs, on))
-        estimate = pd.Series(effects, self.coef.index)
-        table = inference_table(estimate, delta_method(jacobian, self.vcov.to_numpy()), level)
-        return table.drop("Intercept", errors="ignore")
+        estimate = pd.Series(effects, self.coef.index[: len(effects)])
+        table = inference_table(
+            estimate, delta_method(jacobian, self.vcov.to_numpy()), level, self.reference_df
+        )
+        return self._with_inverted_effects(table, level).drop("Intercept", errors="ignore")
 
     @in_float64
     def simulate(self, *, seed: Seed) -> Network:
@@ -109,11 +165,13 @@ class GameFit(Fit):
                 made gradually. `"leung"` takes, of those found, the one with the greatest Σ log σ_ij.
             homophily: Node columns for which to report the share of links within a category. By default
                 those inside `same()` in the formula.
-            level: Of the intervals, which come from the delta method through the equilibrium.
+            level: Of the intervals, which come from the delta method through the equilibrium. A network
+                term counts with the width of its own interval, so if that is unbounded, so are these.
         """
-        return counterfactual(
-            self._fitted[0], self, self._probability("link"), network, coef, selection, homophily, level
-        )
+        if self.profile is not None:
+            raise FormulaError("Equilibria are solved for independent shocks. Fit with correlation=False.")
+        baseline = Baseline(self._fitted[0], self._probability("link"), self, self._weak_terms)
+        return counterfactual(baseline, network, coef, selection, homophily, level)
 
     def goodness_of_fit(self, draws: int = 100, *, seed: Seed = 0, level: float = 0.95) -> GoodnessOfFit:
         """Observed degrees, transitivity, homophily and distances against networks drawn from the fit."""
@@ -122,6 +180,25 @@ class GameFit(Fit):
         return goodness_of_fit(
             self.network, lambda rng: layout.draw(rng, sigma), homophily, draws, seed, level
         )
+
+    def _with_inverted_effects(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        """A network term's effect is its coefficient times a mean slope, so it takes the coefficient's test."""
+        alone = [term for term in self.inverted_terms if sum(term in other for other in self.coef.index) == 1]
+        if terms := [
+            term
+            for term in (alone if table.index.name == "variable" else self.inverted_terms)
+            if term in table.index
+        ]:
+            own = self.tidy(level).loc[terms]
+            table.loc[terms, ["z", "p_value"]] = own[["z", "p_value"]]
+            table.loc[terms, ["lower", "upper"]] = own[["lower", "upper"]].mul(
+                table.loc[terms, "estimate"] / own["estimate"], axis=0
+            )
+        return table
+
+    @property
+    def _weak_terms(self) -> list[str]:
+        return [] if self.strength is None else self.strength.index[self.strength < WEAK_F].tolist()
 
     def _probability(self, on: Outcome) -> Float[np.ndarray, " cells"]:
         layout, beliefs = self._fitted
@@ -138,26 +215,38 @@ class GameFit(Fit):
     def _fitted(self) -> tuple[Layout, Any]:
         """The layout and the beliefs. Those stay in NumPy, where no change of precision can round them."""
         model = Model.parse(self.formula, self.network, self.rule, self.shocks, self.statistics)
-        solves = self.method != "two-step"
+        solves = self.method in ("nested", "npl")
         options = {"types": self.types, "first_stage": self.first_stage_method, "smoothing": self.smoothing}
         problem = prepare(model, self.network, **options, equilibrium=solves)  # type: ignore[arg-type]
         game = problem.layout.game
         beliefs = eqx.filter_jit(first_stage)(game, problem.smoother, problem.sample)
-        if solves:
+        if self._equilibrium is not None:
+            beliefs = problem.layout.padded(self._equilibrium)  # type: ignore[assignment]
+        elif solves:
             beliefs = game.beliefs(nearest_equilibrium(game, self.coef.to_numpy(), beliefs).value)
         return problem.layout, np.asarray(beliefs)
 
 
 @eqx.filter_jit
 def _probability(game: Game, coef: Coef, beliefs: Beliefs, rule: Rule) -> PerCell:
-    return link_probability(game.index(coef, beliefs), game.mirror, rule, game.shocks)
+    design, coef = _with_offset(game, beliefs, coef)
+    return LinkProbability(rule, game.shocks)(jnp.stack([design, design[game.mirror]]), coef)
 
 
 @eqx.filter_jit
 def _effects(game: Game, coef: Coef, beliefs: Beliefs, on: Outcome) -> tuple[Coef, Float[Array, "p p"]]:
     def effects(coef: Coef) -> Coef:
-        return average_effects(
-            coef, game.design(beliefs), game.pairs, game.mirror, game.rule, game.shocks, on
-        )
+        design, coef = _with_offset(game, beliefs, coef)
+        found = average_effects(coef, design, game.pairs, game.mirror, game.rule, game.shocks, on)
+        return found[: len(game.feature_of)]
 
     return effects(coef), jax.jacfwd(effects)(coef)
+
+
+def _with_offset(
+    game: Game, beliefs: Beliefs, coef: Coef
+) -> tuple[Float[Array, "cells k"], Float[Array, " k"]]:
+    """The regressors and their coefficients, with any offset as one more whose coefficient is one."""
+    if game.offset is None:
+        return game.design(beliefs), coef
+    return jnp.column_stack([game.design(beliefs), game.offset]), jnp.append(coef, 1)

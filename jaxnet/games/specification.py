@@ -1,7 +1,8 @@
 """From a formula and a network to a `Game`, and from its cells back to nodes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from jaxnet.network.cells import Cells, make_cells
 from jaxnet.network.io.tables import Table
 from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
-from jaxnet.runtime.compiling import Function, compiled
+from jaxnet.runtime.compiling import compiled
 from jaxnet.runtime.padding import bucket, pad, padded_width
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.catalogue import (
@@ -34,6 +35,8 @@ from jaxnet.statistics.custom import Custom
 
 _SMALL_TABLE = 24
 _FEW_CELLS = 2**14
+
+Output = TypeVar("Output")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,12 @@ class Model:
         if taken := [name for name in functions if name in own]:
             raise FormulaError(f"A statistic cannot be called {taken[0]!r}, like a built-in one. Rename it.")
         formula = parse_formula(
-            text, net, model=f"a {rule} link game", statistics=[*own, *functions], refusals=refusals
+            text,
+            net,
+            model=f"a {rule} link game",
+            statistics=[*own, *functions],
+            refusals=refusals,
+            offsets=True,
         )
         return cls(formula, rule, shocks, used_functions(formula.statistics, functions))
 
@@ -135,6 +143,10 @@ class Layout:
             "covariates": pad(design.matrix, size),
             "statistics": jax.tree.map(by_type, tuple(statistics)),
         }
+        if len(cells.special_keys):
+            arrays["share"] = pad(cells.pairs / np.bincount(cells.slot, cells.pairs)[cells.slot], size)
+        if design.offset is not None:
+            arrays["offset"] = pad(design.offset, size)
         game = Game(
             **jax.device_put(arrays),
             features=model.formula.features,
@@ -154,11 +166,17 @@ class Layout:
         columns = model.formula.node_columns if model.solves_by_type else None
         return cls.of(model, net, model.cells(net, columns, ()))
 
+    def in_basis(self, basis: np.ndarray) -> "Layout":
+        """The same model, whose coefficients times `basis` are this one's."""
+        design = replace(self.design, matrix=self.design.matrix @ basis)
+        game = replace(self.game, covariates=jax.device_put(self.padded(design.matrix)))
+        return replace(self, design=design, game=game)
+
     def draw(self, rng: np.random.Generator, sigma: np.ndarray) -> Network:
         """A network on these nodes, given each real cell's link probability."""
         return draw_network(rng, self.net, self.cells, sigma, self.game.rule == "directed")
 
-    def compiled(self, kernel: Function) -> Function:
+    def compiled(self, kernel: Callable[..., Output]) -> Callable[..., Output]:
         """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""
         return compiled(kernel, quick=len(self.game.pairs) <= _FEW_CELLS)
 

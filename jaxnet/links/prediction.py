@@ -9,7 +9,7 @@ from jaxnet.errors import DataError
 from jaxnet.network import Network
 from jaxnet.network.io.read import locate_pairs
 from jaxnet.network.io.tables import Table
-from jaxnet.network.pairs import Positions
+from jaxnet.network.pairs import Positions, find_keys, pair_keys
 from jaxnet.runtime.limits import require_memory
 
 
@@ -30,13 +30,21 @@ def predict_pairs(
 ) -> np.ndarray:
     """`probability(ego, alter)` for each row of `pairs` or, with None, as an n x n matrix.
 
-    The matrix has zeros on the diagonal and across groups. `bytes_per_pair` is the function's working memory.
+    The matrix has zeros on the diagonal, across groups and where a pair cannot link.
+    `bytes_per_pair` is the function's working memory.
     """
+
+    def possible(ego: Positions, alter: Positions) -> np.ndarray:
+        if not len(net.impossible_keys):
+            return probability(ego, alter)
+        ends = (ego, alter) if net.directed else (np.minimum(ego, alter), np.maximum(ego, alter))
+        return np.where(find_keys(net.impossible_keys, pair_keys(*ends)) < 0, probability(ego, alter), 0.0)
+
     if pairs is not None:
-        return probability(*possible_pairs(net, pairs))
+        return possible(*possible_pairs(net, pairs))
     needed = 8.0 * net.n_nodes**2 + bytes_per_pair * net.n_pairs * (1 if net.directed else 2)
     require_memory(needed, "A prediction for every pair", "List the ones you need in pairs=.")
     ego, alter = net.all_pairs()
     matrix = np.zeros((net.n_nodes, net.n_nodes))
-    matrix[ego, alter] = probability(ego, alter)
+    matrix[ego, alter] = possible(ego, alter)
     return matrix

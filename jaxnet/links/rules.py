@@ -41,6 +41,13 @@ class LinkOdds(NamedTuple):
     slope: PerCell
 
 
+def linear_index(
+    design: Float[Array, "cells p"], coef: Float[Array, " p"], offset: PerCell | None
+) -> PerCell:
+    """z'θ, with the offset if there is one."""
+    return matmul(design, coef) if offset is None else matmul(design, coef) + offset
+
+
 def link_probability(index: PerCell, mirror: Mirror, rule: Rule, shocks: Shocks) -> PerCell:
     """The probability of a link in each cell. `mirror` is the cell of the reversed pairs."""
     proposal = cdf(index, shocks)
@@ -108,11 +115,15 @@ def fit_links(
     rule: Rule,
     shocks: Shocks,
     start: Float[Array, " p"] | None = None,
+    offset: PerCell | None = None,
 ) -> Maximum:
     """Maximum likelihood with the regressors taken as given: the second stage. Pad with empty cells."""
     first = jnp.zeros(design.shape[1], design.dtype) if start is None else start
     return maximise(
-        lambda coef: link_likelihood(matmul(design, coef), design, counts, mirror, rule, shocks), first
+        lambda coef: link_likelihood(
+            linear_index(design, coef, offset), design, counts, mirror, rule, shocks
+        ),
+        first,
     )
 
 

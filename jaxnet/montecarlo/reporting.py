@@ -81,6 +81,7 @@ def report(
 
     Args:
         run: A run, or a dict of draws, with `coef` and `se` (replications x p) and, optionally, `converged`.
+            `limits` (replications x p x 2) gives intervals to use in place of estimate ± z se.
         truth: The p true values by name, in the order of `coef`.
         level: The nominal coverage of the intervals, estimate ± z se.
         title: The heading of the summary.
@@ -100,8 +101,12 @@ def report(
             f"A report needs two replications that did not fail, and has {len(kept)} of {len(coef):,}. {advice}"
         )
     error, se = coef[kept] - true.to_numpy(), se[kept]
+    covered = np.abs(error) <= critical * se
+    if np.shape(draws.get("limits", ())) == (*coef.shape, 2):
+        lower, upper = np.moveaxis(np.asarray(draws["limits"])[kept], -1, 0)
+        covered = (lower <= true.to_numpy()) & (true.to_numpy() <= upper)
     return Report(
-        table=pd.DataFrame({"truth": true, **_performance(error, se, critical)}, index=true.index),
+        table=pd.DataFrame({"truth": true, **_performance(error, se, covered)}, index=true.index),
         standardised=pd.DataFrame(error / se, index=kept, columns=true.index),
         failed=failed,
         draws=draws,
@@ -110,11 +115,10 @@ def report(
     )
 
 
-def _performance(error: np.ndarray, se: np.ndarray, critical: float) -> dict[str, np.ndarray]:
+def _performance(error: np.ndarray, se: np.ndarray, covered: np.ndarray) -> dict[str, np.ndarray]:
     """Each measure, and its Monte Carlo error from its influence function, which assumes no normality."""
     bias, sd, mean_se = error.mean(axis=0), error.std(axis=0, ddof=1), se.mean(axis=0)
     rmse = np.sqrt((error**2).mean(axis=0))
-    covered = np.abs(error) <= critical * se
     with np.errstate(divide="ignore", invalid="ignore"):  # an estimate that never varies has no ratio
         sd_influence = (error - bias) ** 2 / (2 * sd)
         measures = {

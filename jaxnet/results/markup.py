@@ -179,7 +179,7 @@ def _latex_letter(letter: str) -> str:
     if kind in ("<super>", "<sub>"):
         inner = "".join(_latex_letter(chr(int(part, 16))) for part in parts)
         return rf"\text{kind[1:-1]}script{{{inner}}}"
-    base, *marks = unicodedata.normalize("NFKD", letter)
+    base, *marks = list(unicodedata.normalize("NFKD", letter))
     if base != letter:
         text = _latex_letter(base)
         for mark in marks:

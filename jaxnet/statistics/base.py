@@ -49,14 +49,15 @@ class Statistic(eqx.Module):
         name: In formulas. The parameters of `of`, after the network, are its arguments there.
         directed: Whether it needs directed links, or undirected ones, or None for either.
         separable: Whether γ_ij is free of i's own links, so that it can be a belief in a link game.
-        end: The end of the pair of which it is a trait, if it is one but for the pair's own link.
+        end: The end of the pair of which it is a trait, if it is one but for the pair's own link; or
+            `"reverse"` for the link from alter to ego itself.
         linear: Whether it is linear in the links.
     """
 
     name: ClassVar[str]
     directed: ClassVar[bool | None] = None
     separable: ClassVar[bool] = True
-    end: ClassVar[Literal["ego", "alter"] | None] = None
+    end: ClassVar[Literal["ego", "alter", "reverse"] | None] = None
     linear: ClassVar[bool] = False
 
     @classmethod

@@ -13,6 +13,7 @@ class Reciprocity(Statistic):
 
     name = "reciprocity"
     directed = True
+    end = "reverse"
     linear = True
 
     def __call__(self, adjacency: Matrix) -> Matrix:

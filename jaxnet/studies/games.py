@@ -1,5 +1,7 @@
 """The Monte Carlo study of the link games."""
 
+import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,15 +10,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxnet import montecarlo
-from jaxnet.datasets.games import Design, link_game_design
-from jaxnet.errors import check_choice
+from jaxnet import games, montecarlo
+from jaxnet.datasets.games import TYPES, Design, check_sociability, link_game_design
+from jaxnet.errors import JaxnetWarning, check_choice
 from jaxnet.games.bootstrap import node_types
 from jaxnet.games.kernels.estimators import Method, estimate
 from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Game, solve
 from jaxnet.games.kernels.sampling import NodeTypes, draw_sample
 from jaxnet.games.problem import FirstStage
+from jaxnet.games.sociable import draw_sociable
 from jaxnet.games.specification import Layout
 from jaxnet.links.rules import LinkCounts, PerCell, Rule
 from jaxnet.runtime.precision import in_float64
@@ -31,22 +34,32 @@ def link_game(
     rule: Rule = "bilateral",
     method: Method = "two-step",
     first_stage: FirstStage = "average",
+    node_sociability: float = 0.0,
+    type_sociability: float = 0.0,
     replications: int,
     seed: Seed,
     **run_options: Any,
 ) -> montecarlo.Report:
-    """Estimate `datasets.link_game` on many networks, with the attributes held fixed and exact standard errors.
+    """Estimate `datasets.link_game` on many networks, with the attributes held fixed.
 
-    Where the cells' link counts suffice they are drawn directly, and the cost does not depend on n: that is,
+    With `method="instrumented"` or some sociability, each network is drawn whole and goes through `games.fit`, and
+    the report's coverage is that of the fit's own intervals. Otherwise the errors are exact ones, and
+    where the cells' link counts suffice they are drawn directly, and the cost does not depend on n: that is,
     except for triangles under the average first stage. Other options go to `montecarlo.run`.
     """
-    check_choice("method", method, ("two-step", "npl", "nested"))
+    check_choice("method", method, ("instrumented", "two-step", "npl", "nested"))
     check_choice("first_stage", first_stage, ("average", "plug-in"))
     nodes, formula, truth = link_game_design(n, design, rule, as_generator(seed))
     layout = Layout.for_equilibrium(formula, nodes, rule, "normal", ())
-    run = montecarlo.run(
-        Replicate.of(layout, truth, method, first_stage), replications, seed=seed, **run_options
-    )
+    if method == "instrumented" or node_sociability or type_sociability:
+        check_sociability(node_sociability, type_sociability)
+        options = {"rule": rule, "method": method, "first_stage": first_stage}
+        whole = functools.partial(_fit_one, layout, truth, (node_sociability, type_sociability), options)
+        run = montecarlo.run(whole, replications, seed=seed, vectorize=False, **run_options)
+    else:
+        run = montecarlo.run(
+            Replicate.of(layout, truth, method, first_stage), replications, seed=seed, **run_options
+        )
     return montecarlo.report(run, truth, title=f"{rule.capitalize()} link game, {method}, n = {n:,}")
 
 
@@ -74,3 +87,16 @@ class Replicate(eqx.Module):
         sample = draw_sample(key, self.game, self.sigma, self.like, self.nodes)
         found = estimate(self.game, sample, self.method)
         return {"coef": found.coef, "se": jnp.sqrt(jnp.diagonal(found.vcov)), "converged": found.converged}
+
+
+def _fit_one(
+    layout: Layout, truth: pd.Series, sociability: tuple[float, float], options: dict, key: PRNGKeyArray
+) -> dict:
+    net = draw_sociable(as_generator(key), layout, truth.to_numpy(), TYPES, *sociability)
+    with warnings.catch_warnings(action="ignore", category=JaxnetWarning):
+        table = games.fit(layout.model.formula.text, net, progress=False, **options).tidy()
+    return {
+        "coef": table["estimate"].to_numpy(),
+        "se": table["se"].to_numpy(),
+        "limits": table[["lower", "upper"]].to_numpy(),
+    }

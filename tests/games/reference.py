@@ -1,11 +1,13 @@
 """The papers' formulas, written literally on n x n arrays with NumPy, for small networks."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import optimize, stats
 
+import jaxnet as jn
 from tests.helpers import pair_matrix
 
 
@@ -147,10 +149,10 @@ class DenseGame:
         assert np.abs(solution.fun).max() < 1e-8
         return solution.x
 
-    def through_first_stage(self, coef, at):
+    def through_first_stage(self, coef, at, weights=None):
         """The derivative of the expected score in each link, by way of the beliefs."""
         z = self.regressors(self.adjacency)
-        slope, _ = self.scores(coef, z)
+        slope = self.scores(coef, z)[0] if weights is None else weights
         rows = []
         for u, v in np.argwhere(self.independent):
             bump = np.zeros(at.shape)
@@ -189,3 +191,10 @@ class DenseGame:
             if np.abs(sigma - before).max() < 1e-14:
                 return sigma
         raise AssertionError("Algorithm 1 did not converge")
+
+
+def fit_in_two_steps(*arguments, **options):
+    """The papers' estimator unless another is named, without the warning that it is biased."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The two-step estimate is likely biased")
+        return jn.games.fit(*arguments, **{"method": "two-step", **options})

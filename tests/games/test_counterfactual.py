@@ -8,7 +8,7 @@ from scipy import stats
 import jaxnet as jn
 from jaxnet.games.kernels.outcomes import outcomes
 from jaxnet.games.specification import Layout
-from tests.games.reference import DenseGame, link_probability
+from tests.games.reference import DenseGame, fit_in_two_steps, link_probability
 from tests.helpers import finite_differences, random_network
 
 TERMS = ["ego(x)", "same(caste)", "alter_degree()"]
@@ -20,7 +20,7 @@ def fit():
     net = jn.games.simulate(
         FORMULA, random_network((130, 90), directed=False), [-0.9, 0.7, 0.6, 1], rule="bilateral", seed=1
     )
-    return jn.games.fit(FORMULA, net, rule="bilateral")
+    return fit_in_two_steps(FORMULA, net, rule="bilateral")
 
 
 def literal_outcomes(dense, index):

@@ -8,6 +8,7 @@ import jaxnet as jn
 from jaxnet.games import kernels
 from jaxnet.games.problem import prepare
 from jaxnet.games.specification import Model
+from tests.games.reference import fit_in_two_steps
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing
 
 DATA = jn.datasets.link_game(300, design="comola-dekel", seed=0)
@@ -64,7 +65,7 @@ def test_float32_agrees_with_float64():
             kernels.draw_counts(jax.random.key(0), game, solution.value),
         )
         found = jn.games.equilibrium(DATA.formula, DATA.network, DATA.coef, rule="bilateral")
-        fit = jn.games.fit(DATA.formula, DATA.network, rule="bilateral")
+        fit = fit_in_two_steps(DATA.formula, DATA.network, rule="bilateral")
     assert rough.converged
     assert solution.converged
     assert rough.coef.dtype == found.sigma.dtype == jnp.float32
@@ -78,6 +79,6 @@ def test_float32_agrees_with_float64():
 
 def test_a_second_fit_of_like_size_compiles_nothing():
     other = jn.datasets.link_game(340, design="comola-dekel", seed=1)
-    jn.games.fit(DATA.formula, DATA.network, rule="bilateral").marginal_effects()
+    fit_in_two_steps(DATA.formula, DATA.network, rule="bilateral").marginal_effects()
     with compiles_nothing():
-        jn.games.fit(other.formula, other.network, rule="bilateral").marginal_effects()
+        fit_in_two_steps(other.formula, other.network, rule="bilateral").marginal_effects()

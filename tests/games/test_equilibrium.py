@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from tests.games.reference import DenseGame
+from tests.games.reference import DenseGame, fit_in_two_steps
 from tests.helpers import finite_differences, random_network
 
 EXAMPLE = "ego(x) + absdiff(x) + alter_degree()", pd.DataFrame({"id": [1, 2, 3], "x": [0, 1, 1]})
@@ -112,6 +112,6 @@ def test_a_seed_fixes_the_network_and_size_costs_only_links():
     )
     pd.testing.assert_frame_equal(first.edges, again.edges)
     assert first.n_links != other.n_links
-    fit = jn.games.fit("same(x)", first, rule="bilateral")
+    fit = fit_in_two_steps("same(x)", first, rule="bilateral")
     assert fit.nobs == 100_000 * 99_999 // 2
     assert abs(fit.coef["same(x)"] - 0.2) < 4 * fit.se["same(x)"]

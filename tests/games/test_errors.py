@@ -3,13 +3,14 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
+from tests.games.reference import fit_in_two_steps
 from tests.helpers import random_network, random_tables
 
 NET = random_network((30, 25), directed=False)
 
 
 def fit(formula, net=NET, rule="bilateral", **options):
-    return jn.games.fit(formula, net, rule=rule, **options)
+    return fit_in_two_steps(formula, net, rule=rule, **options)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 import jaxnet as jn
 from jaxnet.games.kernels.second_stage import second_stage
 from jaxnet.links.rules import LinkCounts
-from tests.games.reference import DenseGame
+from tests.games.reference import DenseGame, fit_in_two_steps
 from tests.helpers import finite_differences, random_network
 
 TERMS = ["ego(x)", "same(caste)", "alter_degree()"]
@@ -26,7 +26,7 @@ def dense(net):
 
 
 def test_nested_maximises_the_likelihood_through_algorithm_1(net, dense):
-    fit = jn.games.fit(FORMULA, net, rule="bilateral", method="nested")
+    fit = fit_in_two_steps(FORMULA, net, rule="bilateral", method="nested", vcov="exact")
     p, links = dense.equilibrium(fit.coef.to_numpy())[dense.independent], dense.adjacency[dense.independent]
     gradient = finite_differences(lambda coef: dense.equilibrium(coef)[dense.independent], fit.coef)
     information = gradient.T @ (gradient / (p * (1 - p))[:, None])
@@ -37,7 +37,7 @@ def test_nested_maximises_the_likelihood_through_algorithm_1(net, dense):
 
 
 def test_npl_solves_the_second_stage_at_its_own_equilibrium(net, dense):
-    fit = jn.games.fit(FORMULA, net, rule="bilateral", method="npl")
+    fit = fit_in_two_steps(FORMULA, net, rule="bilateral", method="npl", vcov="exact")
     coef = fit.coef.to_numpy()
     slope, p = dense.scores(coef, dense.regressors(dense.equilibrium(coef), "none"))
     np.testing.assert_allclose((dense.adjacency[dense.independent] - p) @ slope * fit.se, 0, atol=1e-5)
@@ -51,12 +51,14 @@ def test_npl_solves_the_second_stage_at_its_own_equilibrium(net, dense):
 
 def test_the_bootstrap_removes_the_bias_found_by_simulating_networks(net):
     formula = "ego(x) + same(caste) + I(alter_degree()**2)"  # cell counts do not suffice, so it draws pairs
-    plain = jn.games.fit(formula, net, rule="bilateral")
-    corrected = jn.games.fit(formula, net, rule="bilateral", bias_correction=True, draws=400)
+    plain = fit_in_two_steps(formula, net, rule="bilateral")
+    corrected = fit_in_two_steps(formula, net, rule="bilateral", bias_correction=True, draws=400)
     networks = (
         jn.games.simulate(formula, net, plain.coef, rule="bilateral", seed=seed) for seed in range(60)
     )
-    errors = np.array([jn.games.fit(formula, each, rule="bilateral").coef - plain.coef for each in networks])
+    errors = np.array(
+        [fit_in_two_steps(formula, each, rule="bilateral").coef - plain.coef for each in networks]
+    )
     noise = errors.std(axis=0) * np.sqrt(1 / 60 + 1 / 400)
     assert np.all(np.abs(plain.coef - corrected.coef - errors.mean(axis=0)) < 3 * noise)
     assert np.abs(errors.mean(axis=0) / noise).max() > 4  # there is a bias to remove

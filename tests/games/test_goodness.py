@@ -5,11 +5,12 @@ import pytest
 from matplotlib import pyplot
 
 import jaxnet as jn
+from tests.games.reference import fit_in_two_steps
 from tests.helpers import random_network
 
 
 def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke):
-    result = jn.games.fit(
+    result = fit_in_two_steps(
         "family + same(clan) + same(religion)", nyakatoke, rule="bilateral"
     ).goodness_of_fit(30)
     graph, observed = nyakatoke.to_networkx(), result.tidy()["observed"].loc[lambda counts: counts > 0]
@@ -31,14 +32,16 @@ def test_observed_counts_match_networkx_and_nyakatoke_is_too_clustered(nyakatoke
 def test_a_true_model_stays_in_its_bands_when_half_is_unobserved():
     data = jn.datasets.link_game(120, rule="directed", seed=0)
     net = data.network.mark_surveyed(data.network.nodes["id"][:60])
-    table = jn.games.fit(data.formula, net, rule="directed").goodness_of_fit(50).tidy()
+    table = fit_in_two_steps(data.formula, net, rule="directed").goodness_of_fit(50).tidy()
     assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
 
 
 def test_half_links_count_half_on_both_sides():
     reports = random_network((80,), directed=True, density=0.1).adjacency()
     net = jn.Network.from_adjacency(reports, directed=False, reports="half")
-    links = jn.games.fit("1", net, rule="bilateral").goodness_of_fit(20).tidy().loc["shared partners"].sum()
+    links = (
+        fit_in_two_steps("1", net, rule="bilateral").goodness_of_fit(20).tidy().loc["shared partners"].sum()
+    )
     assert links["observed"] == pytest.approx(links["mean"], rel=0.12)
 
 
@@ -53,7 +56,9 @@ def test_the_summary_and_describe_match_networkx(directed):
     assert net.degree("in").to_dict() == dict(graph.in_degree if directed else graph.degree)
     if directed:
         assert 2 * described["mutual pairs"] == pytest.approx(networkx.reciprocity(graph) * net.n_links)
-    check = jn.games.fit("same(caste)", net, rule="directed" if directed else "bilateral").goodness_of_fit(20)
+    check = fit_in_two_steps(
+        "same(caste)", net, rule="directed" if directed else "bilateral"
+    ).goodness_of_fit(20)
     observed, caste = check.measures()["observed"], net.nodes["caste"]
     assert observed["transitivity"] == described["transitivity"]
     assert observed["links within caste"] == pytest.approx(

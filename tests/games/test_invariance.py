@@ -4,6 +4,10 @@ import pytest
 import jaxnet as jn
 from tests.helpers import random_tables
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxnet.errors.JaxnetWarning"
+)  # tiny networks have weak instruments
+
 FORMULAS = {
     "directed": "kin + absdiff(w) + same(caste) + alter_indegree(weight=w) + supported() + reciprocity()",
     "bilateral": "kin + absdiff(w) + same(caste) + alter_degree(weight=w) + alter_triangles()",

@@ -8,7 +8,7 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.games import problem
-from tests.games.reference import DenseGame
+from tests.games.reference import DenseGame, fit_in_two_steps
 from tests.helpers import finite_differences, pair_matrix, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:First-stage cells are thin")
@@ -38,7 +38,7 @@ def assert_matches(net, terms, rule, types, kinds=("exact", "published", "naive"
     if dense.bandwidths:
         smoothing = replace(smoothing, continuous=list(dense.bandwidths), bandwidth=0.8)
     for kind in kinds:
-        fit = jn.games.fit(
+        fit = fit_in_two_steps(
             " + ".join(terms),
             net,
             rule=rule,
@@ -134,9 +134,9 @@ def test_unobserved_links_stay_out_of_both_stages():
     fit, dense = assert_matches(sampled, terms, "directed", ["x", "caste"], first_stage="plug-in", weight=0.2)
     assert fit.nobs == dense.observed.sum()
     with pytest.raises(jn.DataError, match="first_stage='plug-in'"):
-        jn.games.fit("reciprocity()", sampled, rule="directed", first_stage="average")
+        fit_in_two_steps("reciprocity()", sampled, rule="directed", first_stage="average")
     with pytest.raises(jn.DataError, match="No link is observed among pairs like"):
-        jn.games.fit("reciprocity()", sampled, rule="directed", types=["id"])
+        fit_in_two_steps("reciprocity()", sampled, rule="directed", types=["id"])
 
 
 def test_half_links_count_half():
@@ -158,8 +158,8 @@ def test_a_users_statistic_equals_the_built_in_one():
         return ((adjacency @ weight)[None, :] - adjacency.T * weight[:, None]) / (len(adjacency) - 1)
 
     net, options = network("bilateral"), {"rule": "bilateral", "types": ["caste", "x"]}
-    own = jn.games.fit("same(x) + reach(w)", net, statistics=[reach], **options)
-    built_in = jn.games.fit("same(x) + alter_degree(weight=w)", net, **options)
+    own = fit_in_two_steps("same(x) + reach(w)", net, statistics=[reach], **options)
+    built_in = fit_in_two_steps("same(x) + alter_degree(weight=w)", net, **options)
     np.testing.assert_allclose(own.coef, built_in.coef, rtol=1e-6)
     np.testing.assert_allclose(own.vcov, built_in.vcov, rtol=1e-6)
 
@@ -194,7 +194,7 @@ def test_cross_validation_minimises_the_leave_one_out_error(rule, scheme):
     net = jn.games.simulate("same(x) + same(caste)", network(rule), [-0.8, 1, 0.8], rule=rule, seed=0)
     degree = "alter_indegree()" if rule == "directed" else "alter_degree()"
     smoothing = jn.games.Smoothing("cv", scheme=scheme)
-    chosen = jn.games.fit(
+    chosen = fit_in_two_steps(
         degree, net, rule=rule, types=["x", "caste"], smoothing=smoothing, vcov="naive"
     ).smoothing
 

@@ -1,25 +1,33 @@
-"""The three estimators of a link game. Each works under `jit` and `vmap`, and reports failure by a flag."""
+"""The estimators of a link game that maximise a likelihood. They report failure by a flag."""
 
 from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxnet.games.kernels.first_stage import Sample, first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game, solve
 from jaxnet.games.kernels.second_stage import second_stage
 from jaxnet.games.kernels.smoothers import Smoother, Unsmoothed
-from jaxnet.games.kernels.variance import Matrix, Slopes, exact_meat, expand, link_sum
-from jaxnet.links.rules import PerCell, both_sides, fit_links, link_likelihood, link_odds
+from jaxnet.games.kernels.variance import (
+    Matrix,
+    Slopes,
+    comola_dekel_meat,
+    exact_meat,
+    expand,
+    leung_first_stage_meat,
+    link_sum,
+)
+from jaxnet.links.rules import LinkCounts, PerCell, both_sides, fit_links, link_likelihood, link_odds
 from jaxnet.numerics.diagnosis import is_identified
-from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
+from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
 from jaxnet.numerics.sandwich import sandwich, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.precision import matmul
 
-Method = Literal["two-step", "npl", "nested"]
+Method = Literal["instrumented", "two-step", "npl", "nested"]
 
 
 class Estimate(NamedTuple):
@@ -83,7 +91,7 @@ def nested(game: Game, sample: Sample, first: Estimate) -> Estimate:
 
 @eqx.filter_jit
 def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
-    """Nested pseudo-likelihood: alternate the second stage and a best response, from the two-step `first`.
+    """Nested pseudo-likelihood: alternate the second stage and a best response, from the estimate `first`.
 
     At its fixed point the beliefs are an equilibrium. The variance is the sandwich of Aguirregabiria and Mira
     (2007), whose bread lets that equilibrium move with the coefficients.
@@ -92,7 +100,9 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
 
     def full_round(_: int, state: tuple[Coef, Beliefs]) -> tuple[Coef, Beliefs]:
         beliefs = game.beliefs(game.link_probability(game.index(*state)))
-        return fit_links(game.design(beliefs), counts, game.mirror, rule, shocks, state[0]).coef, beliefs
+        return fit_links(
+            game.design(beliefs), counts, game.mirror, rule, shocks, state[0], game.offset
+        ).coef, beliefs
 
     def pseudo_likelihood(coef: Coef, beliefs: Beliefs) -> Evaluation:
         return link_likelihood(
@@ -147,6 +157,32 @@ def nearest_equilibrium(game: Game, coef: Coef, beliefs: Beliefs) -> FixedPoint:
     return solve(game, coef, game.link_probability(game.index(coef, beliefs)), nearest=True)
 
 
+def equilibrium_near(game: Game, coef: Coef, sigma: PerCell) -> tuple[FixedPoint, Float[Array, ""]]:
+    """The equilibrium that a little work finds from `sigma`, and its spectral radius."""
+
+    def respond(sigma: PerCell) -> PerCell:
+        return game.respond(coef, sigma)
+
+    found = fixed_point(respond, sigma, iterations=100, newton_steps=10, nearest=True)
+    return found, magnification(respond, found.value, steps=40)
+
+
+def equilibrium_likelihood(
+    game: Game, counts: LinkCounts, coef: Coef, sigma: PerCell
+) -> tuple[Evaluation, Beliefs, Slopes]:
+    """At the equilibrium `sigma`: the likelihood through it, its beliefs, and the total gradient of the log odds."""
+
+    def index(coef: Coef) -> PerCell:
+        settled = fixed_point(lambda sigma: game.respond(coef, sigma), sigma, iterations=0)
+        return game.index(coef, game.beliefs(settled.value))
+
+    beliefs, gradient = game.beliefs(sigma), jax.jacfwd(index)(coef)
+    value = game.index(coef, beliefs)
+    slope = link_odds(value, game.mirror, game.rule, game.shocks).slope[:, None] * gradient
+    found = link_likelihood(value, gradient, counts, game.mirror, game.rule, game.shocks)
+    return found, beliefs, both_sides(slope, game.mirror, game.rule)
+
+
 def _without_network_effects(game: Game, information: Matrix, coef: Coef) -> Coef:
     """The change that sets the network terms to zero, while the others make up for them as best they can."""
     plain = jnp.array(game.feature_of) < 0
@@ -171,3 +207,14 @@ def _estimate(game: Game, sample: Sample, maximum: Maximum, beliefs: Beliefs, vc
     design = game.design(beliefs) * (sample.counts.observed > 0)[:, None]
     sound = maximum.converged & is_identified(maximum.information, design) & jnp.all(jnp.diagonal(vcov) > 0)
     return Estimate(maximum.coef, vcov, sound, beliefs, maximum)
+
+
+def published_meat(
+    game: Game, smoother: Smoother, sample: Sample, first: Estimate, kernel: bool
+) -> jax.Array:
+    """The variance of the two-step score as the papers give it. `kernel`: a column is continuous."""
+    fitted = expand(game, first.coef, first.beliefs)
+    if sample.sums is not None:
+        return comola_dekel_meat(game, sample, first.beliefs, fitted)
+    part = leung_first_stage_meat(game, smoother, sample, fitted)
+    return part if kernel else first.maximum.information + part  # Theorem 4 keeps only the slower term

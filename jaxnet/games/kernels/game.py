@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxnet.formula.expression import Feature
-from jaxnet.links.rules import Mirror, PerCell, Rule, link_probability
+from jaxnet.links.rules import Mirror, PerCell, Rule, linear_index, link_probability
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.precision import matmul
@@ -31,6 +31,9 @@ class Game(eqx.Module):
         pairs: The ordered pairs in each cell.
         covariates: What multiplies each coefficient, apart from its feature.
         feature_of: The feature that multiplies each coefficient, or -1.
+        share: Each cell's share of the pairs between its two types, if pair covariates split them. Beliefs are
+            then those of types with these mean link probabilities, which is close but not exact.
+        offset: What enters the index with a coefficient of one.
     """
 
     counts: PerType
@@ -43,11 +46,14 @@ class Game(eqx.Module):
     feature_of: tuple[int, ...] = eqx.field(static=True)
     rule: Rule = eqx.field(static=True)
     shocks: Shocks = eqx.field(static=True)
+    share: PerCell | None = None
+    offset: PerCell | None = None
 
     def table(self, values: PerCell) -> Table:
         """Values of cells as a table of types, with zeros where there are no pairs."""
         groups, types = self.counts.shape
-        flat = jnp.zeros(groups * types * types, values.dtype).at[self.slot].add(values * (self.pairs > 0))
+        weighted = values * (self.pairs > 0 if self.share is None else self.share)
+        flat = jnp.zeros(groups * types * types, values.dtype).at[self.slot].add(weighted)
         return flat.reshape(groups, types, types)
 
     def beliefs(self, sigma: PerCell, *, realised: bool = False) -> Beliefs:
@@ -57,7 +63,10 @@ class Game(eqx.Module):
         With `realised`, `sigma` holds the links themselves, of a game in which each pair is a cell.
         """
         table = self.table(sigma)
-        means = [statistic.mean(table, self.counts).ravel()[self.slot] for statistic in self.statistics]
+        means = [
+            sigma[self.mirror] if each.end == "reverse" else each.mean(table, self.counts).ravel()[self.slot]
+            for each in self.statistics
+        ]
         columns = []
         for feature in self.features:
             value = feature.evaluate(means, jnp)
@@ -81,7 +90,7 @@ class Game(eqx.Module):
 
     def direct_index(self, coef: Coef) -> PerCell:
         """The part of the index that does not depend on the network."""
-        return matmul(self.covariates, jnp.where(jnp.array(self.feature_of) < 0, coef, 0))
+        return linear_index(self.covariates, jnp.where(jnp.array(self.feature_of) < 0, coef, 0), self.offset)
 
     def sensitivity(self, coef: Coef) -> Beliefs:
         """The derivative of the index in each belief."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.game import Game
-from jaxnet.links.rules import LinkCounts, fit_links, link_likelihood
+from jaxnet.links.rules import LinkCounts, fit_links, linear_index, link_likelihood
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
@@ -22,7 +22,7 @@ def second_stage(game: Game, design: Float[Array, "cells p"], counts: LinkCounts
     from there on all terms, and from the best imitation of that fit with ego and alter swapped.
     """
     if game.rule == "directed":
-        return fit_links(design, counts, game.mirror, game.rule, game.shocks)
+        return fit_links(design, counts, game.mirror, game.rule, game.shocks, offset=game.offset)
     weighted = counts.observed[:, None] * design
     swap = solve_information(matmul(weighted.T, design), matmul(weighted.T, design[game.mirror]))
 
@@ -30,7 +30,9 @@ def second_stage(game: Game, design: Float[Array, "cells p"], counts: LinkCounts
         free = (stage != _COVARIATES) | (jnp.array(game.feature_of) < 0)
 
         def evaluate(coef: Float[Array, " p"]) -> Evaluation:
-            value = link_likelihood(matmul(design, coef), design, counts, game.mirror, game.rule, game.shocks)
+            value = link_likelihood(
+                linear_index(design, coef, game.offset), design, counts, game.mirror, game.rule, game.shocks
+            )
             return Evaluation(value.loglik, value.score * free, value.information * jnp.outer(free, free))
 
         start = jnp.where(stage == _SWAPPED, matmul(swap, best.coef), best.coef)

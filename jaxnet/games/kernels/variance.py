@@ -15,8 +15,9 @@ from jaxnet.games.kernels.first_stage import (
 )
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.links.correlation import correlated_slopes
 from jaxnet.links.rules import PerCell, both_sides, link_odds, share_of_link
-from jaxnet.runtime.precision import matmul
+from jaxnet.numerics.arrays import dot
 
 Slopes = Float[Array, "cells p"]
 Matrix = Float[Array, "p p"]
@@ -30,12 +31,14 @@ class Expansion(NamedTuple):
         noise: p (1 - p).
         slope: The gradient of the link's log odds in the coefficients.
         response: The derivative of p in the beliefs of the cell's own ordered pair.
+        density: Its derivative in that pair's index.
     """
 
     probability: PerCell
     noise: PerCell
     slope: Slopes
     response: Beliefs
+    density: PerCell
 
 
 def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
@@ -43,21 +46,20 @@ def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
     odds = link_odds(game.index(coef, beliefs), game.mirror, game.rule, game.shocks)
     noise = jnp.exp(odds.log_p + odds.log_q)
     slope = both_sides(odds.slope[:, None] * game.design(beliefs), game.mirror, game.rule)
-    return Expansion(
-        jnp.exp(odds.log_p), noise, slope, (noise * odds.slope)[:, None] * game.sensitivity(coef)
-    )
+    density = noise * odds.slope
+    return Expansion(jnp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
 
 
 def exact_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
     """Σ ψ ψ' p (1 - p) over independent links, where ψ is the score's total derivative in the link."""
-    total = fitted.slope - _through_first_stage(game, smoother, sample, fitted, fitted.probability)
+    total = fitted.slope - through_first_stage(game, smoother, sample, fitted, fitted.probability)
     return link_sum(game, sample.counts.observed * fitted.noise, total, total)
 
 
 def leung_first_stage_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
     """S of Leung's Theorem 3, which under smoothing is Ω of his Theorem 4: the first stage's part alone."""
     frequency = link_frequencies(game, smoother, sample.counts)
-    part = _through_first_stage(game, smoother, sample, fitted, raw_frequencies(sample.counts))
+    part = through_first_stage(game, smoother, sample, fitted, raw_frequencies(sample.counts))
     return link_sum(game, sample.counts.observed * frequency * (1 - frequency), part, part)
 
 
@@ -71,13 +73,13 @@ def comola_dekel_meat(game: Game, sample: Sample, beliefs: Beliefs, fitted: Expa
 
 def link_sum(game: Game, weights: PerCell, left: Slopes, right: Slopes) -> Matrix:
     """Σ weights x left x right' over cells, with each link counted once."""
-    return share_of_link(game.rule) * matmul(left.T, weights[:, None] * right)
+    return share_of_link(game.rule) * dot(left.T, weights[:, None] * right)
 
 
-def _through_first_stage(
+def through_first_stage(
     game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, sigma: PerCell
 ) -> Slopes:
-    """Minus the derivative of the expected score in one link of each cell, by way of the beliefs."""
+    """Minus the derivative of Σ slope (G - p) in one link of each cell, by way of the beliefs."""
     observed = sample.counts.observed
     _, pull_back = jax.vjp(
         lambda sigma: first_stage(game, smoother, expected_sample(game, sample, sigma)), sigma
@@ -88,3 +90,25 @@ def _through_first_stage(
         return both_sides(by_cell, game.mirror, game.rule) / jnp.maximum(observed, 1)
 
     return jax.lax.map(for_coefficient, fitted.slope.T).T
+
+
+def through_beliefs(
+    game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, weights: Slopes, feedback: Coef
+) -> Slopes:
+    """The same for Σ weights (G - p), where beliefs enter p with the coefficients `feedback`."""
+    moving = fitted._replace(slope=weights, response=fitted.density[:, None] * game.sensitivity(feedback))
+    return through_first_stage(game, smoother, sample, moving, fitted.probability)
+
+
+def correlated_meat(
+    game: Game, smoother: Smoother, sample: Sample, parameters: Coef, beliefs: Beliefs
+) -> Matrix:
+    """`exact_meat` where the two shocks of a pair have a correlation, which is the last of the `parameters`."""
+    coef, rho = parameters[:-1], parameters[-1]
+    odds, slope = correlated_slopes(
+        game.index(coef, beliefs), game.design(beliefs), game.mirror, game.rule, rho
+    )
+    noise = jnp.exp(odds.log_p + odds.log_q)
+    density = noise * odds.slope
+    fitted = Expansion(jnp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
+    return exact_meat(game, smoother, sample, fitted)

@@ -36,7 +36,7 @@ def network(directed):
 
 def game():
     data = jn.datasets.link_game(100, seed=0)
-    return jn.games.fit(data.formula, data.network, rule="bilateral")
+    return jn.games.fit(data.formula, data.network, rule="bilateral", method="two-step")
 
 
 def game_with_a_statistic():
