@@ -7,6 +7,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import jaxnet as jn
 from benchmarks.dyadic.centeno import CRITICAL
@@ -23,11 +24,12 @@ def replicated(replicate, replications: int, **design) -> dict[str, np.ndarray]:
     return run.draws
 
 
-def summarise(error: np.ndarray, se: np.ndarray) -> dict[str, float]:
+def summarise(error: np.ndarray, se: np.ndarray, p_value: np.ndarray | None = None) -> dict[str, float]:
+    rejected = np.abs(error / se) > CRITICAL if p_value is None else p_value < 0.1
     return {
         "bias / s.d.": round(error.mean() / error.std(), 2),
         "s.e. / s.d.": round(se.mean() / error.std(), 2),
-        "rejected": round(np.mean(np.abs(error / se) > CRITICAL), 3),
+        "rejected": round(np.mean(rejected), 3),
     }
 
 
@@ -143,6 +145,127 @@ def bootstrap(quick: bool) -> pd.DataFrame:
         draws = replicated(common_friends_fits, replications, fixed_effects=fixed_effects)
         design = {"fixed effects": "yes" if fixed_effects else "no", "truth": draws["taste"][0]}
         design["degenerate"] = f"{np.sum(~draws['stable'])} of {replications}"
+        for name in ("independent", "bootstrap"):
+            rows.append(design | {"`vcov`": name} | summarise(*draws[name][draws["stable"]].T))
+    return pd.DataFrame(rows)
+
+
+@study("dyadic-transitivity", "accuracy")
+def transitivity(quick: bool) -> pd.DataFrame:
+    rows, replications = [], 5 if quick else 2000
+    for rho in (0.0, 0.5):
+        draws = jn.studies.degree_heterogeneity(50, rho=rho, replications=replications, seed=0).draws
+        z = draws["transitivity"][draws["converged"]]
+        rates = {
+            "rejected": abs(z) > CRITICAL,
+            "for too many triples": z > CRITICAL,
+            "for too few": z < -CRITICAL,
+        }
+        found = {"ρ": rho, "replications": len(z), "mean z": z.mean(), "s.d. of z": z.std()}
+        rows.append(found | {name: rate.mean() for name, rate in rates.items()})
+    return pd.DataFrame(rows)
+
+
+def half_links(key) -> dict[str, np.ndarray]:
+    """Each end reports the link by itself, with the model's probability."""
+    rng, x = as_generator(key), np.arange(40) % 2
+    effect = rng.uniform(-1.25, -0.25, len(x))
+    reports = rng.logistic(size=(len(x),) * 2) < 3 * np.equal.outer(x, x) + np.add.outer(effect, effect)
+    edges = pd.DataFrame(np.argwhere(reports), columns=["source", "target"]).query("source != target")
+    net = jn.read_network(edges, pd.DataFrame({"id": range(len(x)), "x": x}), directed=False, reports="half")
+    fit = jn.dyadic.fit("same(x)", net, link="logit", fixed_effects=True)
+    estimates = {"half links: joint maximum": fit.uncorrected, "half links: corrected": fit.coef}
+    return {name: np.array([coef.iloc[0] - 3, fit.se.iloc[0]]) for name, coef in estimates.items()}
+
+
+def sampled_tetrads(key) -> dict[str, np.ndarray]:
+    """The true effect of same(z) is zero."""
+    data = jn.datasets.degree_heterogeneity(60, sparsity=1.5, directed=False, link="logit", seed=key)
+    net = data.network.assign(z=np.arange(60) % 3)
+    fits = {
+        name: jn.dyadic.tetrad_logit(f"{data.formula} + same(z)", net, sample=size, seed=key)
+        for name, size in {"all tetrads": None, "2,000 tetrads": 2000}.items()
+    }
+    return {
+        f"{name}: truth {truth}": np.array([fit.coef.iloc[k] - truth, fit.se.iloc[k]])
+        for name, fit in fits.items()
+        for k, truth in enumerate([1, 0])
+    }
+
+
+def clustered_shocks(key) -> dict[str, np.ndarray]:
+    """The 30 clans of one village differ in sociability, which the probit omits, and in z, which has no effect."""
+    rng, clan = as_generator(key), np.arange(120) // 4
+    z, effect = rng.normal(size=(2, 30))[:, clan]
+    links = np.triu(rng.normal(size=(120, 120)) < -1 + 0.3 * np.add.outer(effect, effect), 1)
+    net = jn.Network.from_adjacency(
+        links | links.T, pd.DataFrame({"id": range(120), "clan": clan, "z": z}), directed=False
+    )
+    fits = {
+        '`cluster="clan"`': jn.dyadic.fit("I(ego(z) + alter(z))", net, cluster="clan"),
+        "dyadic-robust": jn.dyadic.fit("I(ego(z) + alter(z))", net),
+    }
+    return {
+        f"clans: {name}": fit.tidy().iloc[1][["estimate", "se", "p_value"]].to_numpy()
+        for name, fit in fits.items()
+    }
+
+
+def scenario(key) -> dict[str, np.ndarray]:
+    """The density if every x were halved."""
+    data = jn.datasets.degree_heterogeneity(60, sparsity=1.0, seed=key)
+    net, fit = data.network, jn.dyadic.fit(data.formula, data.network, fixed_effects=True)
+    (i, j), (x, effect) = net.all_pairs(), net.nodes[["x", "effect"]].to_numpy().T
+    before, after = (special.ndtr(share * x[i] * x[j] + effect[i] + effect[j]).mean() for share in (1, 1 / 4))
+    found = fit.counterfactual(net.assign(x=x / 2)).tidy().loc["effect", "density"]
+    return {
+        "node effects: counterfactual density": np.array([found["estimate"] - after + before, found["se"]])
+    }
+
+
+@study("dyadic-options", "accuracy")
+def options(quick: bool) -> pd.DataFrame:
+    rows, replications = [], 5 if quick else 300
+    for replicate in (half_links, sampled_tetrads, clustered_shocks, scenario):
+        for name, draws in replicated(replicate, replications).items():
+            rows.append({"design": name, "replications": replications} | summarise(*draws.T))
+    return pd.DataFrame(rows)
+
+
+def two_paths_fits(key, taste: float) -> dict[str, np.ndarray]:
+    first, second = jax.random.split(key)
+    x = np.arange(40) % 2
+    index, free = np.equal.outer(x, x) - 2.5, ~np.eye(len(x), dtype=bool)
+    links = np.asarray(two_paths_network(first, free, index, taste))
+    net = jn.Network.from_adjacency(links, pd.DataFrame({"id": range(len(x)), "x": x}), directed=True)
+    fit = functools.partial(jn.dyadic.fit, "same(x) + two_paths()", net, link="logit")
+    fits = {"independent": fit(vcov="independent"), "bootstrap": fit(draws=30, seed=second)}
+    draws = {name: np.array([each.coef.iloc[-1] - taste, each.se.iloc[-1]]) for name, each in fits.items()}
+    return draws | {"stable": fits["bootstrap"].details["Standard errors"] == "Gibbs bootstrap"}
+
+
+@jax.jit
+def two_paths_network(key, free, index, taste):
+    return jn.dyadic.kernels.gibbs_links(
+        key,
+        free & False,
+        free,
+        index,
+        lambda _, paths: taste * paths,
+        "logit",
+        True,
+        sweeps=50,
+        overlaps=[("out", "in")],
+    )
+
+
+@study("dyadic-two-paths", "accuracy")
+def two_paths(quick: bool) -> pd.DataFrame:
+    rows, replications = [], 3 if quick else 60
+    for taste in (0.0, 0.15):
+        draws = replicated(two_paths_fits, replications, taste=taste)
+        design = {"taste": taste, "degenerate": f"{np.sum(~draws['stable'])} of {replications}"}
+        design["mean estimate"] = round(taste + draws["bootstrap"][draws["stable"], 0].mean(), 3)
         for name in ("independent", "bootstrap"):
             rows.append(design | {"`vcov`": name} | summarise(*draws[name][draws["stable"]].T))
     return pd.DataFrame(rows)
