@@ -80,13 +80,13 @@ class Blocks:
 
     def regressors(
         self, specification: Specification, *, covariates_only: bool = False
-    ) -> tuple[tuple[str, ...], tuple[int, ...], Float[np.ndarray, "p blocks side side"]]:
-        """The regressors' names, the number of the feature in each (see `Design`), and their values.
+    ) -> tuple[Float[np.ndarray, "p blocks side side"], Float[np.ndarray, "blocks side side"] | None]:
+        """The regressors and the offset, if there is one. They are 0 on pairs that are not observed.
 
         With `covariates_only`, the values leave out the factor that depends on other links.
         """
         self.require_memory(8, "A model of every pair")
-        names, side = specification.names, self.node.shape[1]
+        names, side = specification.columns.names, self.node.shape[1]
         self.require_memory(max(2 * len(names) + 2, len(names) + 7), f"A model with {len(names)} terms")
         values = np.zeros((len(names), self.node.size, side))
         for rows, wanted, ego, alter in self._tiles():
@@ -102,7 +102,7 @@ class Blocks:
             by_row, by_column = values @ probe, probe @ values
             size = np.maximum(values.max(axis=(1, 2, 3)), -values.min(axis=(1, 2, 3)))
             require_symmetry(names, np.abs(by_row - by_column).max(axis=(1, 2)) > 1e-9 * side * size)
-        return names, specification.coding.feature[len(specification.coding.names) - len(names) :], values
+        return (values[:-1], values[-1]) if specification.formula.offsets else (values, None)
 
     def _tiles(self) -> Iterator[tuple[slice, Bool[np.ndarray, "rows side"], Positions, Positions]]:
         """Runs of rows, each with its observed pairs as a mask and as a list."""

@@ -32,7 +32,7 @@ def chains(
 ) -> tuple[Blocks, Replicate]:
     """The fitted model as a Gibbs chain, and the layout of its matrices."""
     net, blocks = specification.net, Blocks.of(specification.net)
-    _, feature, covariates = blocks.regressors(specification, covariates_only=True)
+    covariates, offset = blocks.regressors(specification, covariates_only=True)
     if not fixed_effects:
         parameters = np.concatenate([parameters, np.zeros(2 * blocks.node.size)])
     return blocks, Replicate(
@@ -41,7 +41,8 @@ def chains(
         observed=jax.device_put(blocks.observed()),
         parameters=jax.device_put(parameters),
         features=specification.formula.features,
-        feature=feature,
+        feature=specification.columns.feature[: len(covariates)],
+        offset=jax.device_put(offset),
         link=link,
         directed=net.directed,
         fixed_effects=fixed_effects,

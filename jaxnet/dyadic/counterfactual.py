@@ -112,13 +112,13 @@ def _links(
     total: tuple = (0, 0, 0)
     for ego, alter, count, regressors in fitted.rows(specification, columns, progress):
         settled, links = fitted.settled(ego, alter)
-        index = regressors @ coef + fitted.shift(ego, alter)
+        index = specification.index(regressors, coef) + fitted.shift(ego, alter)
         at = padded_response(np.where(settled, 0, index), fitted.link)
         weights = np.array([count, *(count * (code[ego] == code[alter]) for code in codes)])
         slopes = weights * ~settled * at.density
         part = (
             weights @ np.where(settled, links, at.mean),
-            slopes @ regressors,
+            slopes @ regressors[:, : len(coef)],
             fitted.by_effect(ego, alter, np.stack([slopes, slopes * at.bend], axis=1)),
         )
         total = tuple(map(np.add, total, part))

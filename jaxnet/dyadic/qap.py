@@ -39,6 +39,11 @@ def permuted_statistics(
         "Use the dyadic-robust standard errors, which need no list of all pairs.",
     )
     (ego, alter), (rows, group) = net.all_pairs(), padded_rows(net)
+    if len(net.impossible_links.value):
+        raise DataError(
+            "QAP shuffles nodes freely, which would mix the pairs that can link with those that cannot. Use the "
+            "dyadic-robust standard errors."
+        )
     if not (known := specification.has_covariates(ego, alter)).all():
         lacking = net.name_pairs(ego[~known], alter[~known])
         raise DataError(

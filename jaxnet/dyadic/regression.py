@@ -13,10 +13,12 @@ from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, response
 from jaxnet.dyadic.specification import Specification
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
-from jaxnet.numerics.binary import fit_binary
+from jaxnet.numerics.binary import single_index
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.sandwich import sandwich, solve_information
+from jaxnet.numerics.scoring import Maximum, maximise
 from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.precision import matmul
 
 _sandwich = jax.jit(sandwich)
 
@@ -30,6 +32,8 @@ class Regression:
     cells: Cells
     names: tuple[str, ...]
     design: Float[np.ndarray, "cells p"]
+    offset: Float[np.ndarray, " cells"]
+    links: Float[np.ndarray, " cells"]
     trials: Float[np.ndarray, " cells"]
     parameters: Float[np.ndarray, " p"]
     loglik: float | None
@@ -40,15 +44,16 @@ class Regression:
         net, names, (observed, design) = specification.net, specification.names, specification.on_cells(cells)
         share = 1 if net.directed else 0.5
         links, trials = share * cells.count(net.present_links, net.directed), share * observed
+        design, offset = design[:, : len(names)], design[:, len(names) :].sum(axis=1)
         check_rank(design[trials > 0], names)
+        data = net, link, cells, names, design, offset, links, trials
         if link == "linear":
-            coef = solve_information(design.T @ (trials[:, None] * design), design.T @ links)
-            return cls(net, link, cells, names, design, trials, np.asarray(coef), None)
-        maximum = fit_binary(
-            *(pad(each, bucket(len(cells))) for each in (design, links, trials)), SHOCKS_OF[link]
-        )
+            return cls(*data, least_squares(design, trials, links - trials * offset), None)
+        padded = [pad(each, bucket(len(cells))) for each in (design, offset, links, trials)]
+        # The search starts where the regressors best cancel the offset, which may lie far in a tail.
+        maximum = _fit_cells(*padded, least_squares(design, trials, -trials * offset), link=link)
         check_maximum(maximum, design[trials > 0], names)
-        return cls(net, link, cells, names, design, trials, np.asarray(maximum.coef), float(maximum.loglik))
+        return cls(*data, np.asarray(maximum.coef), float(maximum.loglik))
 
     @property
     def nobs(self) -> int:
@@ -57,7 +62,7 @@ class Regression:
 
     def estimates(self, dependence: Dependence) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
-        at = padded_response(self.design @ self.parameters, self.link)
+        at = padded_response(self.design @ self.parameters + self.offset, self.link)
         information = self.design.T @ ((self.trials * at.weight)[:, None] * self.design)
         share = 1 if self.net.directed else 0.5
         scores = CellScores(self.net, self.cells, share * at.slope[:, None] * self.design, at.mean)
@@ -71,10 +76,9 @@ class Regression:
             case "group":
                 meat = group_meat(scores.node_totals, dependence)
             case "crossed":  # the cells were made to tell the clusters apart
-                links = self.cells.count(self.net.present_links, self.net.directed)
                 table = np.zeros((dependence.size, dependence.size, len(self.names)))
                 ends = dependence.codes[self.cells.ego], dependence.codes[self.cells.alter]
-                np.add.at(table, ends, scores.slope * (links - self.trials / share * at.mean)[:, None])
+                np.add.at(table, ends, scores.slope * ((self.links - self.trials * at.mean) / share)[:, None])
                 meat = crossed_meat(table)
         density = self.trials / share * at.density
         return regression_estimates(
@@ -83,7 +87,24 @@ class Regression:
 
     def _error_variance(self, mean: Float[np.ndarray, " cells"]) -> float:
         links = self.net.present_links.value
-        return (links @ links - self.trials @ mean**2) / max(self.nobs - len(self.names), 1)
+        return (links @ links - 2 * self.links @ mean + self.trials @ mean**2) / max(
+            self.nobs - len(self.names), 1
+        )
+
+
+@jax.jit(static_argnames="link")
+def _fit_cells(design: Any, offset: Any, links: Any, trials: Any, start: Any, link: Link) -> Maximum:
+    return maximise(
+        lambda coef: single_index(matmul(design, coef) + offset, design, links, trials, SHOCKS_OF[link]),
+        start,
+    )
+
+
+def least_squares(design: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> Float[np.ndarray, " p"]:
+    """The coefficients for an outcome that is given times its `weight`. They are 0 if it is."""
+    if not weighted.any():
+        return np.zeros(design.shape[1])
+    return np.asarray(solve_information(design.T @ (weight[:, None] * design), design.T @ weighted))
 
 
 def regression_estimates(

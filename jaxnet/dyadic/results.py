@@ -51,7 +51,8 @@ class LinkFit(Fit):
 
         It is an n x n matrix in the order of `network.nodes`, with zeros on the diagonal and across groups.
         Given a table of `pairs` with columns `source` and `target`, it is one value for each row. An unobserved
-        pair gets NaN if it lacks a covariate. One that node effects predict perfectly gets its observed value.
+        pair gets NaN if it lacks a covariate, and a pair that cannot link 0. One that node effects predict
+        perfectly gets its observed value.
         """
         return predict_pairs(self.network, pairs, self._fitted().probability)
 

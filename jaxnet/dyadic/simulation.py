@@ -29,7 +29,7 @@ def sampler(fitted: Fitted) -> Draw:
     if fitted.effects is not None or (cells := specification.cells()) is None:
         return _by_pair(fitted)
     trials, design = specification.on_cells(cells)
-    probability = (trials > 0) * padded_response(design @ fitted.coef, fitted.link).mean
+    probability = (trials > 0) * padded_response(specification.index(design, fitted.coef), fitted.link).mean
     _within_bounds(probability)
 
     def draw(rng: np.random.Generator) -> Network:

@@ -38,7 +38,8 @@ class Specification:
     """A formula checked against a network. That of a scenario codes its categories as the `fitted` one does.
 
     With node effects there is no `intercept`, though categories are coded as if there were. The formula meets
-    only the observed pairs, unless a prediction asks for others.
+    only the observed pairs, unless a prediction asks for others. An offset is one more column
+    after the regressors, whose coefficient is 1.
     """
 
     formula: PairFormula
@@ -59,7 +60,7 @@ class Specification:
             offered(directed=net.directed, beliefs=False),
         )
         formula = parse_formula(
-            text, net, model="a dyadic model", statistics=[*own, *functions], refusals=refusals
+            text, net, model="a dyadic model", statistics=[*own, *functions], refusals=refusals, offsets=True
         )
         functions = used_functions(formula.statistics, functions)
         built = tuple(make_statistic(call, net, functions) for call in formula.statistics)
@@ -108,14 +109,22 @@ class Specification:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the regressors."""
-        return self.coding.names[self._skipped :]
+        return self.columns.names[: -1 if self.formula.offsets else None]
+
+    @cached_property
+    def columns(self) -> Design:
+        """The `coding`, with the columns that `covariates` gives."""
+        return self._arranged(self.coding)
 
     def covariates(self, ego: Positions, alter: Positions) -> Design:
         """The design of these pairs, without the factors that depend on other links."""
-        design, kept = self.formula.design(self.net, ego, alter, like=self.coding), slice(self._skipped, None)
-        return replace(
-            design, names=design.names[kept], matrix=design.matrix[:, kept], feature=design.feature[kept]
-        )
+        return self._arranged(self.formula.design(self.net, ego, alter, like=self.coding))
+
+    def index(
+        self, regressors: Float[np.ndarray, "pairs q"], coef: np.ndarray
+    ) -> Float[np.ndarray, " pairs"]:
+        """x'β, plus any offset."""
+        return regressors @ np.append(coef, np.ones(regressors.shape[1] - len(coef)))
 
     def features(self, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs features"]:
         """Those factors: the formula's functions of its statistics."""
@@ -148,10 +157,17 @@ class Specification:
         """The regressors, with zeros for the pairs not `wanted`."""
         if wanted.all():
             return self.regressors(ego, alter)
-        matrix = np.zeros((len(ego), len(self.names)))
+        matrix = np.zeros((len(ego), len(self.columns.names)))
         if wanted.any():
             matrix[wanted] = self.regressors(ego[wanted], alter[wanted])
         return matrix
+
+    def can_link(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
+        """Whether the data allow these pairs a link."""
+        barred = self.net.impossible_links
+        if not self.net.directed:
+            ego, alter = np.minimum(ego, alter), np.maximum(ego, alter)
+        return find_keys(pair_keys(barred.source, barred.target), pair_keys(ego, alter)) < 0
 
     def has_covariates(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
         """Whether the formula's pair columns have values for these pairs."""
@@ -170,8 +186,8 @@ class Specification:
         """The observed ordered pairs of each cell, and its regressors, which are 0 if it has none."""
         trials = self._trials if cells is self._cells else cells.observed(self.net)
         if cells is self._cells and self.fitted is None and not self.statistics:
-            matrix = np.zeros((len(cells), len(self.names)))
-            matrix[trials > 0] = self.coding.matrix[:, self._skipped :]
+            matrix = np.zeros((len(cells), len(self.columns.names)))
+            matrix[trials > 0] = self.columns.matrix
         else:
             matrix = self.regressors_where(trials > 0, cells.ego, cells.alter)
         self.require_symmetry(matrix, matrix[cells.mirror])
@@ -181,7 +197,7 @@ class Specification:
         """If links are undirected, refuse regressors that differ on the reversed pairs."""
         if not self.net.directed:
             require_symmetry(
-                self.names, np.abs(matrix - reverse).max(axis=0) > 1e-9 * np.abs(matrix).max(axis=0)
+                self.columns.names, np.abs(matrix - reverse).max(axis=0) > 1e-9 * np.abs(matrix).max(axis=0)
             )
 
     def check_examples(self) -> None:
@@ -189,9 +205,16 @@ class Specification:
         if not self.net.directed:
             self.require_symmetry(*np.split(self.regressors(*self._examples), 2))
 
-    @property
-    def _skipped(self) -> int:
-        return int(not self.intercept and self.coding.names[0] == "Intercept")
+    def _arranged(self, design: Design) -> Design:
+        skipped = int(not self.intercept and design.names[:1] == ("Intercept",))
+        names, matrix, feature = design.names[skipped:], design.matrix[:, skipped:], design.feature[skipped:]
+        if design.offset is not None:
+            names, matrix, feature = (
+                (*names, "offset()"),
+                np.column_stack([matrix, design.offset]),
+                (*feature, -1),
+            )
+        return replace(design, names=names, matrix=matrix, feature=feature, offset=None)
 
     @cached_property
     def _cells(self) -> Cells | None:

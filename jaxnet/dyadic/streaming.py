@@ -13,7 +13,7 @@ from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.response import Link, fit_pairs
 from jaxnet.dyadic.kernels.sweeps import Moments, Tile, add_likelihood, add_moments
 from jaxnet.dyadic.passes import Passes, no_evidence
-from jaxnet.dyadic.regression import regression_estimates
+from jaxnet.dyadic.regression import least_squares, regression_estimates
 from jaxnet.dyadic.specification import Specification
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
 from jaxnet.numerics.scoring import Evaluation, maximise_on_host
@@ -40,9 +40,9 @@ class StreamedRegression:
     ) -> "StreamedRegression":
         """Fit the model, or raise an error that names the terms at fault."""
         specification.check_examples()
-        p, start = len(specification.names), _pilot(specification, link)
+        p, (start, exists) = len(specification.names), _pilot(specification, link)
         # An estimate that exists on some of the pairs exists on all. Otherwise all must be looked at.
-        extremes = _check_rank(specification) if start is None else np.eye(p)
+        extremes = np.eye(p) if exists else _check_rank(specification)
         count = specification.pairs.n_tiles
         with Passes(lambda first: _tiles(specification, first), count, "Dyadic regression", progress) as over:
 
@@ -52,13 +52,13 @@ class StreamedRegression:
                 return found
 
             scores: dict[bytes, jax.Array] = {}
-            early = start is not None and link != "linear"
-            first = jax.device_put(np.zeros(p) if start is None else start)
+            early = exists and link != "linear"
+            first = jax.device_put(start)
             maximum = maximise_on_host(
                 evaluate, first, max_steps=100, tolerance=_LAST_STEP if early else None
             )
             coef = np.asarray(maximum.coef)
-            if link != "linear" and (start is None or not maximum.converged):
+            if link != "linear" and not (exists and maximum.converged):
                 check_maximum(maximum, extremes, specification.names)
             coef = coef + np.linalg.solve(maximum.information, scores[coef.tobytes()])
 
@@ -109,7 +109,7 @@ class StreamedRegression:
 
 
 def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
-    pairs, p = specification.pairs, len(specification.names)
+    pairs, p = specification.pairs, len(specification.columns.names)
     size = _RUN * bucket(-(-min(pairs.size, tiles.TILE) // _RUN))
     run = tile_size(size, _RUN)
     runs = size // run
@@ -135,8 +135,8 @@ def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
         yield Tile(*laid)
 
 
-def _pilot(specification: Specification, link: Link) -> Float[np.ndarray, " p"] | None:
-    """The estimate from a weighted sample of links and of gaps, if it exists. It saves most of the passes."""
+def _pilot(specification: Specification, link: Link) -> tuple[Float[np.ndarray, " p"], bool]:
+    """A start that saves most passes, and whether it is the estimate from a weighted sample of links and gaps."""
     net, rng = specification.net, np.random.default_rng(0)
     links, chosen = (
         net.present_links,
@@ -149,23 +149,25 @@ def _pilot(specification: Specification, link: Link) -> Float[np.ndarray, " p"] 
     )
     count = np.repeat([net.n_links / len(chosen), net.n_pairs / _PILOT], [len(chosen), gap.sum()])
     rows = (pad(each, 2 * _PILOT).T for each in (regressors, links.value[chosen], count))
-    coef, exists = _fit_pilot(*rows, link=link)
-    return np.asarray(coef) if exists else None
+    p = len(specification.names)
+    start = least_squares(regressors[:, :p], count, -count * regressors[:, p:].sum(axis=1))
+    coef, exists = _fit_pilot(*rows, start, link=link)
+    return (np.asarray(coef) if exists else start), bool(exists)
 
 
 @jax.jit(static_argnames="link")
 def _fit_pilot(
-    regressors: jax.Array, links: jax.Array, count: jax.Array, link: Link
+    regressors: jax.Array, links: jax.Array, count: jax.Array, start: jax.Array, link: Link
 ) -> tuple[jax.Array, jax.Array]:
-    maximum = fit_pairs(regressors, links, count / count.max(), link, 0 * regressors[:, 0], max_steps=25)
-    return maximum.coef, maximum.converged & is_identified(maximum.information, regressors.T)
+    maximum = fit_pairs(regressors, links, count / count.max(), link, start, max_steps=25)
+    return maximum.coef, maximum.converged & is_identified(maximum.information, regressors[: len(start)].T)
 
 
 def _check_rank(specification: Specification) -> Float[np.ndarray, "rows p"]:
     """Refuse collinear regressors. Returns the rows at which each is least and greatest in some tile."""
     root, extremes = np.zeros((0, len(specification.names))), []
     for tile in specification.pairs.observed():
-        matrix = specification.regressors(*tile)
+        matrix = specification.regressors(*tile)[:, : root.shape[1]]
         root = np.linalg.qr(np.vstack([root, matrix]), mode="r")
         extremes += [matrix[matrix.argmin(axis=0)], matrix[matrix.argmax(axis=0)]]
     check_rank(root, specification.names)

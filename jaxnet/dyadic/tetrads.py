@@ -53,6 +53,8 @@ def solve_tetrads(
     if sample is None and count > _SLOW:
         warn(f"Visiting all {count:,} informative tetrads will be slow. Give sample=10_000_000 to draw some.")
     x = used.pairs.regressors.reshape(p, -1)
+    if used.pairs.offset is not None:
+        x = jax.device_put(np.vstack([x, np.ravel(used.pairs.offset)]))
 
     def passes(size: int, task: str) -> Passes:
         def tiles(first: int) -> Iterator[Listed]:
@@ -82,7 +84,7 @@ def solve_tetrads(
             if size == count:
                 raise
             raise IdentificationError(f"{error} Or raise sample=: it may have missed rare pairs.") from None
-        blank = Projection(*jax.device_put((np.zeros(x.shape[::-1]), np.zeros((p, p)))))
+        blank = Projection(*jax.device_put((np.zeros((x.shape[1], p)), np.zeros((p, p)))))
         found = over.fold(lambda total, tile: add_scores(total, maximum.coef, x, tile), blank)
 
     by_pair = np.asarray(found.by_pair).reshape(*links.shape, p)

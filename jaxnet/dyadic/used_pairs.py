@@ -37,13 +37,13 @@ class UsedPairs:
     def of(cls, specification: Specification, link: Link) -> "UsedPairs":
         """Evaluate the formula, which was read with no intercept."""
         blocks = Blocks.of(specification.net)
-        names, _, values = blocks.regressors(specification)
+        values, offset = blocks.regressors(specification)
         reach = 2 * np.ptp(values, axis=(1, 2, 3))
-        regressors, links, used = jax.block_until_ready(
-            jax.device_put((values, blocks.links(), blocks.observed()))
+        regressors, links, used, offset = jax.block_until_ready(
+            jax.device_put((values, blocks.links(), blocks.observed(), offset))
         )
         used = used if link == "linear" else interruptible(informative_pairs)(links, used)
-        return cls(blocks, names, Pairs(regressors, links, used), reach)
+        return cls(blocks, specification.names, Pairs(regressors, links, used, offset), reach)
 
     @property
     def copies(self) -> int:

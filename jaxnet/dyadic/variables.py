@@ -49,10 +49,11 @@ def variable_effects(fitted: Fitted, level: float, df: int | None) -> pd.DataFra
     # The moves need the whole design, so the intercept that node effects replace gets a coefficient of 0.
     design = specification.formula.design(net, ego, alter, like=specification.coding)
     skipped = len(design.names) - p
+    shift = fitted.shift(ego, alter) + (0 if design.offset is None else design.offset)
     labels, effects, jacobian = effects_and_jacobian(
         Mover(specification.formula, design, net, ego, alter, mirror),
         weights,
-        _Probability(np.where(live, fitted.shift(ego, alter), 0), live, fitted.link),  # type: ignore[arg-type]
+        _Probability(np.where(live, shift, 0), live, fitted.link),  # type: ignore[arg-type]
         np.pad(fitted.coef, (skipped, 3 * len(ego))),
         specification.features(ego, alter) if specification.statistics else None,
     )

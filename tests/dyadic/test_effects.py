@@ -208,8 +208,7 @@ def test_tiles_of_the_formula_code_categories_as_the_whole_does(monkeypatch):
     whole = blocks.Blocks.of(net).regressors(specification)
     monkeypatch.setattr(blocks, "_PAIRS_AT_ONCE", 50)
     tiled = blocks.Blocks.of(net).regressors(specification)
-    assert tiled[0] == whole[0]
-    np.testing.assert_array_equal(tiled[2], whole[2])
+    np.testing.assert_array_equal(tiled[0], whole[0])
 
 
 def test_tiles_of_a_sweep_add_up(monkeypatch):

@@ -34,12 +34,13 @@ class Pairs(NamedTuple):
     """A network as matrices, or a stack of separate networks along leading axes.
 
     `used` marks the pairs in the likelihood. A vector of parameters holds the p coefficients, then all
-    sender effects, then all receiver effects.
+    sender effects, then all receiver effects. An `offset` is added to the index.
     """
 
     regressors: Float[Array, "p *blocks n n"]
     links: Matrix
     used: Mask
+    offset: Matrix | None = None
 
     def split(self, parameters: Parameters) -> tuple[Float[Array, " p"], Effects]:
         """The coefficients, and the effects of senders and of receivers."""
@@ -50,6 +51,10 @@ class Pairs(NamedTuple):
         """x_ij'β + a_i + b_j: the design matrix, dummies included, times a vector."""
         coef, effects = self.split(parameters)
         return sum((coef[k] * self.regressors[k] for k in range(len(coef))), start=spread(effects))
+
+    def fitted(self, parameters: Parameters) -> Matrix:
+        """The index: the predictor, plus any offset."""
+        return self.predictor(parameters) if self.offset is None else self.predictor(parameters) + self.offset
 
     def totals(self, values: Matrix) -> Parameters:
         """The transposed design matrix times a value for each pair."""
@@ -123,7 +128,7 @@ def fit_effects(pairs: Pairs, link: Link, max_steps: int | Array = 100) -> Maxim
 def newton_step(pairs: Pairs, parameters: Parameters, link: Link) -> Evaluation:
     """The likelihood and its score. In place of the information: Newton's step, and that of the coefficients."""
     terms = functools.partial(newton_terms, link=link)
-    loglik, residual, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.links, pairs.used)
+    loglik, residual, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.links, pairs.used)
     score, information = pairs.totals(residual), Information.of(pairs, curvature)
     # Taking the step here keeps n x n arrays out of the state that the search copies.
     return Evaluation(loglik, score, (information.solve(score), information.profile))
@@ -140,6 +145,9 @@ def start(pairs: Pairs, link: Link) -> Parameters:
     links, trials = margins((pairs.links * pairs.used).astype(dtype)), margins(pairs.used.astype(dtype))
     quantile = _QUANTILES[link]
     effects = quantile((links + 0.5) / (trials + 1)) - quantile((links.sum() + 1) / (trials.sum() + 2)) / 2
+    if pairs.offset is not None:
+        sums = margins(pairs.used * pairs.offset)
+        effects -= sums / jnp.maximum(trials, 1) - sums.sum() / trials.sum() / 2
     return jnp.concatenate([jnp.zeros(len(pairs.regressors), dtype), effects.ravel()])
 
 

@@ -44,7 +44,7 @@ class Expansion(NamedTuple):
     @classmethod
     def at(cls, pairs: Pairs, parameters: Parameters, link: Link, halves: bool = False) -> "Expansion":
         """Expand around the joint maximum. `halves` says that some links are fractions."""
-        fitted = pairs.predictor(parameters)
+        fitted = pairs.fitted(parameters)
         weight = in_tiles(lambda index, used: used * response(index, link).weight, fitted, pairs.used)
         information = Information.of(pairs, weight)
         pull = in_tiles(lambda index, weight: -weight * response(index, link).bend / 2, fitted, weight)
@@ -102,7 +102,7 @@ def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> Sums:
         density = used * at.density
         return density.sum(), density * at.bend, density * at.twist
 
-    total, slope, curvature = in_tiles(terms, pairs.predictor(parameters), pairs.used)
+    total, slope, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.used)
     return Sums(total[None], pairs.totals(slope)[None], margins(curvature)[None])
 
 
@@ -130,7 +130,7 @@ def _clustered_variance(
     group: Array | None,
     count: int,
 ) -> Float[Array, "k k"]:
-    score = scores(pairs, pairs.predictor(parameters), link)
+    score = scores(pairs, pairs.fitted(parameters), link)
 
     def meat(direction: Parameters) -> Parameters:
         return pairs.totals(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxnet.dyadic.kernels.draws import Overlap, gibbs_links
 from jaxnet.dyadic.kernels.effects import Mask, Matrix, Pairs, Parameters, fit_effects
 from jaxnet.dyadic.kernels.existence import informative_pairs
-from jaxnet.dyadic.kernels.response import Link, fit_pairs, response
+from jaxnet.dyadic.kernels.response import Link, fit_pairs, pair_index, response
 from jaxnet.formula.expression import Feature
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.runtime.precision import matmul
@@ -37,6 +37,7 @@ class Replicate(eqx.Module):
     directed: bool = eqx.field(static=True)
     fixed_effects: bool = eqx.field(static=True)
     overlaps: tuple[Overlap, ...] = eqx.field(static=True)
+    offset: Matrix | None = None
 
     def __call__(self, key: PRNGKeyArray) -> dict[str, Array]:
         links = self.simulate(key).astype(self.parameters.dtype)
@@ -49,13 +50,14 @@ class Replicate(eqx.Module):
         factors = self._factors([matmul(ways[ego], ways[alter].mT) for ego, alter in self.overlaps])
         regressors = jnp.where(self.observed[None], self.covariates * factors, 0)
         if self.fixed_effects:
-            pairs = Pairs(regressors, links, informative_pairs(links, self.observed))
+            pairs = Pairs(regressors, links, informative_pairs(links, self.observed), self.offset)
             maximum = fit_effects(pairs, self.link, steps)
-            index, used = pairs.predictor(maximum.coef), pairs.used
+            index, used = pairs.fitted(maximum.coef), pairs.used
         else:
             flat, used = regressors.reshape(p, -1), self.observed.ravel()
+            flat = flat if self.offset is None else jnp.vstack([flat, self.offset.ravel()])
             maximum = fit_pairs(flat, links.ravel(), used, self.link, self.parameters[:p], steps)
-            index = matmul(maximum.coef, flat)
+            index = pair_index(maximum.coef, flat)
         finite = is_identified(maximum.information, jnp.diag(jnp.abs(regressors).max(axis=(1, 2, 3))))
         total = jnp.sum(used * response(index, self.link).density)
         value = jnp.append(maximum.coef[:p], total)
@@ -64,9 +66,9 @@ class Replicate(eqx.Module):
     def simulate(self, key: PRNGKeyArray) -> Mask:
         """The end of one chain."""
         p, node = len(self.feature), jnp.arange(self.links.shape[-1])
-        pairs = Pairs(self.covariates, self.links, self.observed)
+        pairs = Pairs(self.covariates, self.links, self.observed, self.offset)
         social = np.array(self.feature) >= 0
-        index = pairs.predictor(self.parameters.at[:p].multiply(~social))
+        index = pairs.fitted(self.parameters.at[:p].multiply(~social))
 
         def taste(partner: Int[Array, " n"], *counts: Float[Array, "blocks n"]) -> Array:
             factors = self._factors(counts)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxnet.dyadic.kernels.response import Link, fit_pairs, newton_terms
+from jaxnet.dyadic.kernels.response import Link, fit_pairs, newton_terms, pair_index
 from jaxnet.inference.relabelling import PairRows, Permute, permute_nodes, split_regressor
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.runtime.precision import matmul
@@ -42,8 +42,8 @@ def fit_null(
     data: Outcomes, design: Array, observed: Array, start: Array, column: Array, permute: Permute, link: Link
 ) -> Null:
     maximum = fit_pairs(data.regressors.at[column].set(0), data.value, data.weight, link, start)
-    terms = newton_terms(matmul(maximum.coef, data.regressors), data.value, data.weight, link)
-    moves = split_regressor(design, observed, column, permute)[1]
+    terms = newton_terms(pair_index(maximum.coef, data.regressors), data.value, data.weight, link)
+    moves = split_regressor(design[:, : len(start)], observed, column, permute)[1]
     return Null(column, moves, maximum.coef, maximum.information, *terms)
 
 
@@ -59,9 +59,9 @@ def refit_statistics(
         moved = null.moves[PairRows(*(jnp.asarray(each)[order] for each in rows)).find(data.ego, data.alter)]
         regressors = data.regressors.at[null.column].set(moved)
         # Newton's first step starts from the null model, whose derivatives all the refits share.
-        cross = matmul(regressors, null.curvature * moved)
+        cross = matmul(regressors[: len(null.coef)], null.curvature * moved)
         information = null.information.at[null.column].set(cross).at[:, null.column].set(cross)
-        start = null.coef + solve_information(information, matmul(regressors, null.score))
+        start = null.coef + solve_information(information, matmul(regressors[: len(null.coef)], null.score))
         maximum = fit_pairs(regressors, data.value, data.weight, link, start, tolerance=_TOLERANCE)
         root = jnp.sqrt(2 * jnp.maximum(maximum.loglik - null.loglik, 0))
         return jnp.where(maximum.converged, jnp.sign(maximum.coef[null.column]) * root, jnp.nan)

@@ -71,11 +71,18 @@ def newton_terms(
     return loglik, jnp.where(index > 0, outward, -outward), curvature
 
 
+def pair_index(coef: Float[Array, " p"], regressors: Float[Array, "q pairs"]) -> PerPair:
+    """x'β. A row beyond the coefficients is an offset."""
+    index = matmul(coef, regressors[: len(coef)])
+    return index if len(regressors) == len(coef) else index + regressors[-1]
+
+
 def pair_likelihood(
     coef: Float[Array, " p"], regressors: Float[Array, "p pairs"], links: PerPair, count: PerPair, link: Link
 ) -> Evaluation:
     """The likelihood of a list of pairs, with the observed information."""
-    loglik, score, curvature = newton_terms(matmul(coef, regressors), links, count, link)
+    loglik, score, curvature = newton_terms(pair_index(coef, regressors), links, count, link)
+    regressors = regressors[: len(coef)]
     return Evaluation(loglik, matmul(regressors, score), matmul(regressors * curvature[None], regressors.T))
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.kernels.response import Link, newton_terms, response
+from jaxnet.dyadic.kernels.response import Link, newton_terms, pair_index, response
 from jaxnet.numerics.scoring import Evaluation
 from jaxnet.runtime.precision import matmul
 
@@ -53,7 +53,8 @@ def add_likelihood(total: Evaluation, coef: Float[Array, " p"], tile: Tile, link
     """Add the likelihood of the tile, with the observed information."""
 
     def add(total: Evaluation, x: Array, links: Array, count: Array, _: Array) -> Evaluation:
-        loglik, score, curvature = newton_terms(matmul(coef, x), links, count, link)
+        loglik, score, curvature = newton_terms(pair_index(coef, x), links, count, link)
+        x = x[: len(coef)]
         return jax.tree.map(jnp.add, total, Evaluation(loglik, matmul(x, score), _gram(x, curvature)))
 
     return _over_runs(add, total, tile)
@@ -66,7 +67,7 @@ def add_moments(
     """Add the moments of the tile."""
 
     def add(total: Moments, x: Array, links: Array, count: Array, ends: Array) -> Moments:
-        index = matmul(coef, x)
+        index, x = pair_index(coef, x), x[: len(coef)]
         at = response(index, link)
         scores = (
             (x * (count * at.slope * (links - at.mean))[None]).reshape(len(x), -1, ends.shape[1]).sum(axis=1)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxnet.dyadic.kernels.response import pair_index
 from jaxnet.numerics.scoring import Evaluation
 from jaxnet.runtime.precision import matmul
 
@@ -48,4 +49,4 @@ def add_scores(total: Projection, coef: Float[Array, " p"], x: Regressors, tile:
 
 def _contrasts(coef: Array, x: Regressors, tile: Tile) -> tuple[Float[Array, "p rewirings"], Array]:
     contrast = jnp.stack([(row[tile[0]] - row[tile[2]]) + (row[tile[1]] - row[tile[3]]) for row in x])
-    return contrast, matmul(coef, contrast)
+    return contrast[: len(coef)], pair_index(coef, contrast)
