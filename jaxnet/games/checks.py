@@ -65,7 +65,7 @@ def check_design(problem: Problem, beliefs: Beliefs) -> tuple[np.ndarray, np.nda
         remedy = (
             "A network term needs an attribute in types= that moves it, and that the other terms leave out."
         )
-        check_rank(layout.design.regressors(by_trait(layout, np.asarray(beliefs)))[used], names, remedy)
+        check_rank(layout.design.regressors(by_trait(layout, layout.trimmed(beliefs)))[used], names, remedy)
     if not layout.net.directed:
         check_sides(design, design[layout.cells.mirror], names)
     return design, used
