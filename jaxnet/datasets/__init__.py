@@ -1,4 +1,4 @@
-"""The papers' simulated designs, with their true coefficients."""
+"""The papers' simulated designs, with their true coefficients, and one real village."""
 
 from jaxnet.lazy import lazy_attributes
 
@@ -8,6 +8,7 @@ _HOMES = {
     "activities": "peers",
     "degree_heterogeneity": "dyadic",
     "link_game": "games",
+    "nyakatoke": "village",
     "risk_sharing": "stability",
     "school": "meetings",
 }
