@@ -194,7 +194,7 @@ def _prepare(
         instruments=method == "instrumented",
     )
     problem, notes = lay_out(types=types), []
-    if types is None and method != "two-step" and not smoothing.continuous:
+    if types is None and method != "two-step" and not (smoothing.continuous or smoothing.ordered):
         fine = problem
         for bins in (4, 2):
             too_fine = (problem.alike <= 0).any() or thin_matters(problem, "instrumented")

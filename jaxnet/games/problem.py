@@ -116,7 +116,11 @@ def prepare(
         )
     given, net = net, with_bins(net, [types] if isinstance(types, str) else types or ())
     equilibrium = equilibrium or (instruments and net.group_sizes @ net.group_sizes <= _FEW_PAIRS)
-    smoothing = replace(smoothing, continuous=[_column(model, net, name)[0] for name in smoothing.continuous])
+    continuous, ordered = (
+        [_column(model, net, name)[0] for name in names]
+        for names in (smoothing.continuous, smoothing.ordered)
+    )
+    smoothing = replace(smoothing, continuous=continuous, ordered=ordered)
     node_columns, pair_columns = _first_stage_columns(model, net, types, smoothing)
     average = first_stage == "average" and not sampled
     cells = _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
@@ -134,7 +138,7 @@ def prepare(
                 layout.padded(np.reshape([field.cell_sums() for field in realised], (-1, len(cells))).T)
             )
 
-    likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous)
+    likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous, smoothing.ordered)
     smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
     smoother = likeness.smoother(smoothing)
     return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised, given)
@@ -181,7 +185,7 @@ def _first_stage_columns(
     formula = model.formula
     if types is None:
         types = (*formula.node_columns, *formula.pair_columns)
-    named = [*([types] if isinstance(types, str) else types), *smoothing.continuous]
+    named = [*([types] if isinstance(types, str) else types), *smoothing.continuous, *smoothing.ordered]
     columns = dict.fromkeys(_column(model, net, name) for name in named)
     if not formula.features:
         return (), ()

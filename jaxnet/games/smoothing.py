@@ -33,6 +33,8 @@ class Smoothing:
         continuous: Node and pair columns that get a Gaussian kernel (Leung, Proposition 2).
         bandwidth: That kernel's standard deviation, in standard deviations of each column; or `"cv"`.
             By default N^(-1 / (d + 3)), for N pairs in a group and d continuous dimensions, which undersmooths.
+        ordered: Node columns of numbers, such as age, in which a gap of d units counts as d mismatches
+            (Racine and Li 2004).
 
     `"cv"` minimises the squared error in predicting each link from all the others.
     """
@@ -42,11 +44,17 @@ class Smoothing:
     scheme: Literal["leung", "comola-dekel"] = "leung"
     continuous: Sequence[str] = ()
     bandwidth: float | Literal["cv"] | None = None
+    ordered: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("scheme", self.scheme, ("leung", "comola-dekel"))
-        columns = (self.continuous,) if isinstance(self.continuous, str) else tuple(self.continuous)
+        columns, ordered = (
+            (names,) if isinstance(names, str) else tuple(names) for names in (self.continuous, self.ordered)
+        )
         object.__setattr__(self, "continuous", columns)
+        object.__setattr__(self, "ordered", ordered)
+        if ordered and (self.weight == 0 or set(ordered) & set(columns)):
+            raise FormulaError("An ordered column needs a weight above 0, and cannot be continuous too.")
         if self.weight != "cv" and not (isinstance(self.weight, Real) and 0 <= self.weight <= 1):
             raise FormulaError(
                 f"The smoothing weight is {self.weight!r}. Give a number from 0 to 1, or 'cv'."
@@ -57,8 +65,8 @@ class Smoothing:
             raise FormulaError(f"The bandwidth is {self.bandwidth!r}. Give a positive number, or 'cv'.")
         if self.bandwidth is not None and not columns:
             raise FormulaError("A bandwidth applies to continuous columns. Name them with continuous=.")
-        if columns and self.scheme != "leung":
-            raise FormulaError("Comola and Dekel smooth discrete columns only. Use scheme='leung'.")
+        if (columns or ordered) and self.scheme != "leung":
+            raise FormulaError("Comola and Dekel smooth unordered categories only. Use scheme='leung'.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +77,7 @@ class Likeness:
     node_columns: tuple[str, ...]
     pair_columns: tuple[str, ...]
     continuous: Sequence[str]
+    ordered: Sequence[str] = ()
 
     def settle(self, smoothing: Smoothing, links: np.ndarray, observed: np.ndarray) -> Smoothing:
         """The same choice with numbers in place of defaults and of `"cv"`."""
@@ -138,7 +147,14 @@ class Likeness:
         return np.reshape(columns, (len(columns), len(cells))).T
 
     def _measured(self, column: str, values: pd.Series, weights: np.ndarray | None) -> np.ndarray:
-        """Codes for a discrete column, and standard scores for a continuous one."""
+        """Codes for a discrete column, the numbers of an ordered one, and standard scores for a continuous one."""
+        if column in self.ordered:
+            numeric = pd.api.types.is_numeric_dtype(values) and np.isfinite(values).all()
+            if not numeric or column in self.pair_columns:
+                raise FormulaError(
+                    f"{column!r} is not a node column of finite numbers. Remove it from ordered=."
+                )
+            return values.to_numpy(dtype=float)
         if column not in self.continuous:
             return pd.factorize(values)[0].astype(float)
         if not pd.api.types.is_numeric_dtype(values) or values.nunique() < 2 or np.isinf(values).any():
@@ -153,6 +169,8 @@ class Likeness:
     ) -> np.ndarray:
         if column in self.continuous:
             return np.exp(-0.5 * ((first - second) / smoothing.bandwidth) ** 2)
+        if column in self.ordered:
+            return float(smoothing.weight) ** np.abs(first - second)
         return np.where(first == second, 1.0, smoothing.weight)
 
     def _weight_of_reverse(self, smoothing: Smoothing) -> np.ndarray:

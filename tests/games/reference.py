@@ -80,6 +80,7 @@ class DenseGame:
     scheme: str = "leung"
     shocks: str = "normal"
     bandwidths: dict = field(default_factory=dict)
+    ordered: tuple = ()
 
     def __post_init__(self):
         village, self.terms = self.net.nodes["village"].to_numpy(), terms(self.net)
@@ -102,7 +103,11 @@ class DenseGame:
                     -sum((e[:, None] - e) ** 2 for e in ends) / self.bandwidths[column] ** 2 / 2
                 )
             else:
-                mismatches = sum(end[:, None] != end for end in ends)
+                gaps = [
+                    np.abs(end[:, None] - end) if column in self.ordered else end[:, None] != end
+                    for end in ends
+                ]
+                mismatches = sum(gaps)
                 weights *= self.weight ** (
                     mismatches if self.scheme == "leung" else np.minimum(mismatches, 1)
                 )
@@ -138,8 +143,14 @@ class DenseGame:
         p = self.probability(coef, z)[self.independent]
         return q[self.independent] / (p * (1 - p))[:, None], p
 
-    def estimate(self, start):
+    def estimate(self):
+        """Short steps of Fisher scoring from zero, and then a root of the score."""
         z, links = self.regressors(self.adjacency), self.adjacency[self.independent]
+        start = np.zeros(len(self.names))
+        for _ in range(60):
+            slope, p = self.scores(start, z)
+            information = slope.T @ ((p * (1 - p))[:, None] * slope)
+            start += 0.3 * np.linalg.lstsq(information, (links - p) @ slope, rcond=1e-10)[0]
 
         def score(coef):
             slope, p = self.scores(coef, z)

@@ -53,7 +53,7 @@ def test_the_estimate_and_its_errors_match_dense_numpy(rule, terms, stage):
     dense = DenseGame(net, ["Intercept", *terms], rule, ["caste", "x"], stage)
     plain = [term for term in dense.names if "()" not in term]
     start = np.zeros(len(dense.names))
-    start[: len(plain)] = DenseGame(net, plain, rule, []).estimate(start[: len(plain)])
+    start[: len(plain)] = DenseGame(net, plain, rule, []).estimate()
     z, links = dense.regressors(dense.adjacency), dense.adjacency[dense.independent]
     instruments = dense.scores(start, dense.regressors(dense.probability(start, z)))[0]
     root = optimize.root(lambda coef: (links - dense.scores(coef, z)[1]) @ instruments, start, tol=1e-12).x

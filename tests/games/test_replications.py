@@ -28,7 +28,7 @@ def test_nyakatoke_with_externalities(nyakatoke, rule, expected):
     assert [
         round(value, digits) for value, digits in zip(fit.coef, [4, 4, 4, 4, 3, 2], strict=True)
     ] == expected
-    assert "method='nested'" in fit.summary()
+    assert "likely biased" in fit.summary()
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def network(rule):
 
 def assert_matches(net, terms, rule, types, kinds=("exact", "published", "naive"), **options):
     dense = DenseGame(net, ["Intercept", *terms], rule, types, **options)
-    smoothing = jn.games.Smoothing(dense.weight, scheme=dense.scheme)
+    smoothing = jn.games.Smoothing(dense.weight, scheme=dense.scheme, ordered=dense.ordered)
     if dense.bandwidths:
         smoothing = replace(smoothing, continuous=list(dense.bandwidths), bandwidth=0.8)
     for kind in kinds:
@@ -48,7 +48,7 @@ def assert_matches(net, terms, rule, types, kinds=("exact", "published", "naive"
             smoothing=smoothing,
             shocks=dense.shocks,
         )
-        coef = dense.estimate(fit.coef.to_numpy() + 0.01 * fit.se.to_numpy())
+        coef = dense.estimate()
         np.testing.assert_allclose(fit.coef, coef, rtol=2e-5, atol=1e-6)
         scale = np.outer(fit.se, fit.se)
         np.testing.assert_allclose(fit.vcov / scale, dense.vcov(coef, kind) / scale, atol=2e-5)
@@ -97,6 +97,24 @@ def test_sparse_pair_covariates(rule, types, options, monkeypatch):
 def test_dense_path_with_a_continuous_covariate(first_stage):
     terms = ["kin", "absdiff(age)", "alter_degree()", "alter_triangles()"]
     assert_matches(network("bilateral"), terms, "bilateral", ["caste", "kin"], first_stage=first_stage)
+
+
+def test_an_ordered_attribute_borrows_most_from_its_neighbours():
+    net = network("directed")
+    net = net.assign(age=net.nodes["age"] // 10)
+    options = {"first_stage": "plug-in", "weight": 0.3, "ordered": ("age",)}
+    assert_matches(
+        net,
+        ["absdiff(age)", "alter_indegree()", "reciprocity()"],
+        "directed",
+        ["x", "age"],
+        ("exact",),
+        **options,
+    )
+    with pytest.raises(jn.FormulaError, match="'caste' is not a node column of finite numbers"):
+        fit_in_two_steps(
+            "reciprocity()", net, rule="directed", smoothing=jn.games.Smoothing(0.1, ordered="caste")
+        )
 
 
 @pytest.mark.parametrize("columns", [["age"], ["age", "kin"]])
