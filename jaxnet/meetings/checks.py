@@ -1,19 +1,24 @@
 """Checks of the conditions under which preferences can be told from meetings (Proposition 3.6)."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import listing
+from jaxnet.errors import listing, warn
 from jaxnet.meetings import groups
+from jaxnet.meetings.kernels.counts import FRIENDS
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.numerics.diagnosis import collinear_columns, in_span
 
 
 def rank_failures(design: ModelDesign) -> list[str]:
     """A message for each block whose terms are collinear, so that the likelihood is flat in some direction."""
-    messages = []
+    messages, rng = [], np.random.default_rng(0)
     for name, block in design.blocks.items():
-        values = _within_groups(design, block.values) if name == "meeting" else block.values
+        # Counts change as the network does, so terms are collinear only if they are so at arbitrary counts.
+        read = sorted({count for term in block.counting if term for count in term.reads})
+        values = block.at({count: rng.integers(0, 4, block.values.shape[-1]).astype(float) for count in read})
+        values = _within_groups(design, values) if name == "meeting" else values
         terms = values.reshape(len(values), int(np.prod(values.shape[1:])))
         if involved := [f"{name}.{block.terms[term]}" for term in collinear_columns(terms @ terms.T)]:
             cause = "does not vary" if len(involved) == 1 else "are collinear"
@@ -26,12 +31,12 @@ def rank_failures(design: ModelDesign) -> list[str]:
 
 def exclusion_failures(design: ModelDesign) -> list[str]:
     """Messages on the meeting terms that preferences could mimic."""
-    meeting = design.blocks["meeting"]
+    meeting = design.blocks["meeting"].fixed
     if not meeting.terms:
         return []
     constant = np.ones((1, meeting.values.shape[-1]))
     tastes = np.vstack(
-        [constant, *(block.values for name, block in design.blocks.items() if name != "meeting")]
+        [constant, *(block.fixed.values for name, block in design.blocks.items() if name != "meeting")]
     )
     unlinked, linked = meeting.values[:, 0], meeting.values[:, 1]
     by_link = np.vstack([unlinked, linked])
@@ -64,7 +69,7 @@ def far_from_zero(design: ModelDesign) -> list[str]:
         if name != "meeting" and "Intercept" in block.terms:
             means = {
                 f"{name}.{term}": mean
-                for term, mean in zip(block.terms, block.values.mean(axis=1), strict=True)
+                for term, mean in zip(block.fixed.terms, block.fixed.values.mean(axis=1), strict=True)
             }
             far += [term for term, mean in means.items() if abs(mean) > 2 * units[term]]
     if not far:
@@ -72,6 +77,27 @@ def far_from_zero(design: ModelDesign) -> list[str]:
     return [
         f"The values of {listing(far)} lie far from zero, so the intercept's prior holds their coefficients near "
         "zero too. Centre the attribute, as in ego(center(age))."
+    ]
+
+
+def on_closure(design: ModelDesign, limits: pd.DataFrame) -> list[str]:
+    """A warning if the model has closure by taste and by opportunity, and the intervals establish neither."""
+    meeting = design.blocks["meeting"]
+    tastes = [name for name in design.names if name.startswith("closure.")]
+    chances = [
+        f"meeting.{name}"
+        for name, term in zip(meeting.terms, meeting.counting, strict=False)
+        if term and term.reads & set(FRIENDS)
+    ]
+    both = limits.loc[tastes + chances]
+    if not (tastes and chances and ((both["lower"] < 0) & (both["upper"] > 0)).all()):
+        return []
+    return [
+        warn(
+            "The data cannot tell whether friends of friends link because they like to or because they meet: "
+            f"the 95% intervals of {listing(both.index, most=10)} all hold zero. Either may still matter, so "
+            "fit the model with each alone."
+        )
     ]
 
 

@@ -43,7 +43,7 @@ class World(NamedTuple):
 class _History(NamedTuple):
     net: Network
     links: list[Bool[np.ndarray, "draws n n"]]
-    utility: Float[np.ndarray, "draws times 4"]
+    utility: Float[np.ndarray, "draws times components"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +57,10 @@ class Counterfactual(Summarised):
     _coef: pd.Series
     _panel: Panel
     _covariates: str
+
+    @property
+    def _components(self) -> list[str]:
+        return ["total", *COMPONENTS[: self._base.utility.shape[-1]]]
 
     @property
     def start(self) -> Network:
@@ -81,14 +85,14 @@ class Counterfactual(Summarised):
         gap = (self._scenario.utility - self._base.utility) / scale
         gap = np.concatenate([gap.sum(axis=2, keepdims=True), gap], axis=2).mT.reshape(len(gap), -1)
         rows = pd.MultiIndex.from_product(
-            [pd.Index(["total", *COMPONENTS], name="component"), self._times.rename("time")]
+            [pd.Index(self._components, name="component"), self._times.rename("time")]
         )
         lower, upper = np.quantile(gap, [tail, 1 - tail], axis=0)
         return pd.DataFrame({"estimate": gap.mean(axis=0), "lower": lower, "upper": upper}, rows)
 
     def plot_welfare(self, *, unit: str | None = None, level: float = 0.95) -> "Figure":
         """A Figure of `welfare`, with a panel for the total and for each component."""
-        figure, grid = panels(1 + len(COMPONENTS), (2.4, 2.6), across=5, sharey=True)
+        figure, grid = panels(len(self._components), (2.4, 2.6), across=6, sharey=True)
         table = self.welfare(unit=unit, level=level)
         for ax, (component, rows) in zip(grid, table.groupby("component", sort=False), strict=True):
             ax.axhline(0, color="grey", linewidth=0.8)
@@ -164,5 +168,5 @@ def simulate_counterfactual(
 
     coef = pd.Series(tastes.mean(axis=0), base.design.names)
     return Counterfactual(
-        title, run(base), run(scenario), times, coef, panel, base.design.formulas["direct"] or "1"
+        title, run(base), run(scenario), times, coef, panel, base.design.blocks["direct"].covariates
     )

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxnet.errors import ConvergenceError, listing, warn
 from jaxnet.meetings.chains import Draws
+from jaxnet.meetings.checks import on_closure
 from jaxnet.meetings.priors import COEF
 from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.rounds import RoundsPrior, rounds_names
@@ -32,6 +33,7 @@ def exact_posterior(task: Task, draws: Draws, prior_sd: Float[np.ndarray, " p"])
     details = {"Chains": samples.shape[0], "Draws in each": samples.shape[1]}
     result = task.posterior("exact posterior", details, [], samples=samples, auxiliary=auxiliary)
     notes = [*_on_mixing(result, prior_sd), *_on_rounds(task, result), *_on_sampler(draws)]
+    notes += on_closure(task.design, result.confint())
     return dataclasses.replace(result, notes=(*result.notes, *notes))
 
 

@@ -40,12 +40,18 @@ class Model:
     orders, and there is no mutual block.
 
     Attributes:
-        meeting: The formula of the meeting index. It has no intercept, and may use `linked()`, `unlinked()`.
+        meeting: The formula of the meeting index. It has no intercept. It may use `linked()`, `unlinked()`,
+            `two_paths()`, `common_friends()`, `ego_outdegree()`, `ego_indegree()`, `alter_outdegree()` and
+            `alter_indegree()` (if undirected, `ego_degree()` and `alter_degree()`), and functions of them.
+            These are counts, which leave out the pair's own links.
         direct: The formula of d, the worth of a link. Like those below it has an intercept, `"1"` is the
-            intercept alone, and `"0"` leaves the block out.
+            intercept alone, and `"0"` leaves the block out. In a directed network it may use
+            `ego_outdegree()`, `alter_indegree()` and functions of either.
         mutual: The formula of m, the further worth of a link that is returned.
         indirect: The formula of v, the worth to i of reaching l through a friend.
         popularity: The formula of p, the worth of being a bridge between two others. By default p is v.
+        closure: The formula of c, the worth to i of each transitive triplet i → j → k with i → k, taken at the
+            pair (i, k). An undirected triangle is worth the mean of c over its sides to each of its nodes.
     """
 
     meeting: str = "0"
@@ -53,6 +59,7 @@ class Model:
     mutual: str = "1"
     indirect: str = "1"
     popularity: str | None = None
+    closure: str = "0"
 
     def __post_init__(self) -> None:
         for block in BLOCKS:
@@ -82,17 +89,23 @@ class Model:
 
     @in_float64
     def utilities(self, net: Network, coef: Coefficients) -> pd.DataFrame:
-        """Each node's utility: `direct`, `mutual`, `indirect`, `popularity` and their `total`."""
-        values = np.zeros((net.n_nodes, len(utility.COMPONENTS)))
-        for nodes, indices, links in self._by_group(net, coef):
+        """Each node's utility: `direct`, `mutual`, `indirect`, `popularity`, any `closure`, and their `total`."""
+        design = self._design(net)
+        values = np.zeros((net.n_nodes, len(design.components)))
+        for nodes, indices, links in _by_group(design, coef):
             values[nodes] = np.asarray(_utilities(indices, links))[: len(nodes)]
-        return pd.DataFrame(values, net.nodes.index, utility.COMPONENTS).assign(total=values.sum(axis=1))
+        return pd.DataFrame(values, net.nodes.index, design.components).assign(total=values.sum(axis=1))
 
     @in_float64
     def potential(self, net: Network, coef: Coefficients) -> float:
         """Q(g), summed over groups. Adding a link changes it by that link's marginal utility."""
         total = 0.0
-        for _, indices, links in self._by_group(net, coef):
+        for _, indices, links in _by_group(self._design(net), coef):
+            if indices.directed and indices.closure is not None and np.any(indices.closure):
+                raise FormulaError(
+                    "Closure of directed links has no potential: a link also completes other people's triplets, "
+                    "which its sender ignores. Use stationary_distribution(), or leave out closure=."
+                )
             mutual, indirect, popularity = map(
                 np.asarray, (indices.mutual, indices.indirect, indices.popularity)
             )
@@ -157,19 +170,16 @@ class Model:
         design = self._design(net)
         return _indices(design.regressors[0], coefficient_vector(coef, design.names))
 
-    def _by_group(self, net: Network, coef: Coefficients) -> Iterator[tuple[np.ndarray, Indices, np.ndarray]]:
-        """Each group's node positions, with its indices and links, padded."""
-        design = self._design(net)
-        net.require_observed("Utility")
-        vector, members, matrices = (
-            coefficient_vector(coef, design.names),
-            paired_groups(net),
-            groups.matrices(net),
-        )
-        for size, chosen in groups.size_classes([len(nodes) for nodes in members]):
-            for group in chosen:
-                regressors, links = groups.pad_nodes((design.regressors[group], matrices[group]), size)
-                yield members[group], _indices(regressors, vector), links
+
+def _by_group(design: ModelDesign, coef: Coefficients) -> Iterator[tuple[np.ndarray, Indices, np.ndarray]]:
+    """Each group's node positions, with its indices and links, padded."""
+    design.net.require_observed("Utility")
+    vector = coefficient_vector(coef, design.names)
+    members, matrices = paired_groups(design.net), groups.matrices(design.net)
+    for size, chosen in groups.size_classes([len(nodes) for nodes in members]):
+        for group in chosen:
+            regressors, links = groups.pad_nodes((design.regressors[group], matrices[group]), size)
+            yield members[group], _indices(regressors, vector), links
 
 
 _indices = jax.jit(Regressors.indices)

@@ -59,7 +59,7 @@ def welfare_draws(
     tastes: Float[np.ndarray, "draws p"],
     stages: Int[np.ndarray, "draws stages"],
     key: PRNGKeyArray,
-) -> tuple[Bool[np.ndarray, "draws n n"], Float[np.ndarray, "draws stages 4"]]:
+) -> tuple[Bool[np.ndarray, "draws n n"], Float[np.ndarray, "draws stages components"]]:
     """Chains that follow `behaviour` for the rounds in `stages`, and total utility by `tastes` after each."""
     size, padded = len(start), bucket(len(start))
     items = behaviour, tastes, stages, np.arange(len(stages))

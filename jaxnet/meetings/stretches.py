@@ -60,7 +60,7 @@ def batch_stretches(
                 slots = max(slots, min(bucket(int(wanted)), enough))
                 regressors, waves = groups.pad_nodes((design.regressors[group], waves), size)
                 rows.append(Stretches(regressors, waves, group, periods, float(position < len(chosen))))
-            _require_room(len(rows), slots, size, len(design.names))
+            _require_room(len(rows), slots, size, len(design.names), 4 if design.extended else 1)
             batches.append(groups.stack(rows))
             paths.append(groups.stack([with_slots(path, slots) for path in flips]))
     return tuple(batches), tuple(paths)
@@ -100,6 +100,6 @@ def _shortest_path(waves: Waves, rounds: np.ndarray, padded: int, label: np.ndar
     return Path(np.array(cells, dtype=np.int32), np.array(zones) + golden)  # type: ignore[arg-type]
 
 
-def _require_room(networks: int, slots: int, size: int, terms: int) -> None:
-    needed = 8.0 * networks * (60 * slots * size + (4 * terms + 40) * size**2)
+def _require_room(networks: int, slots: int, size: int, terms: int, lines: int) -> None:
+    needed = 8.0 * networks * (60 * slots * size * lines + (4 * terms + 40) * size**2)
     require_memory(needed, "Sampling latent paths", "Fit fewer or smaller groups.")

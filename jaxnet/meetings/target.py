@@ -46,9 +46,11 @@ class Target(eqx.Module):
 
     def timelines(self, paths: tuple[Path, ...]) -> tuple[Timeline, ...]:
         """Each batch's paths in order of time."""
-        return tuple(
-            jax.vmap(timeline)(each.waves, path) for each, path in zip(self.batches, paths, strict=True)
-        )
+
+        def of_stretch(stretch: Stretches, path: Path) -> Timeline:
+            return timeline(stretch.waves, path, stretch.regressors.indices(self.units).wide)
+
+        return tuple(jax.vmap(of_stretch)(*each) for each in zip(self.batches, paths, strict=True))
 
     def stretch_log_density(
         self, position: Float[ArrayLike, " d"], stretch: Stretches, line: Timeline

@@ -7,7 +7,7 @@ from scipy import special, stats
 import jaxnet as jn
 from jaxnet.meetings import Model, kernels
 from tests.helpers import finite_differences, random_network
-from tests.meetings import literal
+from tests.meetings import closure, literal
 
 
 def test_names_follow_the_blocks():
@@ -69,9 +69,12 @@ def test_asymmetric_preferences_have_no_potential():
         literal.DIRECTED.potential(literal.network(np.zeros((3, 3))), literal.DIRECTED_COEF)
 
 
-@pytest.mark.parametrize(("size", "directed"), [(3, True), (4, True), (4, False)])
-def test_simulated_frequencies_match_enumeration(size, directed):
-    model, coef = literal.example(directed)
+@pytest.mark.parametrize(
+    ("terms", "size", "directed"),
+    [(literal, 3, True), (literal, 4, True), (literal, 4, False), (closure, 4, True), (closure, 4, False)],
+)
+def test_simulated_frequencies_match_enumeration(terms, size, directed):
+    model, coef = terms.example(directed)
     start, count = literal.random_matrix(size, directed, seed=3), 20_000
     matrix = model.transition_matrix(literal.network(start, directed), coef)
     chance = np.eye(1, len(matrix), literal.state_numbers(start, directed))[0]

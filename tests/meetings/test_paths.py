@@ -1,5 +1,6 @@
 """The mean score of the latent paths is the score of the exact likelihood (Fisher's identity)."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -7,13 +8,13 @@ import pytest
 from jaxnet.meetings import kernels
 from jaxnet.meetings.panel import line_up
 from jaxnet.meetings.stretches import batch_stretches
-from tests.meetings import literal
+from tests.meetings import closure, literal
 
 CHAINS = 64
 
 
-@jax.jit
-def path_scores(regressors, waves, path, coef, rounds):
+@eqx.filter_jit
+def path_scores(regressors, waves, path, coef, rounds, sweeps):
     """The mean score in each of many independent chains."""
 
     def one_sweep(path, key):
@@ -24,19 +25,19 @@ def path_scores(regressors, waves, path, coef, rounds):
         )
 
     def one_chain(key):
-        return jax.lax.scan(one_sweep, path, jax.random.split(key, 50))[1][10:].mean(axis=0)
+        return jax.lax.scan(one_sweep, path, jax.random.split(key, sweeps))[1][10:].mean(axis=0)
 
     return jax.vmap(one_chain)(jax.random.split(jax.random.key(0, impl="philox4x32"), CHAINS))
 
 
-def sampled_scores(matrices, directed, rounds):
-    model, coef = literal.example(directed)
+def sampled_scores(matrices, directed, rounds, terms=literal, sweeps=50):
+    model, coef = terms.example(directed)
     before, *after = (literal.network(matrix, directed) for matrix in matrices)
     table = np.array([rounds])
     batches, paths = batch_stretches(model._design(before), line_up(before, after), table)
     stretch, path = jax.tree.map(lambda leaf: leaf[0], (batches[0], paths[0]))
     return np.asarray(
-        path_scores(stretch.regressors, stretch.waves, path, coef, np.array(rounds, dtype=float))
+        path_scores(stretch.regressors, stretch.waves, path, coef, np.array(rounds, dtype=float), sweeps)
     )
 
 
@@ -46,8 +47,8 @@ def assert_mean_is(scores, exact):
     assert np.abs((scores.mean(axis=0) - exact) / error).max() < 4
 
 
-def exact_score(matrices, directed, rounds):
-    model, coef = literal.example(directed)
+def exact_score(matrices, directed, rounds, terms=literal):
+    model, coef = terms.example(directed)
     before, *after = (literal.network(matrix, directed) for matrix in matrices)
     return jax.grad(lambda b: model.log_likelihood(before, after, b, rounds=rounds))(coef)
 
@@ -56,6 +57,11 @@ def exact_score(matrices, directed, rounds):
 def test_score_with_known_rounds(size):
     matrices = [literal.random_matrix(size, True, seed) for seed in (1, 2)]
     assert_mean_is(sampled_scores(matrices, True, [12]), exact_score(matrices, True, [12]))
+
+
+def test_score_with_closure_and_degrees():
+    case = [literal.random_matrix(4, True, seed) for seed in (1, 2)], True, [12], closure
+    assert_mean_is(sampled_scores(*case, sweeps=100), exact_score(*case))
 
 
 def test_score_of_an_undirected_network_with_gaps_in_every_wave():

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxnet.meetings.kernels.counts import count_links
 from jaxnet.meetings.kernels.paths import Path, Waves, path_log_density, time_in_periods, timeline
-from jaxnet.meetings.kernels.utility import Indices, marginal_utility
+from jaxnet.meetings.kernels.utility import Indices, linear_gain
 from jaxnet.runtime.random import short_key
 
 _LONGEST_RUN = 128
@@ -65,7 +66,7 @@ def move_path(
         # Run 0 makes no move and only scores the path, so that the density is compiled once.
         length = jnp.where(number > 0, jnp.minimum(run_length, longest_run(path)), 0)
         proposal, expected = jax.lax.fori_loop(0, length, one_move, (current, jnp.zeros_like(density)))
-        proposed = path_log_density(indices, waves, timeline(waves, proposal), rounds)
+        proposed = path_log_density(indices, waves, timeline(waves, proposal, indices.wide), rounds)
         accept = jnp.log(uniform[-1, 0]) < proposed - density - expected
         current = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, current)
         full = jnp.isfinite(current.time).sum() + 2 > slots
@@ -89,11 +90,15 @@ def longest_run(path: Path) -> int:
 
 def _stand_in(indices: Indices, waves: Waves, rounds: Array) -> _StandIn:
     """Rates for each link with all others frozen halfway between the waves. It must not read the path."""
-    weights = jnp.where(indices.counted[None], indices.weights(), 0)
+    fixed = jnp.where(indices.counted[None], indices.weights(), 0)
     links = jnp.asarray(waves.links, rounds.dtype)
 
     def rough_log_density(halfway: Array, before: Array, after: Array, count: Array) -> tuple[Array, Array]:
-        gain = marginal_utility(indices, halfway)
+        # Kept off zero, where a root has no slope.
+        counts = {name: each + 0.05 for name, each in count_links(indices.counts, halfway).items()}
+        gain, weights = linear_gain(indices, halfway) + indices.degree_gain(counts), fixed
+        if indices.meeting_terms:
+            weights *= jnp.exp(jnp.stack([indices.opportunity(jnp.array(g), counts) for g in (0, 1)]))
         occupancy = jnp.stack([1 - halfway, halfway])
         meetings = jnp.maximum(count, 1e-3) * weights / jnp.sum(occupancy * weights)
         rate = meetings * jax.nn.sigmoid(jnp.stack([gain, -gain]))

@@ -7,7 +7,7 @@ Q its integral over the period. Then K flips, of chances q_1 to q_K, have the de
     T! / (T - K)!  (1 - Q)^(T - K)  Π q_k    with T rounds,
     λ^K  exp(-λ Q)  Π q_k                    with a Poisson number of rounds, of mean λ.
 
-A flip moves the marginal utilities of one row and one column, so it costs O(n).
+A flip moves the marginal utilities and meeting weights of a few rows and columns, so it costs O(n).
 """
 
 from typing import NamedTuple
@@ -18,7 +18,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxnet.meetings.kernels.utility import Indices, flip_chance, marginal_utility
+from jaxnet.meetings.kernels.counts import count_links
+from jaxnet.meetings.kernels.lines import IN_BOUNDS, influence, take, touched
+from jaxnet.meetings.kernels.utility import Indices, flip_chance, linear_gain
 from jaxnet.runtime.precision import matmul
 
 
@@ -67,7 +69,7 @@ class Path(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """A path in order of time, with the pairs that each flip touches: a column, a row, and last its own."""
+    """A path in order of time, with the pairs that each flip touches: columns and rows, and last its own."""
 
     time: Float[Array, " slots"]
     ego: Int[Array, " slots"]
@@ -76,26 +78,18 @@ class Timeline(NamedTuple):
     linked: Bool[Array, "slots touched"]  # just before the flip
 
 
-def timeline(waves: Waves, path: Path) -> Timeline:
-    """Everything about a path that does not depend on the coefficients."""
-    origin = waves.origin
-    size = len(origin)
+def timeline(waves: Waves, path: Path, wide: bool = False) -> Timeline:
+    """Everything about a path that does not depend on the coefficients. `wide=indices.wide` saves work."""
+    size = len(waves.origin)
     time, cell = jax.lax.sort((path.time, path.cell), num_keys=1, is_stable=False)
     ego, alter = jax.lax.div(cell, jnp.int32(size)), jax.lax.rem(cell, jnp.int32(size))
-    others = jnp.arange(size, dtype=cell.dtype)[None]
+    cells = jax.vmap(lambda a, b: touched(a, b, size, waves.directed, wide))(ego, alter)
 
-    def number(source: Array, target: Array) -> Array:
-        if waves.directed:
-            return source * size + target
-        return jnp.minimum(source, target) * size + jnp.maximum(source, target)
+    def flip(links: Array, cells: Array) -> tuple[Array, Array]:
+        before = take(links, cells)
+        return links.at[cells[-1]].set(~before[-1], **IN_BOUNDS), before
 
-    cells = jnp.hstack([number(others, ego[:, None]), number(alter[:, None], others), cell[:, None]])
-
-    def flip(links: Array, touched: Array) -> tuple[Array, Array]:
-        before = _take(links, touched)
-        return links.at[touched[-1]].set(~before[-1], **_IN_BOUNDS), before
-
-    return Timeline(time, ego, alter, cells, jax.lax.scan(flip, origin.ravel(), cells)[1])
+    return Timeline(time, ego, alter, cells, jax.lax.scan(flip, waves.origin.ravel(), cells)[1])
 
 
 def path_log_density(
@@ -104,37 +98,60 @@ def path_log_density(
     """The log density of a path given the first wave, by the formulas above. Differentiable."""
     origin, weights = waves.origin, indices.weights()
     size, real = len(origin), jnp.isfinite(line.time)
-    first_gains = marginal_utility(indices, origin)
+    if line.cells.shape[1] != (4 if indices.wide else 2) * size + 1:
+        line = timeline(waves, Path(line.cells[:, -1], line.time), indices.wide)
+    first_gains = linear_gain(indices, origin.astype(weights.dtype))
+    first_counts = count_links(indices.counts, origin.astype(weights.dtype))
     first_weights = jnp.where(indices.counted, jnp.where(origin, weights[1], weights[0]), 0)
+    first_weights *= jnp.exp(indices.opportunity(origin, first_counts))
+    first_chances = flip_chance(first_gains + indices.degree_gain(first_counts), origin)
 
     own, was_linked = line.cells[:, -1], line.linked[:, -1]
-    shifts = jnp.where(was_linked, -1, 1)[:, None] * _influence(indices, line.ego, line.alter)
-    gains = _values_before(first_gains.ravel(), line.cells, shifts)
-    weight = _take(weights.ravel(), line.cells + line.linked * jnp.int32(size**2))
-    new_weight = _take(weights.ravel(), own + ~was_linked * jnp.int32(size**2))
+    shifts, steps = jax.tree.map(
+        lambda added: jnp.where(was_linked, -1, 1)[:, None] * added,
+        jax.vmap(influence, (None, 0, 0, 0))(indices, line.ego, line.alter, line.linked),
+    )
+    linear = _values_before(first_gains.ravel(), line.cells, shifts)
+    counts = {name: _values_before(first_counts[name].ravel(), line.cells, steps[name]) for name in steps}
+    later = {name: counts[name] + steps[name] for name in steps}
+    gains = linear + indices.degree_gain(counts)
     chance = flip_chance(gains, line.linked)
-    spillover = jnp.sum(weight * (flip_chance(gains + shifts, line.linked) - chance), axis=1)
+    later_chance = flip_chance(linear + shifts + indices.degree_gain(later), line.linked)
+
+    weight = take(weights.ravel(), line.cells + line.linked * jnp.int32(size**2))
+    new_weight = take(weights.ravel(), own + ~was_linked * jnp.int32(size**2))
+    if indices.meeting_terms:
+        weight, later_weight = (
+            weight * jnp.exp(indices.opportunity(line.linked, each, line.cells)) for each in (counts, later)
+        )
+        own_counts = {name: each[:, -1] for name, each in counts.items()}
+        new_weight *= jnp.exp(indices.opportunity(~was_linked, own_counts, own))
+        spillover = jnp.sum(later_weight * later_chance - weight * chance, axis=1)
+        weight_change = new_weight - weight[:, -1] + jnp.sum(later_weight - weight, axis=1)
+    else:
+        spillover = jnp.sum(weight * (later_chance - chance), axis=1)
+        weight_change = new_weight - weight[:, -1]
     own_change = new_weight * (1 - chance[:, -1]) - weight[:, -1] * chance[:, -1]
 
     def running(first: Array, changes: Array) -> Array:
         return jnp.cumsum(jnp.append(first, jnp.where(real, changes, 0)))
 
-    total_weight = running(first_weights.sum(), new_weight - weight[:, -1])
-    flip_weight = running(jnp.sum(first_weights * flip_chance(first_gains, origin)), spillover + own_change)
+    total_weight = running(first_weights.sum(), weight_change)
+    flip_weight = running(jnp.sum(first_weights * first_chances), spillover + own_change)
     elapsed = time_in_periods(jnp.concatenate([jnp.zeros(1), line.time, jnp.full(1, jnp.inf)]), waves.periods)
     exposure = matmul(flip_weight / total_weight, jnp.diff(elapsed, axis=0).astype(weights.dtype))
 
     in_period = jnp.floor(line.time)[:, None] == jnp.arange(waves.periods)[None]
     log_chance = jax.nn.log_sigmoid(jnp.where(was_linked, -1, 1) * gains[:, -1])
     log_chance += jnp.log(jnp.where(real, weight[:, -1] / total_weight[:-1], 1))
-    starts_linked = jnp.where(line.time < 0, _take(waves.prior_odds, own), 0)
+    starts_linked = jnp.where(line.time < 0, take(waves.prior_odds, own), 0)
     flips = jnp.sum(jnp.where(in_period.any(axis=1), log_chance, starts_linked))
-    counts, rounds = in_period.sum(axis=0).astype(flips.dtype), jnp.asarray(rounds, flips.dtype)
+    flipped, rounds = in_period.sum(axis=0).astype(flips.dtype), jnp.asarray(rounds, flips.dtype)
     if waves.poisson:
-        return flips + jnp.sum(counts * jnp.log(rounds) - rounds * exposure)
-    idle = jnp.maximum(rounds - counts, 0)
+        return flips + jnp.sum(flipped * jnp.log(rounds) - rounds * exposure)
+    idle = jnp.maximum(rounds - flipped, 0)
     orders = gammaln(rounds + 1) - gammaln(idle + 1) + xlog1py(idle, -exposure)
-    return flips + jnp.sum(jnp.where(counts <= rounds, orders, -jnp.inf))
+    return flips + jnp.sum(jnp.where(flipped <= rounds, orders, -jnp.inf))
 
 
 def time_in_periods(time: Float[Array, " k"], periods: int) -> Float[Array, "k periods"]:
@@ -142,30 +159,13 @@ def time_in_periods(time: Float[Array, " k"], periods: int) -> Float[Array, "k p
     return jnp.clip(time[:, None] - jnp.arange(periods)[None], 0, 1)
 
 
-def _influence(indices: Indices, ego: Array, alter: Array) -> Float[Array, "slots touched"]:
-    """What a link from i to j adds to the marginal utilities of links into i, out of j, and its own."""
-    size = len(indices.direct)
-    returned = _take(indices.mutual.ravel(), alter * size + ego)
-    into_ego = jnp.where(
-        jnp.arange(size)[None] == alter[:, None], returned[:, None], _take(indices.indirect.T, alter)
-    )
-    return jnp.hstack([into_ego, _take(indices.popularity.T, ego), jnp.zeros_like(returned)[:, None]])
-
-
 def _values_before(first: Array, cells: Array, shifts: Array) -> Float[Array, "slots touched"]:
     """The values in each step's cells just before that step shifts them."""
 
     def step(values: Array, change: tuple[Array, Array]) -> tuple[Array, Array]:
-        touched, shift = change
-        values = values.at[touched].add(shift, **_IN_BOUNDS)
-        return values, _take(values, touched)
+        where, shift = change
+        values = values.at[where].add(shift, **IN_BOUNDS)
+        return values, take(values, where)
 
     # Reading after the write lets XLA update in place.
     return jax.lax.scan(step, first, (cells, shifts))[1] - shifts
-
-
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def _take(array: Array, positions: Array) -> Array:
-    return array.at[positions].get(**_IN_BOUNDS)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jaxnet.meetings.kernels.flips import pick, simulate_flips
 from jaxnet.meetings.kernels.utility import Indices
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import short_key
@@ -11,8 +12,6 @@ from jaxnet.runtime.random import short_key
 _WORD = 32
 # With the greatest weight at e^70, single precision holds ratios of e^150, and sums over 10^7 pairs.
 _HEADROOM = 70.0
-# Up to this length a product with a triangle of ones is the faster way to take running sums.
-_SHORT = 128
 
 _Bits = UInt32[Array, "n words"]
 _State = tuple[_Bits, _Bits, Float[Array, " n"]]
@@ -30,7 +29,10 @@ def simulate(
 
     A round draws who decides from the row sums of the meeting weights, and whom they meet from that row. It
     then reads one row and one column of the network, which is held as bits, both by row and by column.
+    A model with closure or with terms that count links goes from flip to flip instead.
     """
+    if indices.extended:
+        return simulate_flips(indices, links, key, rounds)
     links = jnp.asarray(links, bool)
     nodes = jnp.arange(len(links), dtype=jnp.int32)
     weights = indices.weights(_HEADROOM)
@@ -39,11 +41,11 @@ def simulate(
 
     def one_round(state: _State, draw: tuple[Array, Array]) -> tuple[_State, None]:
         (sent, received, row_sums), (number, uniform) = state, draw
-        i = _pick(row_sums, uniform[0])
+        i = pick(row_sums, uniform[0])
         friends = _at(sent, i)
         either = _at(weights, slice(None), i)
         row = jnp.where(_unpack(friends, nodes), either[1], either[0])
-        j = _pick(row, uniform[1])
+        j = pick(row, uniform[1])
         theirs = _at(sent, j)
         through_others = jnp.where(_unpack(theirs, nodes), _at(indices.indirect, i), 0)
         through_others += jnp.where(_unpack(_at(received, i), nodes), _at(indices.popularity, j), 0)
@@ -65,13 +67,6 @@ def simulate(
     draws = jnp.arange(length), 1 - jax.random.uniform(short_key(key), (length, 3), weights.dtype)
     (sent, _, _), _ = jax.lax.scan(one_round, start, draws)
     return jax.vmap(_unpack, (0, None))(sent, nodes)
-
-
-def _pick(weights: Float[Array, " n"], uniform: Float[Array, ""]) -> Int[Array, ""]:
-    """A position drawn in proportion to its weight, given a uniform draw on (0, 1]."""
-    size = len(weights)
-    running = matmul(jnp.tri(size, dtype=weights.dtype), weights) if size <= _SHORT else jnp.cumsum(weights)
-    return _sum((running < uniform * running[-1]).astype(weights.dtype)).astype(jnp.int32)
 
 
 def _sum(values: Float[Array, " n"]) -> Float[Array, ""]:
