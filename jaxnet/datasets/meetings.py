@@ -35,7 +35,13 @@ class School:
 
 
 def school(
-    classes: int = 161, *, class_size: int = 10, rounds: int = 76, traits: int = 5, seed: Seed
+    classes: int = 161,
+    *,
+    class_size: int = 10,
+    rounds: int = 76,
+    traits: int = 5,
+    closure: float = 0.0,
+    seed: Seed,
 ) -> School:
     """Classes of pupils whose friendships are seen twice. The defaults give the paper's size.
 
@@ -44,6 +50,7 @@ def school(
     in the first `traits` of them enter all four formulas, which gives 5 + 4 `traits` coefficients. Distance
     in the class list affects only the meetings of those who are not friends. Class sizes range from 0.6 to
     1.4 times `class_size`. The first wave grows from an empty network, for three rounds a pair.
+    `closure` is the worth of a transitive triplet; unless it is zero, it is one more coefficient.
     """
     check_count("classes", classes)
     check_count("class_size", class_size, 3)
@@ -59,9 +66,16 @@ def school(
     distances = {f"absdiff({trait})": effects for trait, effects in list(_EFFECTS.items())[:traits]}
     meeting = {"linked()": _FRIENDS_MEET, "unlinked():absdiff(position)": _LIST_DISTANCE}
     tastes = " + ".join(distances) or "1"
-    model = Model(meeting=" + ".join([*distances, *meeting]), direct=tastes, mutual=tastes, indirect=tastes)
+    model = Model(
+        meeting=" + ".join([*distances, *meeting]),
+        direct=tastes,
+        mutual=tastes,
+        indirect=tastes,
+        closure="1" if closure else "0",
+    )
     values = {f"meeting.{term}": value for term, value in meeting.items()}
     values |= {f"{block}.Intercept": value for block, value in _INTERCEPTS.items()}
+    values["closure.Intercept"] = closure
     for term, effects in distances.items():
         values |= {
             f"{block}.{term}": value for block, value in zip(["meeting", *_INTERCEPTS], effects, strict=True)

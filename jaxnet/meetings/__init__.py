@@ -6,8 +6,8 @@ from jaxnet.meetings.assignment import reassign, track
 from jaxnet.meetings.counterfactual import Counterfactual
 from jaxnet.meetings.fitting import fit
 from jaxnet.meetings.model import Model
-from jaxnet.meetings.options import ABC, Sampling
-from jaxnet.meetings.results import MeetingsPosterior
+from jaxnet.meetings.options import ABC, Moments, Sampling
+from jaxnet.meetings.results import MeetingsFit, MeetingsPosterior
 from jaxnet.meetings.rounds import RoundsPrior, estimate_rounds
 
 __getattr__ = lazy_attributes(__name__, {"PathKernel": "numpyro_kernel"})
@@ -15,8 +15,10 @@ __getattr__ = lazy_attributes(__name__, {"PathKernel": "numpyro_kernel"})
 __all__ = [
     "ABC",
     "Counterfactual",
+    "MeetingsFit",
     "MeetingsPosterior",
     "Model",
+    "Moments",
     "PathKernel",
     "RoundsPrior",
     "Sampling",

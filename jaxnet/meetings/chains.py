@@ -1,6 +1,9 @@
 """Run the exact sampler's chains side by side, and give their paths more room when they need it."""
 
+import copy
+import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -9,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from tqdm import tqdm
 
 from jaxnet.meetings import groups, sampler
 from jaxnet.meetings.options import Sampling
@@ -34,9 +38,9 @@ class Draws(NamedTuple):
 class Chain:
     """A state on the host's side of the loop. Shapes are fixed under `jit`, so only here can paths grow."""
 
-    def __init__(self, problem: Problem, key: PRNGKeyArray) -> None:
+    def __init__(self, problem: Problem, key: PRNGKeyArray, start: np.ndarray | None = None) -> None:
         self.target = problem.target
-        self.state = sampler.start(problem.target, problem.paths, key)
+        self.state = sampler.start(problem.target, problem.paths, key, start)
         self._most_slots = [_MOST_GROWTH * path.time.shape[1] for path in problem.paths]
         self._crowded_steps = np.zeros(len(problem.paths), dtype=int)
 
@@ -49,7 +53,7 @@ class Chain:
 
     def make_room(self, crowding: np.ndarray) -> None:
         """Add slots to each batch that has been crowded more than once or twice."""
-        self._crowded_steps += crowding > 0
+        self._crowded_steps = self._crowded_steps + (crowding > 0)  # a copy of the chain keeps its own
         paths = list(self.state.paths)
         for batch in np.flatnonzero(self._crowded_steps >= _CROWDED_STEPS):
             if (slots := bucket(paths[batch].time.shape[1] + 1)) <= self._most_slots[batch]:
@@ -58,26 +62,69 @@ class Chain:
         self.state = self.state._replace(paths=tuple(paths))
 
 
-def run_chains(problem: Problem, sampling: Sampling, key: PRNGKeyArray, progress: bool | None) -> Draws:
-    """Warm up and sample, with one thread for each core."""
-    chains = [Chain(problem, jax.random.fold_in(key, number)) for number in range(sampling.chains)]
-    steps, stop = sampling.warmup + sampling.draws, threading.Event()
+class Chains:
+    """Chains that can be taken further, with the draws that they have kept."""
 
-    def run(number: int) -> list:
-        kept: list = []
-        try:
-            while len(kept) < steps and not stop.is_set():
-                kept.append(chains[number].advance(sampling.warmup))
-                bar.update()
-        except BaseException:
-            stop.set()
-            raise
-        return kept[sampling.warmup :]
+    def __init__(
+        self, problem: Problem, sampling: Sampling, key: PRNGKeyArray, start: np.ndarray | None = None
+    ) -> None:
+        self.problem, self.warmup, self.steps = problem, sampling.warmup, 0
+        self._chains = [
+            Chain(problem, jax.random.fold_in(key, each), start) for each in range(sampling.chains)
+        ]
+        self._kept: list[Draws] = []
 
-    with progress_bar(steps * len(chains), progress, desc="Sampling") as bar:
-        _step(problem.target, chains[0].state, np.int32(sampling.warmup))  # compiles once for all threads
-        results = _collect(run, len(chains), stop)
-    return Draws(*groups.stack([groups.stack(kept) for kept in results]))
+    @property
+    def draws(self) -> Draws:
+        """All that came after warm-up."""
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self._kept)
+
+    def after(self, draws: int, progress: bool | None) -> "Chains":
+        """A copy that has warmed up and has this many more draws. There is one thread for each core."""
+        later, unkept = copy.copy(self), max(self.warmup - self.steps, 0)
+        chains, steps, stop = [copy.copy(chain) for chain in self._chains], unkept + draws, threading.Event()
+        lanes = min(threads(), len(chains))
+
+        def run(number: int) -> list:
+            kept: list = []
+            forecast = Forecast(steps * -(-len(chains) // lanes), progress is not False and number == 0)
+            try:
+                while len(kept) < steps and not stop.is_set():
+                    kept.append(chains[number].advance(self.warmup))
+                    forecast.step()
+                    bar.update()
+            except BaseException:
+                stop.set()
+                raise
+            return kept[unkept:]
+
+        with progress_bar(steps * len(chains), progress, desc="Sampling") as bar:
+            # Compiles once for all threads.
+            jax.block_until_ready(_step(self.problem.target, chains[0].state, np.int32(self.warmup)))
+            results = _collect(run, len(chains), stop)
+        later._chains, later.steps = chains, self.steps + steps
+        later._kept = [*self._kept, Draws(*groups.stack([groups.stack(kept) for kept in results]))]
+        return later
+
+
+class Forecast:
+    """Says once how long the steps will take, if that is over a minute. It does so where no bar shows, too."""
+
+    def __init__(self, steps: int, wanted: bool, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._steps, self._wanted, self._clock, self._times = steps, wanted, clock, [clock()]
+
+    def step(self) -> None:
+        """Note that a step has ended."""
+        if not self._wanted:
+            return
+        self._times.append(self._clock())
+        # The first steps move no paths, and one that gives them more room compiles again.
+        seconds = np.diff(self._times[sampler.CLIMBING_STEPS :])
+        if len(seconds) >= 30 or (len(seconds) >= 5 and seconds.sum() > 20):
+            self._wanted = False
+            if (minutes := np.median(seconds[len(seconds) // 2 :]) * self._steps / 60) > 1:
+                advice = " For a first answer sooner, use method='moments'." * bool(minutes > 5)
+                tqdm.write(f"The exact sampler expects to take about {minutes:,.0f} min.{advice}", sys.stderr)
 
 
 def _collect(run: Callable[[int], list], count: int, stop: threading.Event) -> list:

@@ -1,5 +1,6 @@
 """Networks and welfare under another policy, over the posterior (Alvarez, Pinto and Ponczek, §5)."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,8 +13,9 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxnet.errors import FormulaError, check_choice, suggestion
 from jaxnet.inference.tables import tail_probability
 from jaxnet.meetings import groups
+from jaxnet.meetings.gaps import fill_gaps
 from jaxnet.meetings.kernels.utility import COMPONENTS
-from jaxnet.meetings.panel import Panel, with_density
+from jaxnet.meetings.predictive import shape_sums, shape_table
 from jaxnet.meetings.projection import observed_projection, simulated_projection
 from jaxnet.meetings.simulation import welfare_draws
 from jaxnet.meetings.specification import ModelDesign
@@ -23,6 +25,7 @@ from jaxnet.results.base import Summarised
 from jaxnet.results.plots import panels, plain
 from jaxnet.results.summary import Summary
 from jaxnet.runtime.limits import require_memory
+from jaxnet.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +33,18 @@ if TYPE_CHECKING:
 # The blocks that each scenario sets to zero.
 _SCENARIOS = {None: (), "random meetings": ("meeting",), "random friendships": COMPONENTS}
 _STAGES = 20
+_TITLES = {
+    "total": "Total",
+    "direct": "From own links",
+    "mutual": "From returned links",
+    "indirect": "From friends of friends",
+    "popularity": "From being a bridge",
+    "closure": "From triangles",
+}
+_TIMES = {
+    "round": "Meetings since the first wave",
+    "share of rounds": "Share of the time from first wave to last",
+}
 
 
 class World(NamedTuple):
@@ -45,6 +60,15 @@ class _History(NamedTuple):
     links: list[Bool[np.ndarray, "draws n n"]]
     utility: Float[np.ndarray, "draws times components"]
 
+    def outcomes(self, components: list[str]) -> pd.DataFrame:
+        """For each draw, the final utility per person and the shape of the final networks."""
+        sums: Counter = Counter()
+        for links in self.links:
+            sums.update(shape_sums(links, ~np.eye(links.shape[-1], dtype=bool)))
+        final = self.utility[:, -1] / self.net.n_nodes
+        utility = pd.DataFrame(np.column_stack([final.sum(axis=1), final]), columns=components)
+        return utility.add_prefix("utility: ").join(shape_table(sums, self.net.directed))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual(Summarised):
@@ -55,7 +79,7 @@ class Counterfactual(Summarised):
     _scenario: _History
     _times: pd.Index
     _coef: pd.Series
-    _panel: Panel
+    _last_wave: Network
     _covariates: str
 
     @property
@@ -72,6 +96,19 @@ class Counterfactual(Summarised):
         history = self._base if baseline else self._scenario
         for draw in range(len(history.utility)):
             yield with_matrices(history.net, [links[draw] for links in history.links])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Utility per person and the network's shape, at the end.
+
+        Columns are the mean `baseline` and `scenario`, and the `estimate`, `lower` and `upper` of the change. The
+        limits hold both the uncertainty of the coefficients and the luck of one run of meetings.
+        """
+        tail = tail_probability(level)
+        base, scenario = (history.outcomes(self._components) for history in (self._base, self._scenario))
+        change = scenario - base
+        means = {"baseline": base.mean(), "scenario": scenario.mean(), "estimate": change.mean()}
+        limits = {"lower": change.quantile(tail), "upper": change.quantile(1 - tail)}
+        return pd.DataFrame(means | limits).rename_axis(index="outcome")
 
     def welfare(self, *, unit: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The scenario's utility per person less the baseline's, by component and time (Figures 1 to 3).
@@ -98,9 +135,11 @@ class Counterfactual(Summarised):
             ax.axhline(0, color="grey", linewidth=0.8)
             ax.fill_between(self._times, rows["lower"], rows["upper"], alpha=0.25, linewidth=0)
             ax.plot(self._times, rows["estimate"])
-            ax.set(title=component, xlabel=self._times.name)
-        grid[0].set_ylabel("utility per person" + (f",\nin {plain(unit)}" if unit else ""))
-        figure.suptitle(f"{self.title.capitalize()}, less the baseline (mean and {level:.0%} band)")
+            ax.set_title(_TITLES[component], fontsize="medium")
+        figure.supxlabel(_TIMES[self._times.name], fontsize="medium")
+        grid[0].set_ylabel("Gain in utility per person")
+        title = f"{self.title.capitalize()}, against no change (mean and {level:.0%} band)"
+        figure.suptitle(title + (f"\nOne unit is the size of the coefficient {plain(unit)}" if unit else ""))
         return figure
 
     def projection(self, formula: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -114,16 +153,13 @@ class Counterfactual(Summarised):
             name: simulated_projection(formula, history.net, history.links, level)
             for name, history in [("baseline", self._base), ("scenario", self._scenario)]
         }
-        data = observed_projection(
-            formula, self._panel.first, [links[-1] for links in self._panel.links], level
-        )
+        data = observed_projection(formula, self._last_wave, groups.matrices(self._last_wave), level)
         return pd.concat({"data": data, **columns}, axis=1).rename_axis(index="term")
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The change in utility per person at the end, as text."""
-        final = self.welfare(level=level).xs(self._times[-1], level=1)
-        facts = {"Change in": "utility per person, at the end", "Draws": len(self._base.utility)}
-        return Summary.of(f"Counterfactual: {self.title}", facts, final, self.start.notes)
+        """The table of `tidy`, as text."""
+        facts = {"Estimate": "the scenario less the baseline, at the end", "Draws": len(self._base.utility)}
+        return Summary.of(f"Counterfactual: {self.title}", facts, self.tidy(level), self.start.notes)
 
 
 def changed_behaviour(
@@ -141,7 +177,7 @@ def changed_behaviour(
 
 
 def simulate_counterfactual(
-    title: str, panel: Panel, base: World, scenario: World, key: PRNGKeyArray
+    title: str, last_wave: Network, base: World, scenario: World, key: PRNGKeyArray
 ) -> Counterfactual:
     """Run both worlds. `base.behaviour` holds the estimated preferences, which measure welfare in both."""
     tastes, rounds = base.behaviour, np.append(base.rounds, scenario.rounds)
@@ -155,18 +191,17 @@ def simulate_counterfactual(
 
     def run(world: World) -> _History:
         links, utility = [], 0
-        starts = groups.matrices(world.design.net)
+        starts = fill_gaps(world.design, groups.matrices(world.design.net))
         for group, (regressors, start) in enumerate(zip(world.design.regressors, starts, strict=True)):
             stages = np.diff(np.outer(world.rounds[group], marks) // count, prepend=0)
             group_key = jax.random.fold_in(key, group)
-            ends, path = welfare_draws(
-                regressors, with_density(start), world.behaviour, tastes, stages, group_key
-            )
+            ends, path = welfare_draws(regressors, start, world.behaviour, tastes, stages, group_key)
             links.append(ends)
             utility += path
+            bar.update()
         return _History(world.design.net, links, np.asarray(utility))
 
     coef = pd.Series(tastes.mean(axis=0), base.design.names)
-    return Counterfactual(
-        title, run(base), run(scenario), times, coef, panel, base.design.blocks["direct"].covariates
-    )
+    with progress_bar(len(base.rounds) + len(scenario.rounds), None, desc="Replaying") as bar:
+        histories = run(base), run(scenario)
+    return Counterfactual(title, *histories, times, coef, last_wave, base.design.blocks["direct"].covariates)

@@ -1,25 +1,94 @@
 """The exact posterior as a result, with warnings about what the chains or the data left unsettled."""
 
 import dataclasses
+import warnings
+from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxnet.errors import ConvergenceError, listing, warn
-from jaxnet.meetings.chains import Draws
+from jaxnet.errors import ConvergenceError, FormulaError, JaxnetWarning, listing, warn
+from jaxnet.meetings.chains import Chains, Draws
 from jaxnet.meetings.checks import on_closure
-from jaxnet.meetings.priors import COEF
-from jaxnet.meetings.results import MeetingsPosterior
-from jaxnet.meetings.rounds import RoundsPrior, rounds_names
+from jaxnet.meetings.moments import simulated_moments
+from jaxnet.meetings.options import Moments, Sampling
+from jaxnet.meetings.priors import COEF, Prior
+from jaxnet.meetings.results import CONTINUATIONS, MeetingsPosterior
+from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior
+from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
+from jaxnet.meetings.unknowns import Unknowns
 
 _GOOD_R_HAT = 1.05
 _MOSTLY_PRIOR = 0.7  # a ratio of posterior to prior spread at which the prior supplies half the precision
 _RARE = 0.01
 
 
+def sample_posterior(
+    task: Task, prior: Prior, sampling: Sampling, key: PRNGKeyArray, progress: bool | None
+) -> MeetingsPosterior:
+    """Start the chains, and run them for as long as `sampling` asks."""
+    problem, start = build_problem(task.design, task.panel, task.rounds, prior), None
+    if sampling.start is not None:
+        start = _position(problem.target, Unknowns.of(task, prior), sampling.start, key, progress)
+    chains = Chains(problem, sampling, key, start)
+    return _go_on(task, chains, sampling.most_draws, sampling.draws, sampling.ess, progress)
+
+
 def exact_posterior(task: Task, draws: Draws, prior_sd: Float[np.ndarray, " p"]) -> MeetingsPosterior:
     """Label the chains' draws, and diagnose them."""
+    result = _labelled(task, draws)
+    notes = [*_on_mixing(result, prior_sd), *_on_rounds(task, result), *_on_sampler(draws)]
+    notes += on_closure(task.design, result.confint())
+    return dataclasses.replace(result, notes=(*result.notes, *notes))
+
+
+def _go_on(
+    task: Task, chains: Chains, most: int, draws: int, ess: int | None, progress: bool | None
+) -> MeetingsPosterior:
+    """Take `draws` more, and then up to `most` new draws in all, until the sample is worth `ess`."""
+    limit, prior_sd, short = max(chains.steps, chains.warmup) + most, chains.problem.prior_sd, []
+    chains = chains.after(draws, progress)
+    while ess is not None:
+        table = (
+            _labelled(task, chains.draws)
+            .tidy(auxiliary=True)
+            .drop(np.array(task.design.names)[prior_sd == 0])
+        )
+        least, kept = table["ess"].min(), chains.steps - chains.warmup
+        if least >= ess and table["r_hat"].max() < _GOOD_R_HAT:
+            break
+        if chains.steps >= limit:
+            message = f"The least effective sample size is {least:.0f} of the {ess:,} wanted. Call extend() for more."
+            short = [warn(message)] if least < ess else []
+            break
+        more = int(np.ceil(kept * np.clip(1.1 * ess / least - 1, 0.25, 2)))
+        chains = chains.after(min(more, limit - chains.steps), progress)
+    result = exact_posterior(task, chains.draws, prior_sd)
+    result = dataclasses.replace(result, notes=(*result.notes, *short))
+    CONTINUATIONS[result] = partial(_go_on, task, chains, max(most, Sampling.most_draws))
+    return result
+
+
+def _position(
+    target: Target, unknowns: Unknowns, start: Any, key: PRNGKeyArray, progress: bool | None
+) -> np.ndarray:
+    """An estimate in the sampler's coordinates."""
+    if isinstance(start, str):
+        with warnings.catch_warnings(action="ignore", category=JaxnetWarning):  # the posterior has its own
+            start = simulated_moments(unknowns, Moments(), jax.random.fold_in(key, 2**31 - 1), progress)
+    if tuple(start.unknowns.index) != unknowns.names:
+        raise FormulaError(
+            f"start= estimates {listing(start.unknowns.index)}, and this fit has {listing(unknowns.names)}. "
+            "Fit both with the same model and rounds."
+        )
+    point = (start.unknowns.to_numpy() - unknowns.mean) / unknowns.sd
+    return (point - np.asarray(target.centre)) / np.asarray(target.spread)
+
+
+def _labelled(task: Task, draws: Draws) -> MeetingsPosterior:
     samples = np.asarray(draws.sites[COEF], dtype=float)
     if not np.isfinite(samples).all():
         raise ConvergenceError("The sampler reached coefficients that are not finite. Tighten the prior.")
@@ -31,10 +100,7 @@ def exact_posterior(task: Task, draws: Draws, prior_sd: Float[np.ndarray, " p"])
             if not (samples == chains[..., None]).all(axis=(0, 1)).any():
                 auxiliary[name + (str(list(position)) if position else "")] = chains
     details = {"Chains": samples.shape[0], "Draws in each": samples.shape[1]}
-    result = task.posterior("exact posterior", details, [], samples=samples, auxiliary=auxiliary)
-    notes = [*_on_mixing(result, prior_sd), *_on_rounds(task, result), *_on_sampler(draws)]
-    notes += on_closure(task.design, result.confint())
-    return dataclasses.replace(result, notes=(*result.notes, *notes))
+    return task.posterior("exact posterior", details, [], samples=samples, auxiliary=auxiliary)
 
 
 def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
@@ -57,7 +123,8 @@ def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
             warn(
                 f"The chains have not mixed: R-hat is {slow['r_hat'].iloc[0]:.2f} at worst, and the least effective "
                 f"sample size is {table['ess'].min():.0f}. The waves leave {listing(slow.index, most=10)} weakly "
-                f"identified.{trade} Take more draws, give the rounds, tighten the prior or simplify the model."
+                f"identified.{trade} Take more draws with extend(), give the rounds, tighten the prior or "
+                "simplify the model."
             )
         )
     return notes
@@ -66,8 +133,10 @@ def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
 def _on_rounds(task: Task, result: MeetingsPosterior) -> list[str]:
     if not isinstance(task.rounds, RoundsPrior):
         return []
-    spreads = {name: np.log(result.auxiliary[name]).std() for name in rounds_names(task.panel.periods)}
-    if weak := [name for name, spread in spreads.items() if spread > task.rounds.spread / 2]:
+    spreads = zip(task.schedule.names, task.schedule.prior(task.rounds)[1], strict=True)
+    if weak := [
+        name for name, sd in spreads if name != ELASTICITY and np.log(result.auxiliary[name]).std() > sd / 2
+    ]:
         return [
             warn(
                 f"The rounds are weakly identified: {listing(weak)} keep over half of their prior's spread. So does "

@@ -20,10 +20,10 @@ from jaxnet.meetings.chains import Chain
 from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.priors import COEF
-from jaxnet.meetings.rounds import RoundsPrior
+from jaxnet.meetings.results import MeetingsFit
+from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior
 from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
-from jaxnet.results.fit import Fit, label
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import short_key
 
@@ -43,10 +43,16 @@ class _Stage(NamedTuple):
     missing: Float[np.ndarray, "blocks d d"]
 
 
-def maximum_likelihood(task: Task, sampling: Sampling, key: PRNGKeyArray, progress: bool | None) -> Fit:
+def maximum_likelihood(
+    task: Task, sampling: Sampling, key: PRNGKeyArray, progress: bool | None
+) -> MeetingsFit:
     """Start from the posterior's mean under the default prior, and climb until a step is small."""
     # A prior on the rounds only gives their start. Its spread would set the units of the steps.
-    rounds = RoundsPrior(task.rounds.per_pair) if isinstance(task.rounds, RoundsPrior) else task.rounds
+    rounds = (
+        RoundsPrior(task.rounds.per_pair, by=task.rounds.by)
+        if isinstance(task.rounds, RoundsPrior)
+        else task.rounds
+    )
     chain = Chain(build_problem(task.design, task.panel, rounds, None), key)
     full, warmup = max(sampling.chains * sampling.draws, 10 * _BLOCKS), max(sampling.warmup, 40)
     with progress_bar(warmup, progress, desc="Maximising") as bar:
@@ -114,7 +120,7 @@ def _shares(target: Target, position: np.ndarray, stage: _Stage) -> tuple[np.nda
     return linalg.eigh(complete - stage.missing.mean(axis=0), (vectors * np.abs(values)) @ vectors.T)
 
 
-def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, sweeps: int) -> Fit:
+def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, sweeps: int) -> MeetingsFit:
     shares, directions = _shares(target, position, stage)
     by_block = np.einsum("id,bij,jd->bd", directions, stage.complete - stage.missing, directions)
     noise = by_block.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
@@ -122,27 +128,26 @@ def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, swe
         raise IdentificationError(_flat(target, position, directions[:, np.argmax(unsure)], "is almost flat"))
     sites, slopes = jax.device_get(_sites_and_slopes(target, position))
     loadings = slopes[COEF] @ directions / shares
-    coef, vcov = label(task.design.names, sites[COEF], (loadings * shares) @ loadings.T)
-
-    se = np.sqrt(np.diagonal(vcov))
+    se = np.sqrt(loadings**2 @ shares)
     of_estimates = (stage.scores @ directions @ loadings.T).std(axis=0, ddof=1) / np.sqrt(_BLOCKS) / se
     of_errors = np.sqrt(loadings**4 @ noise**2) / (2 * se**2)
-    notes = list(task.notes)
-    if len(rough := coef.index[np.maximum(of_estimates, of_errors) > 0.2]):
+    notes = []
+    if len(rough := np.array(task.design.names)[np.maximum(of_estimates, of_errors) > 0.2]):
         notes.append(
             warn(
                 f"Monte Carlo error is over a fifth of the standard error for {listing(rough)}. Take more draws."
             )
         )
-    details: dict = task.details | {
+    details: dict = {
         "Paths": sweeps,
         "Monte Carlo error": f"at most {of_estimates.max():.2f} standard errors",
     }
-    for name in sorted(sites.keys() - {COEF}):
-        spread = np.sqrt(np.sum((slopes[name] @ directions) ** 2 / shares))
-        details |= {f"Estimate of {name}": float(sites[name]), f"Standard error of {name}": float(spread)}
-    title = "Preferences and meetings: maximum likelihood"
-    return Fit(coef=coef, vcov=vcov, title=title, nobs=task.panel.nobs, details=details, notes=tuple(notes))
+    estimate, rows = list(sites[COEF]), list(slopes[COEF])
+    for name in task.schedule.names if isinstance(task.rounds, RoundsPrior) else []:
+        estimate.append(sites[name] if name == ELASTICITY else np.log(sites[name]))
+        rows.append(slopes[name] / (1 if name == ELASTICITY else sites[name]))
+    root = np.array(rows) @ directions / np.sqrt(shares)
+    return task.fit("mle", np.array(estimate), root @ root.T, details, notes)
 
 
 def _flat(target: Target, position: np.ndarray, direction: np.ndarray, fault: str) -> str:

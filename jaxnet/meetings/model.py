@@ -125,7 +125,8 @@ class Model:
         Groups may have up to 5 nodes, or 7 if undirected. It returns a float, computed in double precision;
         under `jax.grad` or `jax.jit` it is a function of `coef` in the caller's precision.
         """
-        panel, design = line_up(before, after), self._design(before)
+        panel = line_up(before, after, self._design)
+        design = panel.design
         table, pairs = checked_rounds(rounds, panel), groups.pair_counts(before)
         _require_few_pairs(pairs.max(), _MOST_PAIRS_IN_LIKELIHOOD, "The exact likelihood")
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(coef))
@@ -139,9 +140,7 @@ class Model:
         with jax.enable_x64(not traced or jnp.result_type(float) == jnp.float64):
             vector, total = coefficient_vector(coef, design.names), jnp.zeros(())
             for (_, counts), chosen in alike.items():
-                regressors, waves = groups.stack(
-                    [(design.regressors[group], panel.waves(group)) for group in chosen]
-                )
+                regressors, waves = groups.stack([panel.stretch(group, 0, panel.periods) for group in chosen])
                 total += _log_likelihood(regressors, waves, vector, counts)
             return total if traced else float(total)
 

@@ -1,6 +1,7 @@
 """The exact sampler as a NumPyro kernel."""
 
 from collections import namedtuple
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -44,11 +45,12 @@ class PathKernel(MCMCKernel):
         *,
         rounds: Rounds | RoundsPrior | None = None,
         prior: Prior = None,
+        present: Sequence[Any] | None = None,
         room: float = 1.5,
     ) -> None:
         if not 1 <= room < np.inf:
             raise FormulaError(f"room={room!r} would not hold the paths. Give a factor of at least 1.")
-        self._task = prepare(model, before, after, rounds, "exact")
+        self._task = prepare(model, before, after, rounds, "exact", present)
         self._problem = build_problem(self._task.design, self._task.panel, self._task.rounds, prior, room)
 
     @property

@@ -11,16 +11,45 @@ class Sampling:
     """Settings of `method="exact"`: each of the `chains` tunes itself for `warmup` steps, then keeps `draws`.
 
     `method="mle"` warms up one chain in the same way, and takes its last step from `chains * draws` paths.
+
+    Attributes:
+        ess: If given, the chains go on until every unknown has this effective sample size and an R-hat under
+            1.05, or until each has `most_draws`.
+        start: "moments" starts the chains from the estimate of `method="moments"`. So does a `MeetingsFit` of
+            the same model and data. Both need a normal prior.
     """
 
     chains: int = 2
     warmup: int = 300
     draws: int = 1000
+    ess: int | None = None
+    most_draws: int = 20_000
+    start: Any = None
 
     def __post_init__(self) -> None:
         check_count("chains", self.chains)
         check_count("warmup", self.warmup, 0)
         check_count("draws", self.draws, 4)
+        check_count("most_draws", self.most_draws, 4)
+        if self.ess is not None:
+            check_count("ess", self.ess)
+        if not hasattr(self.start, "unknowns") and not (self.start is None or str(self.start) == "moments"):
+            raise FormulaError(
+                "start= is not an estimate. Give 'moments', or the result of method='moments'."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moments:
+    """Settings of `method="moments"`: the `simulations` of the whole panel in each of its last few steps.
+
+    They set the Monte Carlo error of the estimates and their standard errors. Large models take more than asked.
+    """
+
+    simulations: int = 600
+
+    def __post_init__(self) -> None:
+        check_count("simulations", self.simulations, 200)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,8 @@
 """The posterior predictive check: statistics of the later waves, observed and simulated."""
 
-from typing import TYPE_CHECKING
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -8,48 +10,99 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.inference.tables import tail_probability
-from jaxnet.meetings.panel import Panel, with_density
+from jaxnet.meetings.panel import Panel
 from jaxnet.meetings.simulation import simulate_draws
-from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network.blocks import each_link
 from jaxnet.results.plots import panels, plain
+from jaxnet.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def replicate_period(
+    panel: Panel, group: int, period: int, coefs: np.ndarray, rounds: np.ndarray, key: PRNGKeyArray
+) -> Bool[np.ndarray, "draws n n"]:
+    """One group at the end of a period, simulated from its start at each row of `coefs`."""
+    regressors, start, _ = panel.period(group, period)
+    key = jax.random.fold_in(key, group * panel.periods + period)
+    return simulate_draws(regressors, start, coefs, rounds[group, period], key)
+
+
 def replicate_statistics(
-    design: ModelDesign,
     panel: Panel,
     coefs: Float[np.ndarray, "draws p"],
     rounds: Int[np.ndarray, "groups periods draws"],
     key: PRNGKeyArray,
 ) -> tuple[pd.Series, pd.DataFrame]:
     """The statistics of the data and of each simulation, over the links that are observed."""
-    covariates, directed = _covariates(design), design.net.directed
-    sums, pairs, totals = np.zeros((len(coefs) + 1, 4 + len(covariates))), 0, np.zeros(len(covariates))
-    for group, (regressors, links) in enumerate(zip(design.regressors, panel.links, strict=True)):
-        size = links.shape[-1]
-        values = np.array([each[group] for each in covariates.values()]).reshape(-1, size, size)
-        chance = with_density(links[0])
-        for period in range(panel.periods):
-            start, end = links[period : period + 2]
-            site_key = jax.random.fold_in(key, group * panel.periods + period)
-            simulated = simulate_draws(regressors, chance, coefs, rounds[group, period], site_key)
-            chance = np.where(np.isnan(end), simulated.mean(axis=0), end)  # the next period's start
-            seen = each_link(size, directed) & ~np.isnan(end)
-            sums += _sums(np.concatenate([end[None] > 0, simulated]) & seen, start, seen, values)
-            pairs, totals = pairs + seen.sum(), totals + values[:, seen].sum(axis=1)
+    covariates, directed = panel.design.covariates, panel.first.directed
+    sums: Any = Counter()
+    with progress_bar(panel.changes.size, None, desc="Simulating") as bar:
+        for group, period in np.ndindex(panel.changes.shape):
+            regressors, _, (start, end) = panel.period(group, period)
+            if (seen := regressors.possible & ~np.isnan(end)).any():
+                simulated = replicate_period(panel, group, period, coefs, rounds, key)
+                links, once = (
+                    np.concatenate([end[None] > 0, simulated]) & seen,
+                    seen & each_link(len(end), directed),
+                )
+                sums.update(shape_sums(links, seen))
+                sums["changes"] += ((links != (start > 0)) & once & ~np.isnan(start)).sum(axis=(1, 2))
+                for term, values in covariates.items():
+                    sums["links", term] += links[:, seen] @ values[group][seen]
+                    sums["pairs", term] += values[group][seen].sum()
+            bar.update()
 
-    linked, changed, returned, returnable = sums.T[:4]
+    table = shape_table(sums, directed)
+    table.insert(1, "changes", sums["changes"] / panel.changes.size)
     with np.errstate(all="ignore"):  # a simulation may have no links
-        statistics = {"density": linked / pairs, "changes": changed / panel.changes.size}
-        if directed:
-            statistics["reciprocity"] = returned / returnable
-        for term, on_links, total in zip(covariates, sums.T[4:], totals, strict=True):
-            statistics[f"homophily: {term}"] = on_links / linked - total / pairs
-    table = pd.DataFrame(statistics).rename_axis(columns="statistic")
+        for term in covariates:
+            gap = sums["links", term] / sums["links"] - sums["pairs", term] / sums["pairs"]
+            table.insert(len(table.columns) - 3 - directed, f"homophily: {term}", gap)
     return table.iloc[0], table.iloc[1:]
+
+
+def shape_sums(links: Bool[np.ndarray, "draws n n"], seen: Bool[np.ndarray, "n n"]) -> dict[str, Any]:
+    """Counts that add up over networks, for `shape_table`. Undirected links count twice."""
+    tied = links | links.mT
+    neighbours, asked, named = tied.sum(axis=2), seen.any(axis=1), seen.any(axis=0)
+    sums = {
+        "links": links.sum(axis=(1, 2)),
+        "pairs": seen.sum(),
+        "returned": (links & links.mT).sum(axis=(1, 2)),
+        "returnable": (links & seen.T).sum(axis=(1, 2)),
+        "closed": np.array([_closed(each) for each in tied]),
+        "two-paths": (neighbours * (neighbours - 1)).sum(axis=1),
+        "isolates": (neighbours[:, asked | named] == 0).sum(axis=1),
+        "networks": 1,
+    }
+    for end, degrees in {"out": links.sum(axis=2)[:, asked], "in": links.sum(axis=1)[:, named]}.items():
+        sums |= {f"{end} squares": degrees.var(axis=1) * degrees.shape[1], f"{end} nodes": degrees.shape[1]}
+    return sums
+
+
+def _closed(tied: Bool[np.ndarray, "n n"]) -> float:
+    g = tied.astype(np.float32)
+    return float((g @ g)[tied].sum(dtype=np.float64))
+
+
+def shape_table(sums: Mapping[str, Any], directed: bool) -> pd.DataFrame:
+    """A row for each draw. Transitivity ignores directions, and the spread of degrees is within networks."""
+    with np.errstate(all="ignore"):
+        spread = {end: np.sqrt(sums[f"{end} squares"] / sums[f"{end} nodes"]) for end in ("in", "out")}
+        columns = {
+            "density": sums["links"] / sums["pairs"],
+            **({"reciprocity": sums["returned"] / sums["returnable"]} if directed else {}),
+            "transitivity": sums["closed"] / sums["two-paths"],
+            **(
+                {f"{end}-degree s.d.": spread[end] for end in spread}
+                if directed
+                else {"degree s.d.": spread["in"]}
+            ),
+            "isolates": sums["isolates"] / sums["networks"],
+        }
+    return pd.DataFrame(columns).rename_axis(columns="statistic")
 
 
 def check_table(observed: pd.Series, simulated: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -78,25 +131,3 @@ def plot_check(observed: pd.Series, simulated: pd.DataFrame) -> "Figure":
         ax.spines["left"].set_visible(False)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
-
-
-def _covariates(design: ModelDesign) -> dict[str, list[Float[np.ndarray, "n n"]]]:
-    """The terms of the direct block, and those of meetings that ignore the link, for each group."""
-    meeting, direct = design.blocks["meeting"], design.blocks["direct"]
-    found = {
-        term: [np.asarray(each.direct)[number] for each in design.regressors]
-        for number, term in enumerate(direct.terms)
-        if term != "Intercept"
-    }
-    for number, (term, values) in enumerate(zip(meeting.terms, meeting.values, strict=True)):
-        if np.array_equal(*values):
-            found.setdefault(term, [np.asarray(each.meeting)[number, 0] for each in design.regressors])
-    return found
-
-
-def _sums(
-    links: Bool[np.ndarray, "draws n n"], start: np.ndarray, seen: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    changed = (links != (start > 0)) & seen & ~np.isnan(start)
-    counts = [each.sum(axis=(1, 2)) for each in (links, changed, links & links.mT, links & seen.T)]
-    return np.column_stack([*counts, links[:, seen] @ values[:, seen].T])

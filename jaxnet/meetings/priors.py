@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxnet.errors import FormulaError, listing, suggestion
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
-from jaxnet.meetings.rounds import RoundsPrior, rounds_names
+from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior, Schedule
 from jaxnet.meetings.specification import ModelDesign
+from jaxnet.runtime.precision import matmul
 
 Prior: TypeAlias = float | Mapping[str, tuple[float, float]] | Callable[[], Coefficients] | None
 
-COEF, EXPECTED_ROUNDS, ELASTICITY = "coefficients", "_expected_rounds", "rounds.elasticity"
+COEF, EXPECTED_ROUNDS = "coefficients", "_expected_rounds"
 _DEFAULT_SD = 2.0
 
 
@@ -31,31 +32,28 @@ class NormalPrior(eqx.Module):
 
 
 class InferredRounds(eqx.Module):
-    """The model of `RoundsPrior`. `relative_size` is the log of each group's pairs over their mean."""
+    """The model of a `RoundsPrior`, on the unknowns of a `Schedule`."""
 
-    median: Float[ArrayLike, ""]
-    spread: Float[ArrayLike, ""]
-    relative_size: Float[ArrayLike, " groups"] | None
-    periods: int
-    groups: int
+    mean: Float[ArrayLike, " r"]
+    sd: Float[ArrayLike, " r"]
+    loadings: Float[ArrayLike, "groups periods r"]
+    names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, prior: RoundsPrior, pairs: np.ndarray, periods: int, groups: int) -> "InferredRounds":
-        """The model for groups with these numbers of pairs, padded to `groups` rows."""
-        relative = np.resize(np.log(pairs / pairs.mean()), groups) if np.ptp(pairs) else None
-        median, spread = np.array(prior.per_pair * pairs.mean(), float), np.array(prior.spread, float)
-        return cls(median, spread, relative, periods, groups)
+    def of(cls, prior: RoundsPrior, schedule: Schedule, groups: int) -> "InferredRounds":
+        """The model, padded to `groups` rows."""
+        loadings = schedule.loadings(schedule.first)
+        return cls(
+            *schedule.prior(prior), np.resize(loadings, (groups, *loadings.shape[1:])), tuple(schedule.names)
+        )
 
     def __call__(self) -> Float[Array, "groups periods"]:
         import numpyro
 
-        typical = jnp.exp(_standard_normal("_rounds", self.periods) * self.spread) * self.median
-        for name, value in zip(rounds_names(self.periods), typical, strict=True):
-            numpyro.deterministic(name, value)
-        if self.relative_size is None:
-            return jnp.tile(typical, (self.groups, 1))
-        elasticity = numpyro.deterministic(ELASTICITY, (1 + _standard_normal("_elasticity", 1)[0]) / 2)
-        return jnp.outer(jnp.exp(elasticity * self.relative_size), typical)
+        unknowns = self.mean + self.sd * _standard_normal("_rounds", len(self.names))
+        for name, value in zip(self.names, unknowns, strict=True):
+            numpyro.deterministic(name, value if name == ELASTICITY else jnp.exp(value))
+        return jnp.exp(matmul(self.loadings, unknowns))
 
 
 class JointPrior(eqx.Module):

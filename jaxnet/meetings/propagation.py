@@ -9,10 +9,9 @@ from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, warn
 from jaxnet.meetings.options import ABC
-from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.sites import accept, build_sites, summarised
-from jaxnet.meetings.task import Task
+from jaxnet.meetings.unknowns import Unknowns
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import as_generator
 
@@ -36,10 +35,10 @@ class Natural(NamedTuple):
 
 
 def expectation_propagation(
-    task: Task, prior: NormalPrior, options: ABC, key: PRNGKeyArray, progress: bool | None
+    unknowns: Unknowns, options: ABC, key: PRNGKeyArray, progress: bool | None
 ) -> MeetingsPosterior:
     """Refit each network's Gaussian factor in turn, so that the whole matches that network's accepted draws."""
-    rng, sites, size = as_generator(key), build_sites(task, prior), len(prior.sd)
+    rng, sites, size = as_generator(key), build_sites(unknowns), len(unknowns.sd)
     if options.tolerance is None and options.acceptance * options.simulations <= size + 2:
         raise FormulaError(
             f"Each update would accept {options.acceptance * options.simulations:.0f} draws, too few for the "
@@ -77,10 +76,12 @@ def expectation_propagation(
                 "networks keep their earlier factor, or none. Raise simulations or acceptance."
             )
         )
-    samples = prior.mean + prior.sd * whole.draws(_whitened(rng.standard_normal((_DRAWS, size))))
+    points = whole.draws(_whitened(rng.standard_normal((_DRAWS, size))))
     method = "EP-ABC" + " with local summaries" * (options.summaries == "local")
     details = {"Simulations for each update": options.simulations, "Passes": options.passes}
-    return task.posterior(method, details, notes, samples=samples[None], independent_draws=float(_DRAWS))
+    return unknowns.task.posterior(
+        method, details, notes, **unknowns.draws(points), independent_draws=float(_DRAWS)
+    )
 
 
 def _matched(accepted: Float[np.ndarray, "draws p"], debias: bool) -> Natural:

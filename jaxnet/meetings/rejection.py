@@ -11,10 +11,9 @@ from scipy import special
 from jaxnet.errors import ConvergenceError, FormulaError, warn
 from jaxnet.formula.coefficients import coefficient_vector
 from jaxnet.meetings.options import ABC
-from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.results import MeetingsPosterior
 from jaxnet.meetings.sites import accept, build_sites, summarised
-from jaxnet.meetings.task import Task
+from jaxnet.meetings.unknowns import Unknowns
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import as_generator
 
@@ -22,11 +21,11 @@ _FEW_DRAWS = 50
 
 
 def rejection_abc(
-    task: Task, prior: NormalPrior, options: ABC, key: PRNGKeyArray, progress: bool | None
+    unknowns: Unknowns, options: ABC, key: PRNGKeyArray, progress: bool | None
 ) -> MeetingsPosterior:
     """Keep the draws whose simulations come close to the data. Weighted draws are resampled."""
-    rng, sites = as_generator(key), build_sites(task, prior)
-    mean, root = _proposal(options.proposal, prior, task.design.names)
+    rng, sites = as_generator(key), build_sites(unknowns)
+    mean, root = _proposal(options.proposal, unknowns)
     noise = rng.standard_normal((options.simulations, len(mean)))
     draws, squared = mean + noise @ root.T, np.zeros(options.simulations)
     with progress_bar(len(sites), progress, desc="Simulating") as bar:
@@ -44,29 +43,33 @@ def rejection_abc(
     weights = special.softmax(np.sum(noise[kept] ** 2 - draws[kept] ** 2, axis=1) / 2)
     effective = float(1 / np.sum(weights**2))
     evenly = (np.arange(len(kept)) + rng.uniform(0.01, 0.99)) / len(kept)
-    samples = (
-        prior.mean + prior.sd * draws[rng.permutation(kept[np.searchsorted(np.cumsum(weights), evenly)])]
-    )
+    points = draws[rng.permutation(kept[np.searchsorted(np.cumsum(weights), evenly)])]
     notes = []
     if effective < _FEW_DRAWS:
         notes.append(
             warn(f"The accepted draws count for only {effective:.0f}. Simulate more, or widen the proposal.")
         )
     details = {"Simulations": options.simulations, "Accepted": len(kept), "Tolerance": float(tolerance)}
-    return task.posterior("rejection ABC", details, notes, samples=samples[None], independent_draws=effective)
+    return unknowns.task.posterior(
+        "rejection ABC", details, notes, **unknowns.draws(points), independent_draws=effective
+    )
 
 
-def _proposal(proposal: Any, prior: NormalPrior, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The proposal's mean and the root of its variance, in the prior's standard deviations."""
+def _proposal(proposal: Any, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    """The proposal's mean and the root of its variance, in the prior's standard deviations. Rounds keep their prior."""
+    names, centre, root = unknowns.task.design.names, np.zeros(len(unknowns.sd)), np.eye(len(unknowns.sd))
     if proposal is None:
-        return np.zeros(len(names)), np.eye(len(names))
+        return centre, root
+    own = slice(len(names))
     try:
         mean, variance = (proposal.coef, proposal.vcov) if hasattr(proposal, "vcov") else proposal
         mean = np.asarray(coefficient_vector(mean, names))
         if isinstance(variance, pd.DataFrame):
             variance = variance.loc[list(names), list(names)]
         variance = np.reshape(np.asarray(variance, dtype=float), (len(names),) * 2)
-        return (mean - prior.mean) / prior.sd, np.linalg.cholesky(variance / np.outer(prior.sd, prior.sd))
+        centre[own] = (mean - unknowns.mean[own]) / unknowns.sd[own]
+        root[own, own] = np.linalg.cholesky(variance / np.outer(unknowns.sd[own], unknowns.sd[own]))
+        return centre, root
     except (KeyError, TypeError, ValueError) as error:
         raise FormulaError(
             f"The proposal is not a normal distribution of the {len(names)} coefficients. Give a result with "

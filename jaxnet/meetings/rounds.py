@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,9 @@ from jaxnet.network.blocks import paired_groups
 OnePeriod: TypeAlias = int | np.integer | str | Mapping[Any, int] | pd.Series
 Rounds: TypeAlias = OnePeriod | Sequence[OnePeriod]
 
+ELASTICITY = "rounds.elasticity"
+_MOST_ROUNDS = 1e9
+
 
 @dataclass(frozen=True)
 class RoundsPrior:
@@ -26,14 +30,116 @@ class RoundsPrior:
     period whose log has standard deviation `spread`. Where groups differ in size, their means grow as
     pairs^e. The elasticity e is normal, with mean and standard deviation 1/2: that spans equal rounds for
     every group (0) and equal rounds for every pair (1).
+
+    `by` names a node column of clusters, such as schools, that each have rounds of their own (the paper's Remark
+    4.2). Then `per_pair` and `spread` may be mappings from the clusters' labels, and the mean number of pairs is
+    the cluster's.
     """
 
-    per_pair: float = 1.0
-    spread: float = 1.0
+    per_pair: float | Mapping[Any, float] = 1.0
+    spread: float | Mapping[Any, float] = 1.0
+    by: str | None = None
 
     def __post_init__(self) -> None:
-        if not (0 < self.per_pair < np.inf and 0 < self.spread < np.inf):
-            raise FormulaError(f"{self!r} is not a prior. Give a positive per_pair and a positive spread.")
+        for given in (self.per_pair, self.spread):
+            if (each := isinstance(given, Mapping | pd.Series)) and self.by is None:
+                raise FormulaError("A prior for each cluster needs their node column. Give it as by=.")
+            if not all(0 < value < np.inf for value in (dict(given).values() if each else [given])):  # type: ignore[arg-type, operator]
+                raise FormulaError(
+                    f"{self!r} is not a prior. Give a positive per_pair and a positive spread."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """How inferred rounds vary over groups and periods. The log of their mean is linear in the unknowns.
+
+    Those are the log rounds of a typical group in each cluster and period, then the elasticity if sizes vary.
+    """
+
+    first: Network
+    periods: int
+    by: str | None
+
+    @cached_property
+    def typical_pairs(self) -> pd.Series:
+        """The mean number of pairs in each cluster's groups."""
+        return (
+            pd.Series(groups.pair_counts(self.first))
+            .groupby(self._clusters(self.first), observed=True)
+            .mean()
+        )
+
+    @cached_property
+    def elastic(self) -> bool:
+        """Whether groups of one cluster differ in size."""
+        return bool(self._place(self.first)[1].any())
+
+    @cached_property
+    def names(self) -> list[str]:
+        """What a result calls the unknowns."""
+        clusters = [[]] if self.by is None else [[str(label)] for label in self.typical_pairs.index]
+        periods = [[]] if self.periods == 1 else [[str(period + 1)] for period in range(self.periods)]
+        labels = [", ".join(cluster + period) for cluster in clusters for period in periods]
+        return [f"rounds[{label}]" if label else "rounds" for label in labels] + [ELASTICITY] * self.elastic
+
+    def prior(self, prior: RoundsPrior) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, " r"]]:
+        """The unknowns' normal means and standard deviations."""
+        labels = self.typical_pairs.index
+        per_pair, spread = (pd.Series(each, labels, dtype=float) for each in (prior.per_pair, prior.spread))
+        if len(missing := labels[per_pair.isna() | spread.isna()]):
+            raise FormulaError(
+                f"The RoundsPrior has no value for {listing(missing)}. Give one for each cluster."
+            )
+        mean, sd = (
+            np.append(np.repeat(each.to_numpy(), self.periods), [0.5] * self.elastic)
+            for each in (np.log(per_pair * self.typical_pairs), spread)
+        )
+        return mean, sd
+
+    def loadings(self, net: Network) -> Float[np.ndarray, "groups periods r"]:
+        """What each unknown adds to the log of the rounds that each group of `net` expects."""
+        cluster, size = self._place(net)
+        own = np.eye(len(self.names))[cluster[:, None] * self.periods + np.arange(self.periods)]
+        own[..., -1] += self.elastic * size[:, None]
+        return own
+
+    def draw(
+        self, net: Network, unknowns: Float[np.ndarray, "draws r"], rng: np.random.Generator
+    ) -> Int[np.ndarray, "groups periods draws"]:
+        """Rounds for the groups of `net`."""
+        logs = self.loadings(net) @ unknowns.T
+        if not self.elastic:  # the data say nothing of the elasticity, which then keeps its prior
+            logs += self._place(net)[1][:, None, None] * rng.normal(0.5, 0.5, len(unknowns))
+        return draw_rounds(logs, rng)
+
+    def reported(self, unknowns: np.ndarray) -> dict[str, Any]:
+        """The unknowns along the last axis, by name, with rounds in place of their logs."""
+        values = {name: unknowns[..., number] for number, name in enumerate(self.names)}
+        return {name: each if name == ELASTICITY else np.exp(each) for name, each in values.items()}
+
+    def unknowns(self, reported: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `reported`."""
+        return np.stack(
+            [reported[name] if name == ELASTICITY else np.log(reported[name]) for name in self.names], -1
+        )
+
+    def _clusters(self, net: Network) -> pd.Index:
+        return pd.Index([0] * len(groups.labels(net))) if self.by is None else _by_group(net, self.by)
+
+    def _place(self, net: Network) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's cluster, and the log of its pairs over those of that cluster's typical group."""
+        labels = self._clusters(net)
+        if ((cluster := self.typical_pairs.index.get_indexer(labels)) < 0).any():
+            raise FormulaError(
+                f"The fit has no rounds for the clusters {listing(labels[cluster < 0])}. Give rounds=."
+            )
+        return cluster, np.log(groups.pair_counts(net) / self.typical_pairs.to_numpy()[cluster])
+
+
+def draw_rounds(log_mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Poisson numbers of rounds."""
+    return rng.poisson(np.exp(np.minimum(log_mean, np.log(_MOST_ROUNDS))))
 
 
 def estimate_rounds(before: Network, after: LaterWaves, *, by: str | None = None) -> int | pd.Series:
@@ -76,11 +182,6 @@ def checked_rounds(rounds: Rounds, panel: Panel) -> Int[np.ndarray, "groups peri
             "least that many rounds, or fit with rounds=None to infer them."
         )
     return table
-
-
-def rounds_names(periods: int) -> list[str]:
-    """What a result calls each period's expected rounds, in a group with the mean number of pairs."""
-    return ["rounds"] if periods == 1 else [f"rounds[{period}]" for period in range(1, periods + 1)]
 
 
 def _one_period(rounds: OnePeriod, net: Network) -> Float[np.ndarray, " groups"]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.kernels.moves import longest_run, move_path
+from jaxnet.meetings.kernels.moves import is_large, longest_run, move_path
 from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
 from jaxnet.meetings.stretches import Stretches
@@ -24,6 +24,8 @@ from jaxnet.runtime.tiling import tile_size
 CLIMBING_STEPS = 10  # the first of warm-up: Newton steps on the starting paths
 _MOVES_PER_FLIP, _EXTRA_MOVES, _FEWEST_RUNS = 4, 64, 3
 _RUN_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.65, 0.75
+# Where the density is dear, longer runs that fail more often get further for each evaluation.
+_LARGE_RUN_ACCEPTANCE, _MOST_LARGE_RUNS = 0.4, 32
 # A quarter turn, π/2, would give an independent draw. Going further offsets the paths' pull on the unknowns.
 _TRAJECTORY = (1.5, 2.7)
 _MOST_LEAPS = 16
@@ -43,7 +45,10 @@ class Tuning(NamedTuple):
 
 
 class State(NamedTuple):
-    """A chain. `crowding` is the share of each batch's paths that had no room to grow in the last step."""
+    """A chain. `crowding` is the share of each batch's paths that had no room to grow in the last step.
+
+    An `anchored` chain begins at an estimate: in place of climbing, it waits there while its paths settle.
+    """
 
     position: Float[Array, " d"]
     paths: tuple[Path, ...]
@@ -52,14 +57,17 @@ class State(NamedTuple):
     key: PRNGKeyArray
     diverging: Bool[Array, ""]
     crowding: Float[Array, " batches"]
+    anchored: Bool[Array, ""]
 
 
-def start(target: Target, paths: tuple[Path, ...], key: PRNGKeyArray) -> State:
-    """A chain at the prior's median."""
+def start(target: Target, paths: tuple[Path, ...], key: PRNGKeyArray, at: np.ndarray | None = None) -> State:
+    """A chain at this position, or else at the prior's median."""
     size, each = len(target.centre), np.ones(len(paths))
     tuning = Tuning(*jax.device_put((np.eye(size), np.array(-0.7), 32 * each, _EXTRA_MOVES * each)))
-    position, number, diverging, crowding = jax.device_put((np.zeros(size), np.int32(0), np.False_, 0 * each))
-    return State(position, paths, tuning, number, quick_key(key), diverging, crowding)
+    position, number, diverging, crowding, anchored = jax.device_put(
+        (np.zeros(size) if at is None else at, np.int32(0), np.False_, 0 * each, np.bool_(at is not None))
+    )
+    return State(position, paths, tuning, number, quick_key(key), diverging, crowding, anchored)
 
 
 def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
@@ -68,7 +76,7 @@ def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
     path_key, leap_key, spread_key = jax.random.split(short_key(used), 3)
     number, position = state.step, state.position
     tuning_now, climbing = number < warmup, number < jnp.minimum(CLIMBING_STEPS, warmup)
-    paths, accepted, crowding = sweep(target, state, path_key, active=~climbing)
+    paths, accepted, crowding = sweep(target, state, path_key, active=~climbing | state.anchored)
     lines = target.timelines(paths)
     slope = jax.jit(lambda point: target.density_and_slope(point, lines))
 
@@ -81,27 +89,33 @@ def step(target: Target, state: State, warmup: Int[ArrayLike, ""]) -> State:
         root = _root(curvature)
         # Chains leave the climb apart from each other, so that R-hat can tell whether they meet again.
         scatter = 1.5 * (number == CLIMBING_STEPS - 1) * jax.random.normal(spread_key, position.shape)
-        newton = _bounded(target, position, matmul(root, matmul(gradient, root) + scatter))
+        newton = _bounded(target, position, matmul(root, ~state.anchored * matmul(gradient, root) + scatter))
         return curvature, jnp.where(climbing, position + newton, position)
 
     due = (number % jnp.maximum(jnp.floor_divide(warmup, 12), 10) == 0) & (number < 0.85 * warmup)
     curvature, position = jax.lax.cond(climbing | due, measure, lambda: (state.tuning.curvature, position))
-    position, chance, diverging = _leap(slope, position, _root(curvature), state.tuning.log_step, leap_key)
+    leapt, chance, diverging = _leap(slope, position, _root(curvature), state.tuning.log_step, leap_key)
+    position = jnp.where(climbing & state.anchored, position, leapt)
 
     rate = jnp.where(tuning_now & ~climbing, (number + 1.0) ** -0.6, 0).astype(position.dtype)
-    longest = jnp.array([longest_run(path) for path in paths])
+    longest = jnp.array(
+        [longest_run(each.waves, path) for each, path in zip(target.batches, paths, strict=True)]
+    )
+    wanted = jnp.array(
+        [_LARGE_RUN_ACCEPTANCE if is_large(each.waves) else _RUN_ACCEPTANCE for each in target.batches]
+    )
     flips = jnp.stack([jnp.isfinite(path.time).sum(axis=1).mean(dtype=position.dtype) for path in paths])
     tuning = Tuning(
         curvature,
         jnp.minimum(state.tuning.log_step + 2 * rate * (chance - _LEAP_ACCEPTANCE), 0.2),
-        jnp.clip(state.tuning.run_length * jnp.exp(3 * rate * (accepted - _RUN_ACCEPTANCE)), 4, longest),
+        jnp.clip(state.tuning.run_length * jnp.exp(3 * rate * (accepted - wanted)), 4, longest),
         jnp.where(
             tuning_now,
             0.8 * state.tuning.moves + 0.2 * (_MOVES_PER_FLIP * flips + _EXTRA_MOVES),
             state.tuning.moves,
         ),
     )
-    return State(position, paths, tuning, number + 1, key, diverging, crowding)
+    return State(position, paths, tuning, number + 1, key, diverging, crowding, state.anchored)
 
 
 def sweep(
@@ -113,6 +127,9 @@ def sweep(
         keys = jax.random.split(jax.random.fold_in(key, number), len(paths.time) + 1)
         moves = state.tuning.moves[number]
         runs = jnp.maximum(jnp.ceil(moves / state.tuning.run_length[number]), _FEWEST_RUNS)
+        if is_large(batch.waves):
+            runs = jnp.minimum(runs, _MOST_LARGE_RUNS)
+            moves = jnp.minimum(moves, runs * state.tuning.run_length[number])
         # Some sweeps have short runs, for the networks in which the stand-in is poor.
         share = jnp.minimum(jax.random.uniform(keys[-1], maxval=5), 1)
         runs, length = (active * runs).astype(jnp.int32), jnp.ceil(share * moves / runs).astype(jnp.int32)
@@ -123,8 +140,9 @@ def sweep(
             indices = stretch.regressors.indices(sites[COEF])
             return move_path(indices, stretch.waves, path, rounds, key, runs, length)
 
+        at_once = tile_size(len(paths.time), 1 if is_large(batch.waves) else _PATHS_AT_ONCE)
         paths, info = jax.lax.map(
-            move, (batch, paths, keys[:-1]), batch_size=tile_size(len(paths.time), _PATHS_AT_ONCE)
+            move, (batch, paths, keys[:-1]), batch_size=at_once if at_once > 1 else None
         )
         results.append((paths, info.acceptance.mean(), info.crowding.mean()))
     moved, accepted, crowding = zip(*results, strict=True)

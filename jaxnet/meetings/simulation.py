@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxnet.meetings import groups
 from jaxnet.meetings.kernels.histories import one_draw, one_group, one_history
@@ -16,6 +16,7 @@ from jaxnet.runtime.tiling import tile_size
 
 # The pairs in a tile whose tables still fit a core's cache.
 _CACHED_PAIRS = 2**15
+_MANY_NODES = 64
 
 
 def simulate_groups(
@@ -46,10 +47,14 @@ def simulate_draws(
     size, rounds = len(start), np.broadcast_to(rounds, len(coefs))
     padded = bucket(size) if size > 32 else max(size + size % 2, 8)
     require_memory(len(coefs) * padded**2, f"{len(coefs):,} simulated networks", "Ask for fewer draws.")
-    regressors, start = jax.tree.map(_single, groups.pad_nodes((regressors, start), padded))
-    items = _single(coefs), rounds.astype(np.int32), np.arange(len(coefs), dtype=np.int32)
-    shared = regressors, start, key, round_up(rounds.max()), bool(np.any(start % 1))
-    return batched_map(one_draw, items, *shared, **_batching(padded, len(coefs)))[:, :size, :size]
+    regressors, start = in_single(groups.pad_nodes((regressors, start), padded))
+    # Where rounds are many or uneven it is faster to go from flip to flip, with like chains side by side.
+    by_flips = size > _MANY_NODES or rounds.max() > 4 * rounds.mean()
+    order = np.argsort(rounds, kind="stable").astype(np.int32)
+    items = in_single(coefs[order]), rounds[order].astype(np.int32), order
+    shared = regressors, start, key, None if by_flips else round_up(rounds.max()), bool(np.any(start % 1))
+    ends = batched_map(one_draw, items, *shared, **_batching(padded, len(coefs)))[:, :size, :size]
+    return ends[np.argsort(order)] if np.ptp(rounds) else ends
 
 
 def welfare_draws(
@@ -63,7 +68,11 @@ def welfare_draws(
     """Chains that follow `behaviour` for the rounds in `stages`, and total utility by `tastes` after each."""
     size, padded = len(start), bucket(len(start))
     items = behaviour, tastes, stages, np.arange(len(stages))
-    shared = *groups.pad_nodes((regressors, start), padded), key, bucket(stages.max(), least=4)
+    shared = (
+        *groups.pad_nodes((regressors, start), padded),
+        key,
+        None if size > _MANY_NODES else bucket(stages.max(), least=4),
+    )
     ends, welfare = batched_map(one_history, items, *shared, **_batching(padded, len(stages)))
     return ends[:, :size, :size], welfare
 
@@ -72,9 +81,10 @@ def _batching(nodes: int, draws: int) -> dict[str, int]:
     """On a CPU: long batches, so that dispatch costs little, in tiles that fit the cache."""
     if jax.default_backend() != "cpu":
         return {}
-    size = power_of_two(min(draws // 4, 2048))
+    size = power_of_two(min(draws // 4, 2048 if nodes <= _MANY_NODES else 8))
     return {"batch_size": size, "tile": tile_size(size, _CACHED_PAIRS // nodes**2)}
 
 
-def _single(array: np.ndarray) -> np.ndarray:
-    return array.astype(np.float32) if array.dtype.kind == "f" else array
+def in_single(tree: PyTree) -> PyTree:
+    """The tree with its floating-point arrays in single precision."""
+    return jax.tree.map(lambda array: array.astype(np.float32) if array.dtype.kind == "f" else array, tree)

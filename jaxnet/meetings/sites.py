@@ -12,10 +12,9 @@ from jaxnet.errors import DataError
 from jaxnet.meetings.kernels.lasso import post_lasso
 from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.meetings.options import ABC
-from jaxnet.meetings.priors import NormalPrior
 from jaxnet.meetings.simulation import simulate_draws
-from jaxnet.meetings.task import Task
-from jaxnet.network.blocks import each_link
+from jaxnet.meetings.unknowns import Unknowns
+from jaxnet.network.blocks import each_link, paired_groups
 from jaxnet.runtime.random import as_generator
 
 Draws = Float[np.ndarray, "draws p"]
@@ -23,25 +22,26 @@ Draws = Float[np.ndarray, "draws p"]
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One network in one period. Coefficients are in standard deviations from the prior's mean.
+    """One network in one period. Unknowns are in standard deviations from the prior's mean.
 
     `compared` marks the links observed at the period's end. `slopes` turns them into local summaries.
     """
 
     regressors: Regressors
-    prior: NormalPrior
+    unknowns: Unknowns
     start: Float[np.ndarray, "n n"]
     end: Float[np.ndarray, "n n"]
     compared: Bool[np.ndarray, "n n"]
-    rounds: int
+    group: int
+    period: int
     slopes: Float[np.ndarray, "links p"] | None = None
 
     def mismatches(self, draws: Draws, key: PRNGKeyArray) -> Bool[np.ndarray, "draws links"]:
         """Which links a simulation at each draw gets wrong."""
-        coefs = self.prior.mean + self.prior.sd * draws
-        wrong = (
-            simulate_draws(self.regressors, self.start, coefs, self.rounds, key) != (self.end > 0)
-        ).reshape(len(draws), -1)
+        rng = np.random.default_rng(as_generator(key).integers(2**63))
+        coefs, rounds = self.unknowns.coefs(draws), self.unknowns.rounds(draws, self.group, self.period, rng)
+        ends = simulate_draws(self.regressors, self.start, coefs, rounds, key)
+        wrong = (ends != (self.end > 0)).reshape(len(draws), -1)
         return wrong.compress(self.compared.ravel(), axis=1)
 
     def squared_distances(self, draws: Draws, key: PRNGKeyArray) -> Float[np.ndarray, " draws"]:
@@ -54,26 +54,26 @@ class Site:
 
     def with_local_summaries(self, simulations: int, key: PRNGKeyArray) -> "Site":
         """The site with post-lasso predictions of the coefficients, learned under the prior (Algorithm 3)."""
-        draws = as_generator(key).standard_normal((simulations, len(self.prior.sd)))
+        draws = as_generator(key).standard_normal((simulations, len(self.unknowns.sd)))
         return dataclasses.replace(self, slopes=post_lasso(self.mismatches(draws, key), draws))
 
 
-def build_sites(task: Task, prior: NormalPrior) -> list[Site]:
+def build_sites(unknowns: Unknowns) -> list[Site]:
     """A site for each network and period that has rounds and an observed link at its end."""
-    for number, net in enumerate(task.panel.networks[:-1], 1):
-        if len(gaps := net.unobserved_links.source):
+    panel, sites = unknowns.task.panel, []
+    for group, period in np.ndindex(panel.changes.shape):
+        regressors, _, (start, end) = panel.period(group, period)
+        if np.isnan(start).any():
+            ends = paired_groups(panel.first)[group][np.argwhere(np.isnan(start))].T
             raise DataError(
-                f"ABC starts each period from an observed network, and wave {number} has unobserved links: "
-                f"{net.name_pairs(gaps, net.unobserved_links.target)}. Use method='exact', which sums over them."
+                f"ABC starts each period from an observed network, and wave {period + 1} has unobserved links: "
+                f"{panel.first.name_pairs(*ends)}. Use method='exact', which sums over them."
             )
-    sites = []
-    for regressors, links, rounds in zip(
-        task.design.regressors, task.panel.links, np.asarray(task.rounds), strict=True
-    ):
-        for start, end, count in zip(links[:-1], links[1:], rounds, strict=True):
-            compared = each_link(len(end), regressors.directed) & ~np.isnan(end)
-            if count and compared.any():
-                sites.append(Site(regressors, prior, start, end, compared, int(count)))
+        compared = each_link(len(end), regressors.directed) & regressors.possible & ~np.isnan(end)
+        if compared.any() and (
+            unknowns.loadings is not None or np.asarray(unknowns.task.rounds)[group, period]
+        ):
+            sites.append(Site(regressors, unknowns, start, end, compared, group, period))
     return sites
 
 

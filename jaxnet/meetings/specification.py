@@ -34,7 +34,8 @@ class Block:
     """One formula on all ordered pairs, group by group. A meeting term has a value without and with a link.
 
     If some terms count links, `counting` has each term's function of the counts or None, and `values` has the
-    covariate that multiplies that function. `covariates` is the formula without those terms.
+    covariate that multiplies that function. `covariates` is the formula without those terms, and `matched` the
+    node columns inside `same()`.
     """
 
     terms: tuple[str, ...]
@@ -42,6 +43,7 @@ class Block:
     coding: Design | None = None
     counting: tuple[Term | None, ...] = ()
     covariates: str = "1"
+    matched: tuple[str, ...] = ()
 
     @property
     def fixed(self) -> "Block":
@@ -98,6 +100,26 @@ class ModelDesign:
                 for values, term in zip_longest(block.values, block.counting)
             ]
         )
+
+    @cached_property
+    def covariates(self) -> dict[str, list[Float[np.ndarray, "n n"]]]:
+        """The terms of the direct block and of meetings that no link affects, for each group."""
+        meeting, direct = self.blocks["meeting"], self.blocks["direct"]
+        found = {
+            term: [np.asarray(each.direct)[direct.terms.index(term)] for each in self.regressors]
+            for term in direct.fixed.terms
+            if term != "Intercept"
+        }
+        for term, values in zip(meeting.fixed.terms, meeting.fixed.values, strict=True):
+            if np.array_equal(*values):
+                number = meeting.terms.index(term)
+                found.setdefault(term, [np.asarray(each.meeting)[number, 0] for each in self.regressors])
+        return found
+
+    @property
+    def matched(self) -> list[str]:
+        """The node columns that stand inside `same()`."""
+        return list(dict.fromkeys(column for block in self.blocks.values() for column in block.matched))
 
     @property
     def extended(self) -> bool:
@@ -192,10 +214,13 @@ def evaluate_block(
     kept = [number for number, term in enumerate(coding.names) if not meeting or term != "Intercept"]
     values = matrix.T[:, None, :] * by_link[list(coding.feature), :, None] if meeting else matrix.T
     names = tuple(coding.names[number] for number in kept)
+    matched = tuple(formula.matched_columns)
     if not any(counting):
-        return Block(names, values[kept], coding, covariates=text)
+        return Block(names, values[kept], coding, (), text, matched)
     plain = [str(term) for term, k in zip(formula.terms, formula.term_features, strict=True) if k < 0]
-    return Block(names, values[kept], coding, tuple(counting[k] for k in kept), " + ".join(plain) or "1")
+    return Block(
+        names, values[kept], coding, tuple(counting[k] for k in kept), " + ".join(plain) or "1", matched
+    )
 
 
 def _is_empty(text: str | None) -> bool:

@@ -1,17 +1,18 @@
 """A panel as batches of independent stretches, each with a first latent path.
 
-A wave in which all of a group's links are observed cuts its history in two. The pieces are its stretches.
+A wave in which all of a group's links are observed cuts its history in two, as does one at which people join or
+leave. The pieces are its stretches.
 """
 
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxnet.errors import DataError, listing
 from jaxnet.meetings import groups
+from jaxnet.meetings.kernels.moves import LARGE
 from jaxnet.meetings.kernels.paths import Path, Waves
 from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.meetings.panel import Panel
@@ -36,12 +37,11 @@ def batch_stretches(
 ) -> tuple[tuple[Stretches, ...], tuple[Path, ...]]:
     """The batches, and paths with no needless flips. `room` multiplies the usual allowance of slots."""
     by_length: dict[int, list] = {}
-    for group, links in enumerate(panel.links):
-        whole = panel.waves(group, poisson=rounds is None)
-        complete = [wave for wave in range(1, panel.periods) if not np.isnan(links[wave]).any()]
-        for first, last in pairwise([0, *complete, panel.periods]):
-            waves = jax.tree.map(lambda array, kept=slice(first, last + 1): array[kept], whole)
-            by_length.setdefault(last - first, []).append((group, np.arange(first, last), waves))
+    for group in range(len(panel.links)):
+        for first, last in pairwise(panel.cuts(group)):
+            arrays = panel.stretch(group, first, last, poisson=rounds is None)
+            if np.any(arrays[0].possible):
+                by_length.setdefault(last - first, []).append((group, np.arange(first, last), *arrays))
 
     batches, paths = [], []
     for pieces in by_length.values():
@@ -50,15 +50,20 @@ def batch_stretches(
             for position, number in enumerate(
                 np.resize(chosen, min(round_up(len(chosen)), -(-len(chosen) // 8) * 8))
             ):
-                group, periods, waves = pieces[number]
+                group, periods, regressors, waves = pieces[number]
                 limit = np.full(len(periods), np.inf) if rounds is None else rounds[group, periods]
                 flips.append(_shortest_path(waves, limit, size, groups.labels(panel.first)[[group]]))
                 open_ends = np.sum(~waves.observed[[0, -1]])
-                wanted = room * (1.25 * len(flips[-1][0]) + open_ends / 2 + 16)
+                needed = len(flips[-1][0])
+                wanted = bucket(int(room * (1.25 * needed + open_ends / 2 + 16)))
+                if (
+                    size > LARGE
+                ):  # it nearly always has flips that were undone, and more room means compiling again
+                    wanted = round_up(int(room * (1.75 * needed + open_ends / 8 + 80)))
                 # With known rounds no path can outgrow them.
                 enough = round_up(min(limit.sum() + open_ends + 2, 2**30))
-                slots = max(slots, min(bucket(int(wanted)), enough))
-                regressors, waves = groups.pad_nodes((design.regressors[group], waves), size)
+                slots = max(slots, min(wanted, enough))
+                regressors, waves = groups.pad_nodes((regressors, waves), size)
                 rows.append(Stretches(regressors, waves, group, periods, float(position < len(chosen))))
             _require_room(len(rows), slots, size, len(design.names), 4 if design.extended else 1)
             batches.append(groups.stack(rows))

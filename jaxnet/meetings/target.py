@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnet.errors import FormulaError
-from jaxnet.meetings import groups
 from jaxnet.meetings.kernels.paths import Path, Timeline, path_log_density, timeline
 from jaxnet.meetings.panel import Panel
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS, InferredRounds, JointPrior, Prior, coefficient_prior
-from jaxnet.meetings.rounds import RoundsPrior
+from jaxnet.meetings.rounds import RoundsPrior, Schedule
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.meetings.stretches import Stretches, batch_stretches
 from jaxnet.runtime.padding import bucket
@@ -111,7 +110,10 @@ def build_problem(
     """Everything that the path sampler needs, on the device and in the caller's precision."""
     rows = bucket(len(panel.links))
     if isinstance(rounds, RoundsPrior):
-        table, schedule = None, InferredRounds.of(rounds, groups.pair_counts(design.net), panel.periods, rows)
+        table, schedule = (
+            None,
+            InferredRounds.of(rounds, Schedule(design.net, panel.periods, rounds.by), rows),
+        )
     else:
         table, schedule = rounds, np.resize(rounds.astype(float), (rows, panel.periods))  # type: ignore[assignment]
     joint = JointPrior(coefficient_prior(prior, design), schedule, design.names)

@@ -47,6 +47,8 @@ def _replicate(design: dict[str, Any], arguments: dict[str, Any], key: PRNGKeyAr
     data = designs.school(**design, seed=data_key)
     if isinstance(arguments["rounds"], str) and arguments["rounds"] == "bound":
         arguments = arguments | {"rounds": meetings.estimate_rounds(data.before, data.after)}
+    if arguments.get("method", "exact") == "exact" and arguments.get("options") is None:
+        arguments = arguments | {"options": meetings.Sampling()}  # every school gets the same number of draws
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxnetWarning)  # `converged` and `r_hat` carry the news
         result = meetings.fit(data.model, data.before, data.after, **arguments, seed=fit_key, progress=False)

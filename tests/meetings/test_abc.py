@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxnet as jn
 from jaxnet.meetings import ABC
 from jaxnet.meetings.kernels.lasso import lasso, post_lasso
 from jaxnet.meetings.sites import accept
-from tests.meetings.triples import make_triples
+from tests.meetings.triples import lattice, make_triples, moments
 
 
 def fit(data, method, **options):
@@ -67,6 +68,22 @@ def test_rounds_default_to_the_papers_estimator(few):
     assert jn.meetings.estimate_rounds(few.before, few.after) == most
     assert (result.rounds == most).all()
     assert any("lower bound" in note for note in result.notes)
+
+
+def test_a_prior_on_the_rounds_gives_their_exact_posterior():
+    data, prior = make_triples(1, rounds=8, seed=2), jn.meetings.RoundsPrior(per_pair=0.4, spread=0.7)
+    options = ABC(simulations=60_000, tolerance=0)
+    coefs, means = lattice(*[np.linspace(-2.5, 2.5, 11)] * 2), np.geomspace(0.2, 30, 30)
+    counts = stats.poisson.pmf(np.arange(61)[:, None], means)
+    chances = data.chances(coefs, 60)[..., 0] @ counts[1:] + counts[0] * (data.first == data.last)
+    log_prior = stats.norm.logpdf(coefs / 0.7).sum(axis=1)[:, None] + stats.norm.logpdf(
+        np.log(means / 2.4) / 0.7
+    )
+    mean, sd = moments(np.tile(np.log(means), len(coefs))[:, None], (np.log(chances) + log_prior).ravel())
+    assert abs(mean - np.log(2.4)) > 0.3 * sd  # the data do move them
+    for method in ("abc", "ep-abc"):
+        result = jn.meetings.fit(*data[:3], method=method, rounds=prior, prior=0.7, options=options, seed=0)
+        assert np.log(result.auxiliary["rounds"]).mean() == pytest.approx(mean[0], abs=0.15 * sd[0])
 
 
 def test_rules_of_acceptance():

@@ -37,7 +37,14 @@ def test_predictive_check_passes_the_truth_and_fails_a_wrong_model(school, poste
     y, x, _ = pairs_of(school.after)
     changes = np.abs(links - school.before.adjacency()).sum() / 20
     expected = [y.mean(), changes, np.sum(links * links.T) / links.sum(), *(x[y > 0].mean(0) - x.mean(0))[1:]]
-    np.testing.assert_allclose(table["observed"], expected)
+    np.testing.assert_allclose(table["observed"].iloc[:5], expected)
+    shape = school.after.describe()
+    assert table.loc["transitivity", "observed"] == pytest.approx(shape["transitivity"])
+    assert table.loc["isolates", "observed"] == pytest.approx(shape["isolates"] / 20)
+    for end in ("in", "out"):
+        degree = school.after.degree(end)
+        within = degree - degree.groupby(school.after.nodes["classroom"]).transform("mean")
+        assert table.loc[f"{end}-degree s.d.", "observed"] == pytest.approx(within.std(ddof=0))
     assert table["p_value"].min() > 0.01
     idle = dataclasses.replace(posterior, rounds=posterior.rounds // 3)
     assert idle.predictive_check(draws=256, seed=0).loc["changes", "p_value"] < 0.01
@@ -70,9 +77,12 @@ def test_welfare_and_projection_agree_with_the_simulated_networks(school, poster
         final["total"] / 1.5
     )
     assert "random friendships" in repr(result)
-    assert (
-        len(result.plot_welfare().axes) == len(posterior.plot_predictive_check(draws=256, seed=0).axes) == 5
-    )
+    assert len(result.plot_welfare().axes) == 5
+    assert len(posterior.plot_predictive_check(draws=256, seed=0).axes) == 9
+    tidy = result.tidy()
+    assert tidy.loc["utility: total", "estimate"] == pytest.approx(final["total"])
+    transitivity = np.mean([net.describe()["transitivity"] for net in networks])
+    assert tidy.loc["transitivity", "scenario"] == pytest.approx(transitivity)
     plt.close("all")
 
 
@@ -116,7 +126,7 @@ def test_inferred_rounds_follow_the_size_of_each_group(school, posterior):
     auxiliary = {"rounds": np.full((1, 10), 25.0), "rounds.elasticity": np.ones((1, 10))}
     inferred = dataclasses.replace(posterior, rounds=None, auxiliary=auxiliary)
     sizes = school.before.nodes.groupby("classroom").size().to_numpy()
-    rounds = inferred._rounds_in(school.before, np.zeros(2000, dtype=int), seed=0).mean(axis=(1, 2))
+    rounds = inferred._replay(2000, seed=0)[1].mean(axis=(1, 2))
     np.testing.assert_allclose(rounds, 25 * sizes * (sizes - 1) / np.mean(sizes * (sizes - 1)), rtol=0.04)
     welfare = inferred.counterfactual("random meetings", draws=32, seed=0).welfare()
     assert (

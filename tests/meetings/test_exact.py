@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.meetings import Model, RoundsPrior, Sampling, sampler
-from jaxnet.meetings.chains import Chain
+from jaxnet.meetings.chains import Chain, Forecast
 from jaxnet.meetings.target import build_problem
 from jaxnet.meetings.task import prepare
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing, finite_differences
@@ -76,6 +76,51 @@ def test_a_second_fit_compiles_nothing_and_short_chains_warn(capsys):
     assert "Sampling" in capsys.readouterr().err
 
 
+def test_an_extended_chain_is_the_longer_chain(triples, posterior, tmp_path):
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        short = fit(triples, options=Sampling(warmup=60, draws=30))
+        for _ in range(2):
+            np.testing.assert_array_equal(short.extend(20).samples, posterior.samples[:, :50])
+    short.save(tmp_path / "short.jaxnet")
+    with pytest.raises(jn.FormulaError, match="Fit again"):
+        jn.load(tmp_path / "short.jaxnet").extend()
+
+
+def test_chains_run_to_a_wanted_sample_size_or_say_that_they_fell_short(triples):
+    result = fit(triples, options=Sampling(warmup=60, draws=20, ess=150))
+    assert result.ess.min() >= 150
+    assert result.r_hat.max() < 1.05
+    with pytest.warns(jn.JaxnetWarning):
+        capped = fit(triples, options=Sampling(warmup=60, draws=20, ess=5000, most_draws=50))
+    assert capped.samples.shape[1] == 50
+    assert "of the 5,000 wanted" in capped.notes[-1]
+
+
+def test_chains_started_from_moments_find_the_same_posterior(triples):
+    result = fit(triples, prior=1, options=Sampling(warmup=40, draws=400, start="moments"))
+    assert_matches(result.tidy(), *triples.posterior_moments(1))
+
+
+@pytest.mark.parametrize(("seconds", "said"), [(0.01, ""), (0.6, "about 10 min")])
+def test_a_long_run_is_announced_once(seconds, said, capsys):
+    forecast = Forecast(1000, True, iter(seconds * np.arange(100)).__next__)
+    for _ in range(90):
+        forecast.step()
+    lines = capsys.readouterr().err.splitlines()
+    assert [said in line for line in lines] == [True] * bool(said)
+
+
+@pytest.mark.slow
+def test_posterior_with_closure_matches_enumeration():
+    model = Model(meeting="two_paths()", direct="0", mutual="0", indirect="0", closure="1")
+    before = literal.copies(np.array([literal.random_matrix(3, True, seed % 8, 0.6) for seed in range(40)]))
+    after = model.simulate(before, [0.8, 0.7], rounds=5, seed=0)
+    result = jn.meetings.fit(model, before, after, rounds=5, prior=1, options=SHORT, seed=0)
+    grid = lattice(np.linspace(-2, 3.5, 23), np.linspace(-1, 2.5, 23))
+    log_likelihood = jax.lax.map(lambda coef: model.log_likelihood(before, after, coef, rounds=5), grid)
+    assert_matches(result.tidy(), *moments(grid, np.asarray(log_likelihood) - np.sum(grid**2, axis=1) / 2))
+
+
 def test_a_prior_may_not_take_the_name_of_the_result(triples):
     with pytest.raises(jn.FormulaError, match="site 'coefficients'"):
         fit(triples, prior=lambda: numpyro.sample("coefficients", dist.Normal().expand([2])))
@@ -137,6 +182,7 @@ def test_maximum_likelihood_and_its_errors_match_enumeration(triples):
     assert isinstance(result, jn.Fit)
     assert np.all(np.abs(variance @ score(result.coef.to_numpy())) < 0.15 * result.se)
     np.testing.assert_allclose(result.se, np.sqrt(np.diagonal(variance)), rtol=0.1)
+    assert result.predictive_check(draws=64, seed=0).loc["changes", "p_value"] > 0.05
 
 
 def test_a_likelihood_without_a_maximum_is_refused(triples):

@@ -51,7 +51,7 @@ def test_waves_with_different_groups_or_kinds(waves):
         jn.meetings.fit(Model(), halves, halves, seed=0)
 
 
-@pytest.mark.parametrize("method", ["exact", "mle", "ep-abc", "abc"])
+@pytest.mark.parametrize("method", ["exact", "moments", "mle", "ep-abc", "abc"])
 def test_fewer_rounds_than_changed_links(waves, method):
     most = jn.meetings.estimate_rounds(*waves)
     with pytest.raises(jn.DataError, match=f"{most} links changed in group .* only {most - 1} rounds"):
@@ -92,7 +92,12 @@ def test_ways_to_give_rounds(waves):
         ({"rounds": {0: 20}}, "no value for 2, 3"),
         ({"rounds": [20, 20]}, "one for each of the 1 periods"),
         ({"rounds": "age"}, "varies within"),
-        ({"rounds": RoundsPrior(), "method": "abc"}, "cannot infer"),
+        ({"rounds": RoundsPrior({"east": 1}, by="district")}, "no value for 'west'"),
+        ({"rounds": RoundsPrior(by="age"), "method": "moments"}, "varies within"),
+        ({"options": Sampling(), "method": "moments"}, "Moments"),
+        ({"options": Sampling(ess=50), "method": "mle"}, "belong to method='exact'"),
+        ({"present": ["x"]}, "each of the 2 waves"),
+        ({"present": ["x", "x"]}, "calls absent"),
         ({"method": "nuts"}, "Choose from"),
         ({"options": ABC()}, "Sampling"),
         ({"options": Sampling(), "method": "ep-abc"}, "ABC"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxnet.meetings import kernels
+from jaxnet.meetings.kernels import moves
 from jaxnet.meetings.panel import line_up
 from jaxnet.meetings.stretches import batch_stretches
 from tests.meetings import closure, literal
@@ -34,7 +35,8 @@ def sampled_scores(matrices, directed, rounds, terms=literal, sweeps=50):
     model, coef = terms.example(directed)
     before, *after = (literal.network(matrix, directed) for matrix in matrices)
     table = np.array([rounds])
-    batches, paths = batch_stretches(model._design(before), line_up(before, after), table)
+    panel = line_up(before, after, model._design)
+    batches, paths = batch_stretches(panel.design, panel, table)
     stretch, path = jax.tree.map(lambda leaf: leaf[0], (batches[0], paths[0]))
     return np.asarray(
         path_scores(stretch.regressors, stretch.waves, path, coef, np.array(rounds, dtype=float), sweeps)
@@ -62,6 +64,17 @@ def test_score_with_known_rounds(size):
 def test_score_with_closure_and_degrees():
     case = [literal.random_matrix(4, True, seed) for seed in (1, 2)], True, [12], closure
     assert_mean_is(sampled_scores(*case, sweeps=100), exact_score(*case))
+
+
+@pytest.mark.parametrize("directed", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_score_under_the_stand_in_of_large_networks(directed, monkeypatch):
+    monkeypatch.setattr(moves, "LARGE", 0)
+    matrices = np.array([literal.random_matrix(4 - directed, directed, seed) for seed in (1, 2, 3)])
+    for wave, i, j in [(0, 0, 1), (1, 1, 2), (2, 0, 2)]:
+        matrices[wave, i, j] = np.nan
+        matrices[wave, j, i] = matrices[wave, j, i] if directed else np.nan
+    case = matrices, directed, [14, 9]
+    assert_mean_is(sampled_scores(*case, sweeps=80), exact_score(*case))
 
 
 def test_score_of_an_undirected_network_with_gaps_in_every_wave():

@@ -20,7 +20,7 @@ from jaxnet.runtime.tiling import tile_size
 # Up to this length a product with a triangle of ones is the faster way to take running sums.
 _SHORT = 128
 # A vmapped loop copies each chain's whole table at every flip. Past this size, chains take turns on a CPU.
-_SIDE_BY_SIDE = 16
+SIDE_BY_SIDE = 16
 _GREATEST_INDEX = 60.0
 
 
@@ -37,7 +37,7 @@ def simulate_flips(
     indices: Indices, links: Bool[ArrayLike, "n n"], key: PRNGKeyArray, rounds: int | Int[ArrayLike, ""]
 ) -> Bool[Array, "n n"]:
     """The network after `rounds` meetings."""
-    in_turn = len(indices.direct) > _SIDE_BY_SIDE and tile_size(2, 1) == 1
+    in_turn = len(indices.direct) > SIDE_BY_SIDE and tile_size(2, 1) == 1
     run = jax.custom_batching.sequential_vmap(_run) if in_turn else _run
     return run(indices, jnp.asarray(links, bool), short_key(key), jnp.asarray(rounds, jnp.int32))
 
@@ -61,7 +61,7 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
         index = take(meeting, cells + linked * jnp.int32(size**2)) + indices.opportunity(
             linked, counts, cells
         )
-        return index, flip_chance(rows[:, 1] + indices.degree_gain(counts), linked)
+        return index, flip_chance(indices.with_degrees(rows[:, 1], counts), linked)
 
     def spell(start: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Sum the weights afresh, and flip links until rounding could tell on those sums."""

@@ -1,8 +1,8 @@
 """Metropolis moves on a latent path, which keep every observed link of every wave.
 
 Each move reverses one link over an interval of time. That adds two flips, drops two, or shifts one. Runs of
-such moves are first accepted one by one under a cheap stand-in for the path's density, in which links evolve
-independently. The true density then accepts or rejects the whole run, so the stand-in affects only the speed
+such moves are first accepted one by one under a cheap stand-in for the path's density.
+The true density then accepts or rejects the whole run, so the stand-in affects only the speed
 (the surrogate transition method).
 """
 
@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.meetings.kernels.counts import count_links
-from jaxnet.meetings.kernels.paths import Path, Waves, path_log_density, time_in_periods, timeline
-from jaxnet.meetings.kernels.utility import Indices, linear_gain
+from jaxnet.meetings.kernels import stand_in as stand_ins
+from jaxnet.meetings.kernels.paths import Path, Waves, path_log_density, timeline
+from jaxnet.meetings.kernels.utility import Indices
 from jaxnet.runtime.random import short_key
 
-_LONGEST_RUN = 128
+_LONGEST_RUN, _LONGEST_LARGE_RUN = 128, 1024
+LARGE = 16  # nodes, past which the true density costs far more than a move
 _ADD, _DROP = 0.3, 0.5  # the shares of proposals; the rest shift a flip
 
 
@@ -26,13 +27,6 @@ class MoveInfo(NamedTuple):
 
     acceptance: Float[Array, ""]
     crowding: Float[Array, ""]
-
-
-class _StandIn(NamedTuple):
-    log_rate: Float[Array, "zones 2 cells"]  # of leaving each state: before the waves, in each period, after
-    pull: Float[Array, "cells periods"]  # the log density gained in a unit of time spent linked
-    activity: Float[Array, " cells"]  # the chance that a proposal to add flips picks this link
-    pace: Float[Array, " cells"]  # the inverse of a proposed interval's mean length
 
 
 def move_path(
@@ -46,16 +40,16 @@ def move_path(
 ) -> tuple[Path, MoveInfo]:
     """A path after `runs` runs of `run_length` moves. It leaves the path's posterior invariant.
 
-    A run is cut short at `longest_run(path)` moves.
+    A run is cut short at `longest_run(waves, path)` moves.
     """
     rounds = jnp.asarray(rounds, path.time.dtype)
-    stand_in = _stand_in(indices, waves, rounds)
+    stand_in = (stand_ins.of_pairs if is_large(waves) else stand_ins.of_links)(indices, waves, rounds)
     slots, cumulative, key = len(path.time), jnp.cumsum(stand_in.activity), short_key(key)
 
     def one_run(number: Array, state: tuple) -> tuple:
         current, density, accepted, crowded = state
         uniform = 1 - jax.random.uniform(
-            jax.random.fold_in(key, number), (longest_run(path) + 1, 5), rounds.dtype
+            jax.random.fold_in(key, number), (longest_run(waves, path) + 1, 5), rounds.dtype
         )
         cells = jnp.searchsorted(cumulative, uniform[:, 4] * cumulative[-1]).astype(path.cell.dtype)
 
@@ -64,7 +58,7 @@ def move_path(
             return moved, state[1] + change
 
         # Run 0 makes no move and only scores the path, so that the density is compiled once.
-        length = jnp.where(number > 0, jnp.minimum(run_length, longest_run(path)), 0)
+        length = jnp.where(number > 0, jnp.minimum(run_length, longest_run(waves, path)), 0)
         proposal, expected = jax.lax.fori_loop(0, length, one_move, (current, jnp.zeros_like(density)))
         proposed = path_log_density(indices, waves, timeline(waves, proposal, indices.wide), rounds)
         accept = jnp.log(uniform[-1, 0]) < proposed - density - expected
@@ -83,49 +77,18 @@ def move_path(
     return path, MoveInfo(accepted / jnp.maximum(runs, 1), crowded / jnp.maximum(runs, 1))
 
 
-def longest_run(path: Path) -> int:
+def is_large(waves: Waves) -> bool:
+    """Whether the network is large enough to repay the dearer stand-in, and longer runs."""
+    return jnp.shape(waves.links)[-1] > LARGE
+
+
+def longest_run(waves: Waves, path: Path) -> int:
     """The most moves in a run. Its random numbers are drawn together, before it starts."""
-    return min(2 * path.time.shape[-1], _LONGEST_RUN)
-
-
-def _stand_in(indices: Indices, waves: Waves, rounds: Array) -> _StandIn:
-    """Rates for each link with all others frozen halfway between the waves. It must not read the path."""
-    fixed = jnp.where(indices.counted[None], indices.weights(), 0)
-    links = jnp.asarray(waves.links, rounds.dtype)
-
-    def rough_log_density(halfway: Array, before: Array, after: Array, count: Array) -> tuple[Array, Array]:
-        # Kept off zero, where a root has no slope.
-        counts = {name: each + 0.05 for name, each in count_links(indices.counts, halfway).items()}
-        gain, weights = linear_gain(indices, halfway) + indices.degree_gain(counts), fixed
-        if indices.meeting_terms:
-            weights *= jnp.exp(jnp.stack([indices.opportunity(jnp.array(g), counts) for g in (0, 1)]))
-        occupancy = jnp.stack([1 - halfway, halfway])
-        meetings = jnp.maximum(count, 1e-3) * weights / jnp.sum(occupancy * weights)
-        rate = meetings * jax.nn.sigmoid(jnp.stack([gain, -gain]))
-        log_rate = jnp.log(jnp.maximum(rate, 1e-15))
-        changes = jnp.maximum(jnp.stack([after - before, before - after]), 0)
-        return jnp.sum(changes * log_rate - occupancy * rate), log_rate
-
-    halfway = (links[:-1] + links[1:]) / 2
-    pull, log_rate = jax.vmap(jax.grad(rough_log_density, has_aux=True))(
-        halfway, links[:-1], links[1:], rounds
-    )
-    if not waves.directed:
-        pull += pull.mT
-    pull, log_rate = pull.reshape(waves.periods, -1).T, log_rate.reshape(waves.periods, 2, -1)
-
-    pace = 2 + jnp.abs(pull).mean(axis=1)
-    rate = jnp.exp(log_rate).mean(axis=0)
-    open_ended = ~(jnp.asarray(waves.observed)[0] & jnp.asarray(waves.observed)[-1]).ravel()
-    excursions = rate[0] * rate[1] / pace + open_ended * (rate[0] + links[0].ravel() / 2)
-    activity = jnp.where(indices.counted.ravel(), jnp.minimum(excursions, 2), 0)
-    early = jnp.broadcast_to(waves.prior_odds.astype(rate.dtype), (1, *rate.shape))
-    zones = jnp.concatenate([early, log_rate, jnp.zeros_like(early)])
-    return _StandIn(zones, pull, activity / activity.sum(), pace)
+    return min(2 * path.time.shape[-1], _LONGEST_LARGE_RUN if is_large(waves) else _LONGEST_RUN)
 
 
 def _move(
-    stand_in: _StandIn, waves: Waves, path: Path, new_cell: Array, uniform: Float[Array, " 5"]
+    stand_in: stand_ins.StandIn, waves: Waves, path: Path, new_cell: Array, uniform: Float[Array, " 5"]
 ) -> tuple[Path, Float[Array, ""]]:
     """One Metropolis step under the stand-in. Returns the path and the change in its log density."""
     periods, slots = waves.periods, jnp.arange(len(path.time), dtype=jnp.int32)
@@ -150,11 +113,7 @@ def _move(
     earlier = jnp.sum(same_link & (path.time <= ends[0]), dtype=jnp.int32)
     linked = (waves.origin.ravel()[cell] + earlier) & 1
     is_old = drop | (~add & (jnp.arange(2) == 1 - forward))
-    zone = jnp.clip(jnp.floor(ends) + 1, 0, periods + 1).astype(jnp.int32)
-    leaves = linked ^ jnp.arange(2) ^ is_old  # the state that the flip at each end leaves
-    change = jnp.sum(jnp.where(is_old, -1, 1) * stand_in.log_rate[zone, leaves, cell])
-    span = jnp.diff(time_in_periods(ends, periods), axis=0)[0]
-    change += (1 - 2 * linked) * jnp.sum(span * stand_in.pull[cell])
+    change, known = stand_ins.reversal(stand_in, waves, path, cell, ends, linked, is_old)
 
     # The chance of adding these two flips, over that of dropping them again.
     anchors = jnp.sum((ends > 0) & (ends < periods))
@@ -165,7 +124,7 @@ def _move(
     exists = jnp.where(add, count + 2 <= len(slots), count > 0) & (ends[0] < ends[1])
     clear = jnp.where(drop, jnp.isfinite(clearance), length < clearance)
     others = same_link & (add | (slots != slot)) & ~(drop & (slots == partner))
-    allowed = exists & clear & _keeps_waves(waves, cell, ends, others, path.time)
+    allowed = exists & clear & known & _keeps_waves(waves, cell, ends, others, path.time)
     accept = allowed & (jnp.log(uniform[3]) < ratio)
 
     def put(path: Path, slot: Array, cell: Array, time: Array, when: Array) -> Path:

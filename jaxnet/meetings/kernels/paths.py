@@ -103,8 +103,8 @@ def path_log_density(
     first_gains = linear_gain(indices, origin.astype(weights.dtype))
     first_counts = count_links(indices.counts, origin.astype(weights.dtype))
     first_weights = jnp.where(indices.counted, jnp.where(origin, weights[1], weights[0]), 0)
-    first_weights *= jnp.exp(indices.opportunity(origin, first_counts))
-    first_chances = flip_chance(first_gains + indices.degree_gain(first_counts), origin)
+    if indices.meeting_terms:
+        first_weights *= jnp.exp(indices.opportunity(origin, first_counts))
 
     own, was_linked = line.cells[:, -1], line.linked[:, -1]
     shifts, steps = jax.tree.map(
@@ -114,12 +114,11 @@ def path_log_density(
     linear = _values_before(first_gains.ravel(), line.cells, shifts)
     counts = {name: _values_before(first_counts[name].ravel(), line.cells, steps[name]) for name in steps}
     later = {name: counts[name] + steps[name] for name in steps}
-    gains = linear + indices.degree_gain(counts)
-    chance = flip_chance(gains, line.linked)
-    later_chance = flip_chance(linear + shifts + indices.degree_gain(later), line.linked)
-
+    gains = indices.with_degrees(linear, counts)
     weight = take(weights.ravel(), line.cells + line.linked * jnp.int32(size**2))
     new_weight = take(weights.ravel(), own + ~was_linked * jnp.int32(size**2))
+    chance = flip_chance(gains, line.linked)
+    later_chance = flip_chance(indices.with_degrees(linear + shifts, later), line.linked)
     if indices.meeting_terms:
         weight, later_weight = (
             weight * jnp.exp(indices.opportunity(line.linked, each, line.cells)) for each in (counts, later)
@@ -127,16 +126,17 @@ def path_log_density(
         own_counts = {name: each[:, -1] for name, each in counts.items()}
         new_weight *= jnp.exp(indices.opportunity(~was_linked, own_counts, own))
         spillover = jnp.sum(later_weight * later_chance - weight * chance, axis=1)
-        weight_change = new_weight - weight[:, -1] + jnp.sum(later_weight - weight, axis=1)
+        others_weight = jnp.sum(later_weight - weight, axis=1)
     else:
         spillover = jnp.sum(weight * (later_chance - chance), axis=1)
-        weight_change = new_weight - weight[:, -1]
     own_change = new_weight * (1 - chance[:, -1]) - weight[:, -1] * chance[:, -1]
 
     def running(first: Array, changes: Array) -> Array:
         return jnp.cumsum(jnp.append(first, jnp.where(real, changes, 0)))
 
-    total_weight = running(first_weights.sum(), weight_change)
+    growth = new_weight - weight[:, -1]
+    total_weight = running(first_weights.sum(), growth + others_weight if indices.meeting_terms else growth)
+    first_chances = flip_chance(indices.with_degrees(first_gains, first_counts), origin)
     flip_weight = running(jnp.sum(first_weights * first_chances), spillover + own_change)
     elapsed = time_in_periods(jnp.concatenate([jnp.zeros(1), line.time, jnp.full(1, jnp.inf)]), waves.periods)
     exposure = matmul(flip_weight / total_weight, jnp.diff(elapsed, axis=0).astype(weights.dtype))

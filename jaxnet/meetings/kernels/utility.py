@@ -61,11 +61,11 @@ class Indices(eqx.Module):
             total += here * term(linked.astype(slopes.dtype), counts)
         return total
 
-    def degree_gain(self, counts: Counts) -> Any:
-        """What the tastes for degrees add to the marginal utilities of the pairs with these counts."""
-        return sum(
-            slope * term(0, counts) for term, slope in zip(self.degree_terms, self.degree_slopes, strict=True)
-        )
+    def with_degrees(self, gain: Array, counts: Counts) -> Array:
+        """The gain of the pairs with these counts, plus what the tastes for degrees add to it."""
+        for term, slope in zip(self.degree_terms, self.degree_slopes, strict=True):
+            gain += slope * term(0, counts)
+        return gain
 
     @property
     def counted(self) -> Bool[Array, "n n"]:
@@ -133,13 +133,14 @@ def marginal_utility(indices: Indices, links: Float[ArrayLike, "n n"]) -> Float[
     The tastes for degrees are part of d.
     """
     g = jnp.asarray(links, indices.direct.dtype)
-    return linear_gain(indices, g) + indices.degree_gain(count_links(indices.counts, g))
+    return indices.with_degrees(linear_gain(indices, g), count_links(indices.counts, g))
 
 
 def linear_gain(indices: Indices, g: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The marginal utility without the tastes for degrees. It is linear in each link."""
-    through_others = matmul(indices.indirect, g.T) + matmul(g.T, indices.popularity.T)
-    gain = indices.direct + g.T * indices.mutual + through_others
+    reverse = g.T
+    through_others = matmul(indices.indirect, reverse) + matmul(reverse, indices.popularity.T)
+    gain = indices.direct + reverse * indices.mutual + through_others
     return gain if indices.closure is None else gain + _closing(indices.closure, g, indices.directed)
 
 
@@ -161,7 +162,7 @@ def utilities(indices: Indices, links: Float[ArrayLike, "n n"]) -> Float[Array, 
     # In an undirected network the sum meets each pair of a node's friends twice.
     bridging = matmul(g.T, indices.popularity.T) / (1 if indices.directed else 2)
     degrees = count_links(["alter_indegree"], g) | {"ego_outdegree": jnp.cumsum(g, axis=1) - g}
-    direct = indices.direct + indices.degree_gain(degrees)
+    direct = indices.with_degrees(indices.direct, degrees)
     per_link = [direct, g.T * indices.mutual, matmul(indices.indirect, g.T), bridging]
     if (c := indices.closure) is not None:
         per_link.append(c * matmul(g, g) if indices.directed else _closing(c, g, False) / 2)
@@ -177,7 +178,7 @@ def potential(indices: Indices, links: Float[ArrayLike, "n n"]) -> Float[Array, 
     g = jnp.asarray(links, indices.direct.dtype)
     _, mutual, indirect, _, *closure = utilities(indices, g).sum(axis=0)
     earlier = {"ego_outdegree": jnp.cumsum(g, axis=1) - g, "alter_indegree": jnp.cumsum(g, axis=0) - g}
-    direct = jnp.sum(g * (indices.direct + indices.degree_gain(earlier)))
+    direct = jnp.sum(g * indices.with_degrees(indices.direct, earlier))
     return (direct + mutual / 2 + indirect) / (1 if indices.directed else 2) + sum(closure) / 3
 
 

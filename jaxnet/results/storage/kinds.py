@@ -15,6 +15,7 @@ KINDS = {
     "dyadic.TetradFit": "jaxnet.dyadic.results:TetradFit",
     "games.GameFit": "jaxnet.games.results:GameFit",
     "games.Smoothing": "jaxnet.games.smoothing:Smoothing",
+    "meetings.MeetingsFit": "jaxnet.meetings.results:MeetingsFit",
     "meetings.MeetingsPosterior": "jaxnet.meetings.results:MeetingsPosterior",
     "meetings.Model": "jaxnet.meetings.model:Model",
     "montecarlo.Report": "jaxnet.montecarlo.reporting:Report",

@@ -66,6 +66,13 @@ def meetings():
     return jn.meetings.fit(model, data.before, data.after, method="abc", rounds=6, options=options, seed=0)
 
 
+def meetings_moments():
+    data = jn.datasets.school(8, class_size=6, rounds=20, traits=0, closure=0.4, seed=0)
+    present = [data.before.nodes["id"], data.before.nodes["id"].iloc[1:]]
+    options = {"method": "moments", "rounds": jn.meetings.RoundsPrior(by="school"), "present": present}
+    return jn.meetings.fit(data.model, data.before, data.after.subset(present[1]), **options, seed=0)
+
+
 def posterior():
     samples = np.random.default_rng(0).normal(size=(2, 50, 2))
     return jn.Posterior(
@@ -90,6 +97,7 @@ EXAMPLES = {
     "games": game,
     "games-own-statistic": game_with_a_statistic,
     "meetings": meetings,
+    "meetings-moments": meetings_moments,
     "montecarlo-report": lambda: jn.montecarlo.report(run(), {"mean": 0.0}),
     "montecarlo-run": run,
     "peers-binary": binary,
