@@ -65,6 +65,8 @@ class Model:
         for block in BLOCKS:
             if not isinstance(text := getattr(self, block), str | None):
                 raise FormulaError(f"{block}= is a {type(text).__name__}. Give the formula as a string.")
+        if self.closure == "0":  # the same plain text whether a saved file holds it or predates it
+            object.__setattr__(self, "closure", "0")
 
     def names(self, net: Network) -> list[str]:
         """The coefficients' names, block by block, such as `meeting.linked()` and `direct.Intercept`."""

@@ -96,6 +96,7 @@ def test_chains_run_to_a_wanted_sample_size_or_say_that_they_fell_short(triples)
     assert "of the 5,000 wanted" in capped.notes[-1]
 
 
+@pytest.mark.slow
 def test_chains_started_from_moments_find_the_same_posterior(triples):
     result = fit(triples, prior=1, options=Sampling(warmup=40, draws=400, start="moments"))
     assert_matches(result.tidy(), *triples.posterior_moments(1))

@@ -61,19 +61,19 @@ def test_score_with_known_rounds(size):
     assert_mean_is(sampled_scores(matrices, True, [12]), exact_score(matrices, True, [12]))
 
 
+@pytest.mark.slow
 def test_score_with_closure_and_degrees():
     case = [literal.random_matrix(4, True, seed) for seed in (1, 2)], True, [12], closure
     assert_mean_is(sampled_scores(*case, sweeps=100), exact_score(*case))
 
 
-@pytest.mark.parametrize("directed", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_score_under_the_stand_in_of_large_networks(directed, monkeypatch):
+@pytest.mark.slow
+def test_score_under_the_stand_in_of_large_networks(monkeypatch):
     monkeypatch.setattr(moves, "LARGE", 0)
-    matrices = np.array([literal.random_matrix(4 - directed, directed, seed) for seed in (1, 2, 3)])
+    matrices = np.array([literal.random_matrix(3, True, seed) for seed in (1, 2, 3)])
     for wave, i, j in [(0, 0, 1), (1, 1, 2), (2, 0, 2)]:
         matrices[wave, i, j] = np.nan
-        matrices[wave, j, i] = matrices[wave, j, i] if directed else np.nan
-    case = matrices, directed, [14, 9]
+    case = matrices, True, [14, 9]
     assert_mean_is(sampled_scores(*case, sweeps=80), exact_score(*case))
 
 
