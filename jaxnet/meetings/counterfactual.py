@@ -79,7 +79,7 @@ class Counterfactual(Summarised):
     _scenario: _History
     _times: pd.Index
     _coef: pd.Series
-    _last_wave: Network
+    _panel: Network  # its last wave, on the nodes of the baseline
     _covariates: str
 
     @property
@@ -153,7 +153,7 @@ class Counterfactual(Summarised):
             name: simulated_projection(formula, history.net, history.links, level)
             for name, history in [("baseline", self._base), ("scenario", self._scenario)]
         }
-        data = observed_projection(formula, self._last_wave, groups.matrices(self._last_wave), level)
+        data = observed_projection(formula, self._panel, groups.matrices(self._panel), level)
         return pd.concat({"data": data, **columns}, axis=1).rename_axis(index="term")
 
     def summary(self, level: float = 0.95) -> Summary:

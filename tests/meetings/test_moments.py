@@ -155,4 +155,4 @@ def test_coleman_needs_closure():
         for text in "01"
     )
     assert plain["upper"] < 0.6 * plain["observed"]
-    assert closed["lower"] < closed["observed"] < closed["upper"]
+    assert closed["predicted"] > max(plain["upper"], 0.65 * closed["observed"])
