@@ -29,6 +29,11 @@ def expected_gain(p: np.ndarray, wealth: np.ndarray) -> np.ndarray:
     return arriving - wealth * (1 - np.exp(log_no_path.sum(axis=1)))
 
 
+def direct_gain(nodes: pd.DataFrame, distance: np.ndarray) -> np.ndarray:
+    family = nodes["family"].to_numpy()
+    return 0.2 * nodes["wealth"].to_numpy() + 2.5 * (family[:, None] == family) - 1.2 * distance
+
+
 @functools.cache
 def equilibrium(externality: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """A village, its distances, and link probabilities that agree with everybody's beliefs."""
@@ -37,26 +42,36 @@ def equilibrium(externality: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarra
     distance = np.linalg.norm(homes[:, None] - homes, axis=-1)
     family, p = np.arange(N) // 4, np.zeros((N, N))
     related = family[:, None] == family
-    direct = 0.2 * wealth + 2.5 * related - 1.2 * distance
+    nodes = pd.DataFrame({"id": range(N), "wealth": wealth, "family": family})
+    direct = direct_gain(nodes, distance)
     for _ in range(1000):
         proposal = special.ndtr(direct + externality * expected_gain(p, wealth))
         change = proposal * proposal.T * (1 - np.eye(N)) - p
         if np.abs(change).max() < 1e-10:
-            nodes = pd.DataFrame({"id": range(N), "wealth": wealth, "family": family})
             return nodes.assign(relatives=related @ wealth - wealth), distance, p
         p += change / 2
     raise RuntimeError("The beliefs did not converge.")
 
 
+def village(externality: float, key: jax.Array, sociability: float = 0.0) -> jn.Network:
+    """A network from that equilibrium. With `sociability`, each node also has a private shift in all its gains."""
+    nodes, distance, p = equilibrium(externality)
+    generator = as_generator(key)
+    numbers = generator.random((N, N))
+    if sociability:  # the shift is a part of each shock, so the probabilities of links stay as they are
+        index = direct_gain(nodes, distance) + externality * expected_gain(p, nodes["wealth"].to_numpy())
+        proposal = special.ndtr(index * np.hypot(1, sociability) + generator.normal(0, sociability, (N, 1)))
+        p = proposal * proposal.T
+    links = np.triu(numbers < p, 1)
+    net = jn.Network.from_adjacency(1 * (links | links.T), nodes, directed=False)
+    return net.assign_pairs(distance=distance)
+
+
 def replicate(
     externality: float, formula: str, average: str, permutations: int, key: jax.Array
 ) -> dict[str, float]:
-    nodes, distance, p = equilibrium(externality)
     for_links, for_fit, for_test = jax.random.split(key, 3)
-    links = np.triu(as_generator(for_links).random((N, N)) < p, 1)
-    net = jn.Network.from_adjacency(1 * (links | links.T), nodes, directed=False).assign_pairs(
-        distance=distance
-    )
+    net = village(externality, for_links)
     draws = 20 if average == "coefficients" else 100
     fit = jn.stability.fit(
         formula, net, first_stage=FIRST_STAGE, draws=draws, permutations=0, average=average, seed=for_fit

@@ -49,6 +49,7 @@ def variable_effects(
     features: Float[np.ndarray, "*draws rows f"] | None = None,
     mirror: Positions | None = None,
     level: float = 0.95,
+    df: int | None = None,
 ) -> pd.DataFrame:
     """Each variable's average effect on a probability, with delta-method errors and the `change` that was made.
 
@@ -62,6 +63,7 @@ def variable_effects(
         features: The value of the formula's features, if it has any. Effects are averaged over leading draws.
         mirror: The row of each reversed pair, for the effect on an undirected link. None for a directed link
             or a proposal.
+        df: The fit's `reference_df`.
     """
     if formula.offsets:
         raise FormulaError(
@@ -70,7 +72,9 @@ def variable_effects(
     labels, effects, jacobian = effects_and_jacobian(
         Mover(formula, design, net, *pairs, mirror), weights, probability, coef, features
     )
-    table = inference_table(pd.Series(effects, labels.index), delta_method(jacobian, np.asarray(vcov)), level)
+    table = inference_table(
+        pd.Series(effects, labels.index), delta_method(jacobian, np.asarray(vcov)), level, df
+    )
     return table.assign(change=labels)
 
 
@@ -141,10 +145,13 @@ def _free_features(formula: PairFormula) -> Iterator[tuple[int, str]]:
     bare = _bare(formula)
     for number, feature in enumerate(formula.features):
         if feature.statistic is not None or not bare.keys() >= set(feature.inputs):
-            yield (
-                number,
-                re.sub(r"\b_(\d+)", lambda k: _call(formula.statistics[int(k[1])]), feature.expression),
-            )
+            yield number, feature_name(formula, number)
+
+
+def feature_name(formula: PairFormula, number: int) -> str:
+    """A feature with its statistics written out."""
+    expression = formula.features[number].expression
+    return re.sub(r"\b_(\d+)", lambda found: _call(formula.statistics[int(found[1])]), expression)
 
 
 def _feature_rates(formula: PairFormula, number: int, values: np.ndarray) -> np.ndarray:

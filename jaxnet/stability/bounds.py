@@ -13,6 +13,7 @@ from jaxnet.network import Network
 from jaxnet.network.blocks import group_rows
 from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket
 from jaxnet.runtime.precision import in_float64
@@ -21,6 +22,7 @@ from jaxnet.stability.checks import not_finite
 from jaxnet.stability.kernels.subnetworks import all_networks, outer_bounds, sharp_bounds
 from jaxnet.stability.simulation import draw_taste
 from jaxnet.stability.specification import Specification
+from jaxnet.statistics.catalogue import Statistics
 
 _KERNELS = {"outer": outer_bounds, "sharp": sharp_bounds}
 # These give 1,024 subnetworks and 32,768 networks. One more node multiplies them by 32 and by 64.
@@ -38,12 +40,13 @@ def subnetwork_bounds(
     method: Literal["outer", "sharp"] = "outer",
     shocks: Shocks = "normal",
     draws: int = 10_000,
-    seed: Seed,
+    statistics: Statistics = (),
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """Bounds on the probability of each network among a few nodes, whichever stable network is selected.
 
     Args:
-        formula, nodes, coef, transfers, shocks: The model, as in `simulate`.
+        formula, nodes, coef, transfers, shocks, statistics: The model, as in `simulate`.
         members: The ids of two to five nodes of one group.
         method: "sharp" is Centeno's Lemma 1, by enumerating the networks of a group of up to six nodes.
             "outer" contains those bounds and serves any size: it takes each link's least and greatest gain
@@ -56,7 +59,7 @@ def subnetwork_bounds(
     check_choice("method", method, _KERNELS)
     check_choice("shocks", shocks, SHOCKS)
     check_count("draws", draws)
-    spec = Specification.of(formula, net := as_network(nodes, directed=False))
+    spec = Specification.of(formula, net := as_network(nodes, directed=False), statistics=statistics)
     chosen = _positions(net, members)
     group, rows = next((group, rows) for group, rows in group_rows(spec.net) if chosen[0] in group)
     _check_method(method, spec, len(group))
@@ -68,7 +71,7 @@ def subnetwork_bounds(
     preferences = spec.preferences(spec.coefficients(coef), group, rows, padded)
     taste = draw_taste(seed, shocks, (draws, shocked, shocked))
     places, taste = jax.device_put((np.searchsorted(group, chosen), taste))
-    bounds = jax.device_get(_KERNELS[method](preferences, places, taste, bool(transfers)))
+    bounds = jax.device_get(interruptible(_KERNELS[method])(preferences, places, taste, bool(transfers)))
     if np.isnan(bounds.none):
         raise not_finite(spec.transformed_terms())
     if bounds.none > 0:
@@ -104,6 +107,11 @@ def _check_method(method: str, spec: Specification, size: int) -> None:
         raise DataError(
             f"method='sharp' enumerates every network of a group, which is possible up to {_MOST_ENUMERATED} "
             f"nodes, and this group has {size:,}. Use method='outer'."
+        )
+    if method == "outer" and spec.functions:
+        raise FormulaError(
+            f"method='outer' needs the range of each statistic, which is not known for {listing(spec.functions)}. "
+            f"Use method='sharp' in a group of up to {_MOST_ENUMERATED} nodes."
         )
     if method == "outer" and (terms := spec.transformed_terms()):
         raise FormulaError(

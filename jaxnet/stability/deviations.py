@@ -15,6 +15,7 @@ from jaxnet.runtime.precision import in_float64
 from jaxnet.stability.checks import require_known_links
 from jaxnet.stability.kernels.preferences import deviations
 from jaxnet.stability.specification import Specification
+from jaxnet.statistics.catalogue import Statistics
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,13 +55,15 @@ def check(
     *,
     transfers: bool = False,
     taste: Float[ArrayLike, "n n"] | None = None,
+    statistics: Statistics = (),
 ) -> Stability:
     """Whether the network is pairwise stable when i gains z_ij'coef + taste_ij from a link with j.
 
     Without transfers a link needs the consent of both sides (Comola 2016, eq. 2). With them it needs gains
     that sum to zero or more (Centeno, eq. 12). `taste` follows `net.nodes`, and is zero by default.
+    `statistics` are your own, as in `fit`.
     """
-    spec = Specification.of(formula, net)
+    spec = Specification.of(formula, net, statistics=statistics)
     require_known_links(net, "A check of stability")
     shock = np.zeros(2 * net.n_pairs)
     if taste is not None:

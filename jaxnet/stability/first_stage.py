@@ -1,10 +1,12 @@
 """Beliefs from an instrumented probit, and networks drawn from them: steps 1 and 2 of procedure P2."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import IdentificationError
-from jaxnet.formula.pair_formula import parse_formula
+from jaxnet.formula.pair_formula import Design, parse_formula
 from jaxnet.network.cells import combined_codes
 from jaxnet.numerics.diagnosis import in_span
 from jaxnet.runtime.random import Seed, as_generator
@@ -14,19 +16,24 @@ from jaxnet.statistics.catalogue import offered
 _CIRCULAR = "it is a function of the observed network, which the first stage is there to replace. Remove it."
 
 
-def excluded_instruments(first_stage: str, spec: Specification) -> list[str]:
-    """The first-stage regressors that the second stage's covariates, of either side, do not span."""
-    refusals = dict.fromkeys(offered(directed=False, beliefs=False)[0], _CIRCULAR)
+def first_stage_design(first_stage: str, spec: Specification) -> Design:
+    """The first stage's regressors on the rows of the second."""
+    refusals = dict.fromkeys([*offered(directed=False, beliefs=False)[0], *spec.functions], _CIRCULAR)
     formula = parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
-    first = formula.design(spec.net, *spec.pairs)
+    return formula.design(spec.net, *spec.pairs)
+
+
+def excluded_instruments(first_stage: str, spec: Specification, required: bool) -> list[str]:
+    """The first-stage regressors that the second stage's covariates, of either side, do not span."""
+    first = first_stage_design(first_stage, spec)
     own = spec.design.matrix[:, np.array(spec.design.feature) < 0]
     spanned = in_span(first.matrix, np.column_stack([np.ones(len(own)), own, own[spec.mirror]]))
     excluded = [name for name, included in zip(first.names, spanned, strict=True) if not included]
-    if not excluded:
+    if required and not excluded:
         raise IdentificationError(
             f"The first stage {first_stage!r} has no excluded instrument: the covariates of the formula already "
             "span all of its terms. Add to first_stage= a pair covariate that predicts links and that the "
-            "formula leaves out, such as the distance between homes."
+            "formula leaves out, such as the distance between homes, or give method='instrumented'."
         )
     return excluded
 
@@ -35,13 +42,21 @@ def draw_networks(
     seed: Seed, probability: Float[np.ndarray, " pairs"], spec: Specification, draws: int
 ) -> Bool[np.ndarray, "draws pairs"]:
     """Networks with independent links. They do not depend on the nodes' ids or on the order of the tables."""
+    return np.array([each < probability for each in thresholds(seed, probability, spec, draws)])
+
+
+def thresholds(
+    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: Specification, draws: int
+) -> Iterator[Float[np.ndarray, " pairs"]]:
+    """For each of those networks, the uniform number that each link's probability must exceed."""
     ego, alter = _ranks(spec, probability)[np.stack(spec.pairs)]
     rows = np.flatnonzero(ego < alter)
     rows = rows[np.lexsort((alter[rows], ego[rows]))]
-    generator, links = as_generator(seed), np.empty((draws, len(probability)), dtype=bool)
-    for network in links:
-        network[rows] = network[spec.mirror[rows]] = generator.random(len(rows)) < probability[rows]
-    return links
+    generator = as_generator(seed)
+    for _ in range(draws):
+        numbers = np.empty(len(probability))
+        numbers[rows] = numbers[spec.mirror[rows]] = generator.random(len(rows))
+        yield numbers
 
 
 def _ranks(spec: Specification, probability: np.ndarray) -> Int[np.ndarray, " n"]:

@@ -16,15 +16,17 @@ from jaxnet.network import Network
 from jaxnet.network.blocks import as_matrix, as_rows, group_rows
 from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
+from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.limits import require_memory
-from jaxnet.runtime.padding import bucket
 from jaxnet.runtime.precision import in_float64
+from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_generator, as_key
 from jaxnet.stability.checks import SPLIT_THE_DATA, require_known_links
 from jaxnet.stability.deviations import Stability, deviation_table
 from jaxnet.stability.kernels.dynamics import Path, improve
 from jaxnet.stability.kernels.preferences import Preferences, deviations
 from jaxnet.stability.specification import Specification
+from jaxnet.statistics.catalogue import Statistics
 
 Start = Literal["direct", "empty", "complete", "observed"]
 STARTS: tuple[Start, ...] = ("direct", "empty", "complete", "observed")
@@ -55,7 +57,9 @@ def simulate(
     shocks: Shocks | None = "normal",
     start: Start = "direct",
     max_steps: int = 10_000,
+    statistics: Statistics = (),
     seed: Seed,
+    progress: bool | None = None,
 ) -> Simulation:
     """Draw shocks, then let pairs add and sever links, one at a time in random order, until none wants to.
 
@@ -70,6 +74,8 @@ def simulate(
         start: "direct" has the links that pairs would form in an otherwise empty network (Comola 2016,
             section 4); "observed" has those of `nodes`. The start matters if several networks are stable.
         max_steps: The most changes of a link in each group.
+        statistics: Your own, as in `fit`.
+        progress: Whether to show a bar over the groups; by default, only in a long run.
     """
     check_choice("shocks", shocks, [*SHOCKS, None])
     check_choice("start", start, STARTS)
@@ -78,8 +84,10 @@ def simulate(
         if not isinstance(nodes, Network):
             raise FormulaError("start='observed' needs links. Give a Network instead of a table of nodes.")
         require_known_links(nodes, "start='observed'")
-    spec = Specification.of(formula, as_network(nodes, directed=False))
-    result = settle(spec, spec.coefficients(coef), bool(transfers), shocks, start, max_steps, seed)
+    spec = Specification.of(formula, as_network(nodes, directed=False), statistics=statistics)
+    result = settle(
+        spec, spec.coefficients(coef), bool(transfers), shocks, start, max_steps, seed, progress=progress
+    )
     for note in result.network.notes:
         warn(note)
     return result
@@ -93,19 +101,29 @@ def settle(
     start: Start,
     max_steps: int,
     seed: Seed,
+    rho: float = 0.0,
+    progress: bool | None = False,
 ) -> Simulation:
     """Walk an improving path in each group. A failure to settle is in the network's notes, with no warning."""
     net, (ego, alter) = spec.net, spec.pairs
     require_memory(8.0 * net.n_nodes**2, f"A table of shocks for {net.n_nodes:,} nodes", SPLIT_THE_DATA)
     shock, limit = draw_taste(seed, shocks, ego.shape), np.asarray(min(max_steps, 2**31 - 2), np.int32)
+    if rho:  # the mixture that leaves each shock standard
+        angle = np.arcsin(rho) / 2
+        shock = np.cos(angle) * shock + np.sin(angle) * shock[spec.mirror]
     links = spec.links() > 0 if start == "observed" else np.full(len(shock), start == "complete")
     steps, cycled, trapped = 0, False, False
-    for number, (members, rows) in enumerate(group_rows(spec.net)):
-        size, padded = len(members), bucket(len(members))
+    groups = list(group_rows(net))
+    for number, (members, rows) in enumerate(
+        progress_bar(len(groups), progress, iterable=groups, desc="Groups")
+    ):
+        size, padded = len(members), spec.padded(len(members))
         preferences = spec.preferences(coef, members, rows, padded)
         taste, first = as_matrix(shock[rows], size, padded), as_matrix(links[rows], size, padded)
         key = jax.random.fold_in(as_key(seed), number)
-        path = jax.device_get(_walk(key, preferences, taste, first, start == "direct", transfers, limit))
+        path = jax.device_get(
+            interruptible(_walk)(key, preferences, taste, first, start == "direct", transfers, limit)
+        )
         links[rows] = as_rows(path.adjacency, size)
         steps, cycled = steps + int(path.steps), cycled or bool(path.cycled)
         trapped = trapped or bool(path.cycled and not path.stable)

@@ -15,13 +15,21 @@ from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network import Network
 from jaxnet.network.blocks import as_matrix, as_rows, group_rows, pair_rows
 from jaxnet.network.pairs import Positions
-from jaxnet.runtime.batching import batched_map
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
-from jaxnet.stability.checks import SPLIT_THE_DATA, not_finite, require_undirected
+from jaxnet.runtime.progress import progress_bar
+from jaxnet.stability.batches import mapped
+from jaxnet.stability.checks import SPLIT_THE_DATA, not_finite, require_own_link_ignored, require_undirected
 from jaxnet.stability.kernels.preferences import Preferences
 from jaxnet.statistics.base import Adjacency, Statistic
-from jaxnet.statistics.catalogue import make_statistic, offered
+from jaxnet.statistics.catalogue import (
+    Functions,
+    Statistics,
+    make_statistic,
+    named_functions,
+    offered,
+    used_functions,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +39,40 @@ class Specification:
     net: Network
     formula: PairFormula
     statistics: tuple[Statistic, ...]
+    functions: Functions
+    like: Design | None = None
 
     @classmethod
-    def of(cls, text: str, net: Network, networks: int = 1) -> "Specification":
-        """Parse and check a formula that is to be evaluated on so many networks."""
+    def of(cls, text: str, net: Network, networks: int = 1, statistics: Statistics = ()) -> "Specification":
+        """Parse and check a formula that is to be evaluated on so many networks, with the user's statistics."""
         require_undirected(net)
-        own, refusals = offered(directed=False, beliefs=False)
-        formula = parse_formula(text, net, model="a stability model", statistics=own, refusals=refusals)
-        statistics = tuple(make_statistic(call, net, {}) for call in formula.statistics)
-        width = max(len(formula.statistics), len(formula.features))
-        per_pair = 200 + 64 * len(formula.terms) + networks * (2 + 40 * width)
-        task, remedy = f"A stability model of {net.n_pairs:,} pairs", SPLIT_THE_DATA
-        if networks > 1:
-            task, remedy = f"{task} on {networks:,} drawn networks", f"Give fewer draws. {remedy}"
-        require_memory(2.0 * net.n_pairs * per_pair, task, remedy)
+        (own, refusals), named = offered(directed=False, beliefs=False), named_functions(statistics)
+        formula = parse_formula(
+            text, net, model="a stability model", statistics=[*own, *named], refusals=refusals
+        )
+        functions = used_functions(formula.statistics, named)
+        _require_memory(formula, net, networks)
         if not net.n_pairs:
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
-        return cls(net, formula, statistics)
+        made = tuple(make_statistic(call, net, functions) for call in formula.statistics)
+        for call, statistic in zip(formula.statistics, made, strict=True):
+            if call.name in functions:
+                require_own_link_ignored(statistic, net, call.name)
+        return cls(net, formula, made, functions)
+
+    def on(self, net: Network) -> "Specification":
+        """The same model on other data, with categories and transformations as they are here."""
+        require_undirected(net)
+        made = tuple(make_statistic(call, net, self.functions, self.net) for call in self.formula.statistics)
+        return Specification(net, self.formula, made, self.functions, self.design)
+
+    def require_memory(self, networks: int) -> None:
+        """Refuse more drawn networks than fit in memory."""
+        _require_memory(self.formula, self.net, networks)
+
+    def padded(self, size: int) -> int:
+        """The side of a group's matrices. A user's statistic would count padding as nodes, so it gets none."""
+        return size if self.functions else bucket(size)
 
     @cached_property
     def pairs(self) -> tuple[Positions, Positions]:
@@ -62,20 +87,26 @@ class Specification:
     @cached_property
     def design(self) -> Design:
         """The covariates on those rows."""
-        return self.formula.design(self.net, *self.pairs)
+        return self.formula.design(self.net, *self.pairs, self.like)
 
     def links(self) -> Float[np.ndarray, " pairs"]:
         """The link of each row, with NaN where it is unobserved."""
         return self.net.sparse_matrix(self.net.links)[self.pairs]
 
-    def features(self, links: Bool[np.ndarray, "networks pairs"]) -> Float[np.ndarray, "networks pairs f"]:
+    def features(
+        self, links: Bool[np.ndarray, "networks pairs"], progress: bool | None = False
+    ) -> Float[np.ndarray, "networks pairs f"]:
         """The value of each feature on each of these networks."""
         values = np.empty((len(self.formula.statistics), *links.shape))
-        for members, rows in group_rows(self.net) if len(values) else ():
-            size = len(members)
-            adjacency = as_matrix(links[:, rows], size, bucket(size))
-            matrices = batched_map(_evaluate, adjacency, self._statistics(members, bucket(size)))
-            values[:, :, rows] = as_rows(matrices, size).swapaxes(0, 1)
+        groups = list(group_rows(self.net)) if len(values) else []
+        with progress_bar(
+            len(groups) * len(links), progress if groups else False, desc="Network statistics"
+        ) as bar:
+            for members, rows in groups:
+                size, padded = len(members), self.padded(len(members))
+                adjacency = as_matrix(links[:, rows], size, padded)
+                matrices = mapped(_evaluate, adjacency, self._statistics(members, padded), bar=bar)
+                values[:, :, rows] = as_rows(matrices, size).swapaxes(0, 1)
         features = np.empty((*links.shape, len(self.formula.features)))
         with np.errstate(all="ignore"):
             for number, feature in enumerate(self.formula.features):
@@ -111,6 +142,15 @@ class Specification:
 
     def _statistics(self, members: np.ndarray, padded: int) -> tuple[Statistic, ...]:
         return jax.tree.map(lambda values: jnp.asarray(pad(values[members], padded)), self.statistics)
+
+
+def _require_memory(formula: PairFormula, net: Network, networks: int) -> None:
+    width = max(len(formula.statistics), len(formula.features))
+    per_pair = 200 + 64 * len(formula.terms) + networks * (2 + 40 * width)
+    task, remedy = f"A stability model of {net.n_pairs:,} pairs", SPLIT_THE_DATA
+    if networks > 1:
+        task, remedy = f"{task} on {networks:,} drawn networks", f"Give fewer draws. {remedy}"
+    require_memory(2.0 * net.n_pairs * per_pair, task, remedy)
 
 
 def _evaluate(adjacency: Adjacency, statistics: tuple[Statistic, ...]) -> Float[Array, "statistics n n"]:

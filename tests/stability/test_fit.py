@@ -14,6 +14,8 @@ FIRST_STAGE = "same(x) + absdiff(age)"
 SIZES = (23, 1, 20)
 OPTIONS = {"first_stage": FIRST_STAGE, "draws": 3, "permutations": 0, "seed": 0}
 
+pytestmark = pytest.mark.filterwarnings("ignore:The dyadic-robust variance is not positive")
+
 
 def read(edges, nodes, dyads, **options):
     return jn.read_network(edges, nodes, dyads, directed=False, group="village", unlisted=0, **options)
@@ -172,7 +174,9 @@ def test_qap_finds_a_planted_externality_and_not_an_idle_term(net, fit):
 
 
 def test_the_papers_p_value_is_the_share_of_permuted_coefficients_below_each_draws(net, fit, stages):
-    observed, permuted = fit._procedure.permuted(np.array([3]), 20, "regressor", 5)
+    observed, permuted = fit._procedure.permuted(
+        fit.coef_by_draw.to_numpy(), np.array([3]), 20, ("regressor", "coefficient"), 5, False
+    )
     np.testing.assert_allclose(observed[:, 0], fit.coef_by_draw.iloc[:, 3])
     assert len(np.unique(permuted)) == 60
     table = fit.qap(permutations=20, permute="regressor", alternative="less", seed=5)

@@ -1,22 +1,28 @@
-"""The bilateral likelihood on the statistics of one drawn network: steps 4 to 6 of Comola's procedure P2."""
+"""The bilateral likelihood on the statistics of one drawn network: steps 4 to 6 of Comola's procedure P2.
 
-from typing import NamedTuple
+Where the shocks of a pair are correlated, `coef` ends with their correlation.
+"""
+
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxnet.inference.relabelling import PairRows, Permute, permute_nodes, split_regressor
+from jaxnet.links.correlation import correlated_likelihood, correlated_probability, correlated_slopes
 from jaxnet.links.effects import Outcome, average_effects
 from jaxnet.links.rules import (
     LinkCounts,
+    LinkOdds,
     Mirror,
     both_sides,
-    fit_links,
     link_likelihood,
     link_odds,
     link_probability,
 )
+from jaxnet.numerics.binary import binomial
+from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks
@@ -25,6 +31,10 @@ from jaxnet.runtime.precision import matmul
 Features = Float[Array, "pairs f"]
 Coef = Float[Array, " p"]
 
+Compare = Literal["coefficient", "effect"]
+COMPARE: tuple[Compare, ...] = ("coefficient", "effect")
+
+_GIVEN, _COVARIATES, _ALL, _SWAPPED = range(4)
 _ENOUGH_FOR_A_RANK = 0.005  # standard errors from the maximum
 
 
@@ -53,25 +63,69 @@ class Labels(NamedTuple):
     rows: PairRows
 
 
+class Influence(NamedTuple):
+    """How each link's residual moves the estimate from one draw. Both rows of a pair hold the same value.
+
+    With a correlation ρ, `given_rho` takes it as known, and the coefficients move by `along_rho` for each unit
+    of it. `score` and `information` are those of ρ, net of the coefficients. Without one, these three are empty.
+    """
+
+    given_rho: Float[Array, "pairs p"]
+    along_rho: Float[Array, "p r"]
+    score: Float[Array, "pairs r"]
+    information: Float[Array, "r r"]
+
+
 def fit_draw(features: Features, sample: PairData, start: Coef, shocks: Shocks) -> Maximum:
-    """The bivariate probit with partial observability (Comola 2016, eq. 6), with independent shocks."""
-    return fit_links(sample.regressors(features), sample.counts, sample.mirror, "bilateral", shocks, start)
+    """The bivariate probit with partial observability (Comola 2016, eq. 6), with independent shocks.
 
-
-def influence(
-    features: Features, maximum: Maximum, sample: PairData, shocks: Shocks
-) -> Float[Array, "pairs p"]:
-    """How each link's residual moves the estimate. Both rows of a pair hold the same value."""
+    A link does not show whose index was high, so the likelihood can have several peaks. It is climbed from
+    `start`, from the fit of the covariates alone, and from the best imitation of the higher of those with ego
+    and alter swapped.
+    """
     design = sample.regressors(features)
-    odds = link_odds(matmul(design, maximum.coef), sample.mirror, "bilateral", shocks)
-    residual = sample.counts.links - sample.counts.observed * jnp.exp(odds.log_p)
-    score = residual[:, None] * both_sides(odds.slope[:, None] * design, sample.mirror, "bilateral")
-    return solve_information(maximum.information, score.T).T
+    weighted = sample.counts.observed[:, None] * design
+    swap = solve_information(matmul(weighted.T, design), matmul(weighted.T, design[sample.mirror]))
+
+    def climb(stage: Array, state: tuple[Maximum, Coef]) -> tuple[Maximum, Coef]:
+        best, last = state
+        free = (stage != _COVARIATES) | (sample.feature < 0)
+
+        def evaluate(coef: Coef) -> Evaluation:
+            value = _likelihood(design, coef, sample, shocks)
+            return Evaluation(value.loglik, value.score * free, value.information * jnp.outer(free, free))
+
+        first = jnp.select([stage == _ALL, stage == _SWAPPED], [last, matmul(swap, best.coef)], start)
+        tolerance = jnp.where(stage == _COVARIATES, 1.0, 0.0).astype(design.dtype)
+        found = maximise(evaluate, first, max_steps=jnp.where(stage == _GIVEN, 500, 100), tolerance=tolerance)
+        higher = found.loglik > best.loglik + 1e3 * jnp.finfo(design.dtype).eps * jnp.abs(best.loglik)
+        sound = found.converged & is_identified(found.information, weighted)
+        keep = (stage == _GIVEN) | ((stage != _COVARIATES) & sound & higher)
+        return jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, best), found.coef
+
+    origin = Maximum(start, start[0], jnp.diag(start), jnp.array(False), jnp.array(0))
+    return jax.lax.fori_loop(_GIVEN, _SWAPPED + 1, climb, (origin, start))[0]
+
+
+def influence(features: Features, coef: Coef, sample: PairData, shocks: Shocks) -> Influence:
+    """The influence of each link, at the maximum `coef`."""
+    design = sample.regressors(features)
+    p, (odds, slopes) = design.shape[1], _slopes(design, coef, sample, shocks)
+    whole = binomial(odds.log_p, odds.log_q, slopes, *(count / 2 for count in sample.counts)).information
+    score = (sample.counts.links - sample.counts.observed * jnp.exp(odds.log_p))[:, None] * slopes
+    inverse = solve_information(whole[:p, :p], jnp.eye(p, dtype=whole.dtype))
+    along = -matmul(inverse, whole[:p, p:])
+    net_score, net_information = (each[:, p:] + matmul(each[:, :p], along) for each in (score, whole[p:]))
+    return Influence(matmul(score[:, :p], inverse), along, net_score, net_information)
 
 
 def probability(features: Features, coef: Coef, sample: PairData, shocks: Shocks) -> Float[Array, " pairs"]:
     """The probability of each link."""
-    return link_probability(matmul(sample.regressors(features), coef), sample.mirror, "bilateral", shocks)
+    p = len(sample.feature)
+    index = matmul(sample.regressors(features), coef[:p])
+    if len(coef) > p:
+        return correlated_probability(index, index[sample.mirror], coef[p], "bilateral")
+    return link_probability(index, sample.mirror, "bilateral", shocks)
 
 
 def effects(
@@ -86,12 +140,24 @@ def effects(
     return at(coef), jax.jacfwd(at)(coef)
 
 
-def statistic(maximum: Maximum, permute: Permute) -> Coef:
-    """What QAP compares: the coefficient, as in the paper, or its z ratio if the residual is relabelled."""
+def statistic(
+    design: Float[Array, "pairs p"],
+    coef: Coef,
+    sample: PairData,
+    shocks: Shocks,
+    permute: Permute,
+    compare: Compare,
+) -> Coef:
+    """What QAP compares: the effect on a link, or the coefficient, or its z ratio if the residual is relabelled."""
+    p = design.shape[1]
+    if compare == "effect":
+        return average_effects(
+            coef, design, sample.counts.observed, sample.mirror, "bilateral", shocks, "link"
+        )
     if permute == "regressor":
-        return maximum.coef
-    identity = jnp.eye(len(maximum.coef), dtype=maximum.coef.dtype)
-    return maximum.coef / jnp.sqrt(jnp.diagonal(solve_information(maximum.information, identity)))
+        return coef[:p]
+    information = _likelihood(design, coef, sample, shocks).information[:p, :p]
+    return coef[:p] / jnp.sqrt(jnp.diagonal(solve_information(information, jnp.eye(p, dtype=coef.dtype))))
 
 
 def permuted_statistic(
@@ -103,17 +169,41 @@ def permuted_statistic(
     labels: Labels,
     shocks: Shocks,
     permute: Permute,
+    compare: Compare,
 ) -> Float[Array, ""]:
-    """The statistic of one regressor after its nodes are relabelled at random; NaN if the refit fails."""
+    """The statistic of one regressor after its nodes are relabelled at random; NaN if the refit fails.
+
+    A correlation stays as it is.
+    """
     design, order = sample.regressors(features), permute_nodes(key, labels.group)
     stays, moves = split_regressor(design, sample.counts.observed, column, permute)
     relabelled = stays + moves[labels.rows.find(order[labels.ego], order[labels.alter])]
-    design, start = design.at[:, column].set(relabelled), coef.at[column].set(0)
+    design, p = design.at[:, column].set(relabelled), design.shape[1]
 
-    def likelihood(coef: Coef) -> Evaluation:
-        return link_likelihood(
-            matmul(design, coef), design, sample.counts, sample.mirror, "bilateral", shocks
-        )
+    def likelihood(free: Coef) -> Evaluation:
+        value = _likelihood(design, coef.at[:p].set(free), sample, shocks)
+        return Evaluation(value.loglik, value.score[:p], value.information[:p, :p])
 
-    maximum = maximise(likelihood, start, tolerance=_ENOUGH_FOR_A_RANK)
-    return jnp.where(maximum.converged, statistic(maximum, permute)[column], jnp.nan)
+    maximum = maximise(likelihood, coef[:p].at[column].set(0), tolerance=_ENOUGH_FOR_A_RANK)
+    found = statistic(design, coef.at[:p].set(maximum.coef), sample, shocks, permute, compare)
+    return jnp.where(maximum.converged, found[column], jnp.nan)
+
+
+def _likelihood(design: Float[Array, "pairs p"], coef: Coef, sample: PairData, shocks: Shocks) -> Evaluation:
+    p = design.shape[1]
+    parts = (matmul(design, coef[:p]), design, sample.counts, sample.mirror)
+    if len(coef) > p:
+        return correlated_likelihood(*parts, "bilateral", coef[p])
+    return link_likelihood(*parts, "bilateral", shocks)
+
+
+def _slopes(
+    design: Float[Array, "pairs p"], coef: Coef, sample: PairData, shocks: Shocks
+) -> tuple[LinkOdds, Array]:
+    """Each link's odds, and the gradient of its log odds."""
+    p = design.shape[1]
+    index = matmul(design, coef[:p])
+    if len(coef) > p:
+        return correlated_slopes(index, design, sample.mirror, "bilateral", coef[p])
+    odds = link_odds(index, sample.mirror, "bilateral", shocks)
+    return odds, both_sides(odds.slope[:, None] * design, sample.mirror, "bilateral")
