@@ -30,19 +30,17 @@ def replicate(rho: float, key: jax.Array) -> dict[str, float]:
 
 @study("stability-correlation", "accuracy")
 def correlation(quick: bool) -> pd.DataFrame:
-    rows = []
-    for rho in (0.0, 0.6):
-        one = functools.partial(replicate, rho)
-        run = jn.montecarlo.run(one, 5 if quick else 200, seed=0, vectorize=False, progress=False)
-        fits = pd.DataFrame(dict(run.draws)).dropna()
-        rows.append(
-            {
-                "truth": rho,
-                "networks": len(fits),
-                "mean estimate": f"{fits['estimate'].mean():.3f} ± {fits['estimate'].sem():.3f}",
-                "95% coverage": np.mean((fits["lower"] <= rho) & (rho <= fits["upper"])),
-                "median width": (fits["upper"] - fits["lower"]).median(),
-                "warned as weak": fits["weak"].mean(),
-            }
-        )
-    return pd.DataFrame(rows)
+    rho = 0.6
+    run = jn.montecarlo.run(
+        functools.partial(replicate, rho), 5 if quick else 200, seed=0, vectorize=False, progress=False
+    )
+    fits = pd.DataFrame(dict(run.draws)).dropna()
+    row = {
+        "truth": rho,
+        "networks": len(fits),
+        "mean estimate": f"{fits['estimate'].mean():.3f} ± {fits['estimate'].sem():.3f}",
+        "95% coverage": np.mean((fits["lower"] <= rho) & (rho <= fits["upper"])),
+        "median width": (fits["upper"] - fits["lower"]).median(),
+        "warned as weak": fits["weak"].mean(),
+    }
+    return pd.DataFrame([row])

@@ -96,7 +96,7 @@ def fit(
 
     Example:
         >>> data = jn.datasets.risk_sharing(60, externality=0.0, seed=0)
-        >>> fit = jn.stability.fit(data.formula, data.network, first_stage="distance", method="instrumented")
+        >>> fit = jn.stability.fit(data.formula, data.network, first_stage="distance + absdiff(wealth)")
     """
     check_choice("method", method, _DRAWS)
     check_choice("average", average, AVERAGES)
