@@ -81,16 +81,15 @@ class Fitted:
         return self._settled.ravel()[place], np.asarray(self.sample.pairs.links).ravel()[place]
 
     def probability(self, ego: Positions, alter: Positions) -> PerRow:
-        """The probability of each link. It is 0 for a pair that cannot link, and NaN for one that lacks a covariate."""
+        """The probability of each link. It is NaN for a pair that cannot link or lacks a covariate."""
         specification, parts = self.specification, [np.empty(0)]
         with progress_bar(len(ego), None, desc="Predicting", unit=" pairs", unit_scale=True) as bar:
             for start in range(0, len(ego), tiles.TILE):
                 pairs = ego[start : start + tiles.TILE], alter[start : start + tiles.TILE]
-                possible = specification.can_link(*pairs)
-                known = possible & specification.has_covariates(*pairs)
+                known = specification.can_link(*pairs) & specification.has_covariates(*pairs)
                 index = specification.index(specification.regressors_where(known, *pairs), self.coef)
                 index += self.shift(*pairs)
-                mean = np.where(known, padded_response(index, self.link).mean, np.where(possible, np.nan, 0))
+                mean = np.where(known, padded_response(index, self.link).mean, np.nan)
                 parts.append(np.where(*self.settled(*pairs), mean))
                 bar.update(len(known))
         return np.concatenate(parts)

@@ -164,10 +164,9 @@ class Specification:
 
     def can_link(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
         """Whether the data allow these pairs a link."""
-        barred = self.net.impossible_links
         if not self.net.directed:
             ego, alter = np.minimum(ego, alter), np.maximum(ego, alter)
-        return find_keys(pair_keys(barred.source, barred.target), pair_keys(ego, alter)) < 0
+        return find_keys(self.net.impossible_keys, pair_keys(ego, alter)) < 0
 
     def has_covariates(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
         """Whether the formula's pair columns have values for these pairs."""

@@ -39,6 +39,10 @@ class _Probability(eqx.Module):
 def variable_effects(fitted: Fitted, level: float, df: int | None) -> pd.DataFrame:
     """Each variable's effect on the link probability, averaged over the observed pairs."""
     specification, net, p = fitted.specification, fitted.specification.net, len(fitted.coef)
+    if specification.formula.offsets:
+        raise FormulaError(
+            "A variable is not moved through an offset. Give by='term', or use counterfactual()."
+        )
     if fitted.effects is not None and fitted.errors.kind == "bootstrap":
         raise FormulaError(
             "The bootstrap does not keep the node effects of its draws, which effects by variable need. Give "
@@ -49,11 +53,10 @@ def variable_effects(fitted: Fitted, level: float, df: int | None) -> pd.DataFra
     # The moves need the whole design, so the intercept that node effects replace gets a coefficient of 0.
     design = specification.formula.design(net, ego, alter, like=specification.coding)
     skipped = len(design.names) - p
-    shift = fitted.shift(ego, alter) + (0 if design.offset is None else design.offset)
     labels, effects, jacobian = effects_and_jacobian(
         Mover(specification.formula, design, net, ego, alter, mirror),
         weights,
-        _Probability(np.where(live, shift, 0), live, fitted.link),  # type: ignore[arg-type]
+        _Probability(np.where(live, fitted.shift(ego, alter), 0), live, fitted.link),  # type: ignore[arg-type]
         np.pad(fitted.coef, (skipped, 3 * len(ego))),
         specification.features(ego, alter) if specification.statistics else None,
     )

@@ -54,13 +54,12 @@ def test_tetrads_carry_the_offset():
 
 
 @pytest.mark.slow
-def test_the_bootstrap_and_effects_by_variable_carry_the_offset():
+def test_the_bootstrap_carries_the_offset():
     fits = [jn.dyadic.fit(f"{each} + two_paths()", network(True), draws=10) for each in (FORMULA, SHIFTED)]
     assert fits[1].details["Standard errors"] == "Gibbs bootstrap"
     assert_shifted(*fits)
-    np.testing.assert_allclose(
-        *(fit.marginal_effects(by="variable")["estimate"]["kin"] for fit in fits), rtol=1e-4
-    )
+    with pytest.raises(jn.FormulaError, match="not moved through an offset"):
+        fits[1].marginal_effects(by="variable")
 
 
 @pytest.mark.parametrize("effects", [False, True])
