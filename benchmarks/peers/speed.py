@@ -1,5 +1,7 @@
 """NPL against a loop of statsmodels probits, and how it scales."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -39,7 +41,10 @@ def microfinance(quick: bool) -> pd.DataFrame:
 
     loop = timed(lambda: probit_loop(actions, attributes, mean, False), repeats)
     tuned = timed(lambda: probit_loop(actions, attributes, mean, True), repeats)
-    front = timed(lambda: jn.peers.binary(FORMULA, net).coef.to_numpy(), repeats)
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):  # of the isolates
+        front = timed(lambda: jn.peers.binary(FORMULA, net).coef.to_numpy(), repeats)
+        copies = [net.assign() for _ in range(repeats + 1)]
+        fresh = timed(lambda: jn.peers.binary(FORMULA, copies.pop()).coef.to_numpy(), repeats)
     jax.clear_caches()
     with jax.enable_x64(True):
         arrays = jn.peers.kernels.inputs(FORMULA, net)[:3]
@@ -49,6 +54,7 @@ def microfinance(quick: bool) -> pd.DataFrame:
         "the same, each probit starting from the last": tuned,
         "`kernels.npl`, estimates only": kernel,
         "`peers.binary`, with formula, checks and standard errors": front,
+        "the same, building W each time": fresh,
     }
     for run in runs.values():
         np.testing.assert_allclose(run.result, loop.result, atol=1e-6)

@@ -17,18 +17,21 @@ def read_actions(system: System) -> Float[np.ndarray, "n r"]:
     net, columns = system.net, []
     for name, formula in zip(system.outcomes, system.formulas, strict=True):
         values, known = formula.response(net)
-        wrong = ~values.isin([0, 1]).to_numpy() | (not pd.api.types.is_numeric_dtype(values))
+        wrong = np.ones(len(values), bool)
+        if pd.api.types.is_numeric_dtype(values):
+            numbers = values.to_numpy(dtype=float)
+            wrong = (numbers != 0) & (numbers != 1)
         if wrong.any():
             raise DataError(
                 f"The outcome {name!r} is not 0 or 1: it holds {listing(values[wrong].unique())}, at nodes "
                 f"{listing(net.nodes.index[known][wrong])}. Recode it, as with net.assign(...), or fit "
                 "jaxnet.peers.linear."
             )
-        if values.min() == values.max():
-            who = "Everybody" if values.min() else "Nobody"
+        if numbers.min() == numbers.max():
+            who = "Everybody" if numbers[0] else "Nobody"
             raise DataError(f"{who} acts in {name!r}, so there is nothing to explain. Check its coding.")
         columns.append(np.full(len(known), np.nan))
-        columns[-1][known] = values.to_numpy(dtype=float)
+        columns[-1][known] = numbers
     actions = np.column_stack(columns)
     check_answers(system, ~np.isnan(actions))
     if system.by is not None:

@@ -114,7 +114,9 @@ def binary(
             test = WaldTest.of(float(second.distance), p - s, clusters.df)
 
     effects = first.effects + first.effect_slope @ (implied - first.estimate)
-    bound = contraction(system, first.sample.game(system.parameters(implied[:p], effects)), system.mean)
+    places = np.asarray(first.sample.peers_of)[:, :, None] * np.asarray(first.sample.equation)[:, None]
+    peer = np.asarray(first.sample.columns) @ (implied[:p, None] * places.reshape(p, -1))
+    bound = contraction(system, peer.reshape(-1, r, r), system.mean)
     if bound >= 1:
         notes.append(warn(_not_unique(bound, first.sample.newton)))
     details: dict[str, str | int | float] = {

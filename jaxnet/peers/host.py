@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import ConvergenceError
 from jaxnet.runtime.compiling import interruptible
@@ -15,6 +15,14 @@ def on_host(kernel: Callable) -> Callable:
     return lambda *arguments, **options: jax.tree.map(
         np.asarray, interruptible(kernel)(*arguments, **options)
     )
+
+
+def submatrix(
+    matrix: Float[np.ndarray, "n p"], rows: Bool[np.ndarray, " n"], columns: Int[np.ndarray, " k"]
+) -> Float[np.ndarray, "m k"]:
+    """Some rows and columns, in their order. The usual case, all of them, makes no copy."""
+    matrix = matrix if len(columns) == matrix.shape[1] else matrix[:, columns]
+    return matrix if rows.all() else matrix[rows]
 
 
 def matrix_root(vcov: Float[np.ndarray, "*batch p p"]) -> Float[np.ndarray, "*batch p p"]:

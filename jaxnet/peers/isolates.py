@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxnet.errors import listing
-from jaxnet.numerics.diagnosis import in_span
 from jaxnet.numerics.grouped import within
+from jaxnet.peers.host import submatrix
 from jaxnet.peers.specification import System
 
 
@@ -35,10 +35,10 @@ def loose_steps(
         if not candidates:
             continue
         found = np.column_stack(list(candidates.values()))
-        basis = columns[:, (system.equations == m) & (system.peers_of < 0)]
-        basis = basis if controls is None else np.hstack([basis, controls])
+        basis = submatrix(columns, rows, np.flatnonzero((system.equations == m) & (system.peers_of < 0)))
+        basis = basis if controls is None else np.hstack([basis, controls[rows]])
         codes = None if group is None else group[rows]
-        absorbed = in_span(within(found[rows], codes), within(basis[rows], codes))
+        absorbed = _absorbed(within(found[rows], codes), within(basis, codes))
         steps.append(found[:, ~absorbed])
         for k in np.array(list(candidates))[~absorbed]:
             loose[system.role(system.reduced[k]).summed].append(system.name(system.reduced[k]))
@@ -56,3 +56,11 @@ def loose_steps(
             "and x:degree() beside x:peers_sum(y)."
         )
     return np.hstack(steps), notes
+
+
+def _absorbed(steps: Float[np.ndarray, "n k"], basis: Float[np.ndarray, "n p"]) -> Bool[np.ndarray, " k"]:
+    """Which steps the basis spans. It has passed the check of rank, so its normal equations will do."""
+    gram = basis.T @ basis
+    scale = np.sqrt(np.diagonal(gram))[:, None]
+    left = steps - basis @ (np.linalg.solve(gram / scale / scale.T, basis.T @ steps / scale) / scale)
+    return np.einsum("nk,nk->k", left, left) <= 1e-10 * np.einsum("nk,nk->k", steps, steps)

@@ -20,7 +20,7 @@ from jaxnet.peers.kernels.game import Game, linear_equilibrium
 from jaxnet.peers.policy import Outcomes, Scenario, outcomes_under
 from jaxnet.peers.results import PeerFit
 from jaxnet.peers.unanswered import Folding, Unanswered
-from jaxnet.peers.weights import feedback_bound, row_normalised
+from jaxnet.peers.weights import feedback_bound, weights_of
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed
@@ -121,7 +121,7 @@ class LinearFit(PeerFit):
         return rise
 
     def _bound(self, game: Game, net: Network) -> float:
-        return feedback_bound(row_normalised(net), np.asarray(game.peer)[: net.n_nodes, 0, 0])
+        return feedback_bound(weights_of(net).matrix, np.asarray(game.peer)[: net.n_nodes, 0, 0])
 
     def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
         system, n, outcome = self._system, self.network.n_nodes, self._observed[:, 0]

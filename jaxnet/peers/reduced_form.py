@@ -17,7 +17,7 @@ from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.peers.bias import corrected
 from jaxnet.peers.groups import check_regressors
-from jaxnet.peers.host import on_host
+from jaxnet.peers.host import on_host, submatrix
 from jaxnet.peers.isolates import loose_steps
 from jaxnet.peers.kernels.equations import Linearisation, full_ml, linearise
 from jaxnet.peers.kernels.likelihood import activity_pairs, fit_correlation
@@ -94,7 +94,9 @@ def fit_reduced_form(
     products = errors[:n, None] * errors[:n, :, None]
     return ReducedForm(
         estimate=np.concatenate([parameters.coef, parameters.correlation])[kept],
-        vcov=clusters.variance(bread[np.ix_(kept, kept)], scores[:n, kept][known.any(axis=1)]),
+        vcov=clusters.variance(
+            bread[np.ix_(kept, kept)], submatrix(scores[:n], known.any(axis=1), np.flatnonzero(kept))
+        ),
         correlations=[
             name for name, inside in zip(system.correlation_names, interior, strict=True) if inside
         ],
@@ -116,14 +118,18 @@ def _linearised(
 
 def _check_design(system: System, columns: np.ndarray, actions: np.ndarray, informative: np.ndarray) -> None:
     """Check each equation's regressors, with the peers' actions standing in for their probabilities."""
-    actions = np.where(np.isnan(actions), np.nanmean(actions, axis=0), actions)
-    regressors = columns * np.column_stack([system.mean @ actions, np.ones(len(actions))])[:, system.peers_of]
+    if np.isnan(actions).any():
+        actions = np.where(np.isnan(actions), np.nanmean(actions, axis=0), actions)
+    regressors, endogenous = columns.copy(), np.flatnonzero(system.peers_of >= 0)
+    regressors[:, endogenous] *= (system.mean @ actions)[:, system.peers_of[endogenous]]
     group = system.group(system.net)
     for m, rows in enumerate(informative.T):
         own = np.flatnonzero(system.equations == m)
         names = [system.name(system.reduced[k]) for k in own]
         remedy = "" if system.net.n_links else "The network has no links."
-        check_regressors(regressors[rows][:, own], names, None if group is None else group[rows], remedy)
+        check_regressors(
+            submatrix(regressors, rows, own), names, None if group is None else group[rows], remedy
+        )
 
 
 def _pseudo_maximum(
@@ -155,7 +161,7 @@ def _check_probits(system: System, pseudo: PseudoMaximum, informative: np.ndarra
     for m, rows in enumerate(informative.T):
         own = np.flatnonzero(system.equations == m)
         names = [system.name(system.reduced[k]) for k in own]
-        design = np.asarray(pseudo.regressors)[: len(rows)][rows][:, own]
+        design = submatrix(np.asarray(pseudo.regressors)[: len(rows)], rows, own)
         check_rank(design, names, _UNMOVED if (system.peers_of[own] >= 0).any() else "")
         at_rest: tuple[Any, ...] = pseudo.coef[own], 0.0, pseudo.information[np.ix_(own, own)], True, 0
         check_maximum(Maximum(*at_rest), design, names)

@@ -27,7 +27,7 @@ from jaxnet.peers.kernels.sensitivity import Sensitivity, colour_probes, sensiti
 from jaxnet.peers.kernels.structure import Structure
 from jaxnet.peers.simulation import contraction, correlation_matrix, require_columns
 from jaxnet.peers.specification import System
-from jaxnet.peers.weights import row_normalised
+from jaxnet.peers.weights import weights_of
 from jaxnet.results.fit import Fit
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import pad
@@ -394,7 +394,7 @@ class BinaryFit(PeerFit):
         return jump * np.exp(index**2 / 2) * np.sqrt(2 * np.pi)
 
     def _bound(self, game: Game, net: Network) -> float:
-        return contraction(self._system, game, row_normalised(net))
+        return contraction(self._system, np.asarray(game.peer), weights_of(net).matrix)
 
     def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
         system = self._system

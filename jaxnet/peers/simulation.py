@@ -79,7 +79,7 @@ def simulate(
     game, values, system = _game(formulas, net, coef, group_effects, by)
     require_columns(system)
     correlation = correlation_matrix(system, np.asarray(values))
-    solution, bound = _solve_or_raise(game), contraction(system, game, system.mean)
+    solution, bound = _solve_or_raise(game), contraction(system, np.asarray(game.peer), system.mean)
     if bound >= 1:
         warn(
             f"The equilibrium may not be unique: the contraction bound is {bound:.2f}, and must be below 1. The "
@@ -109,13 +109,17 @@ def correlation_matrix(system: System, values: Float[np.ndarray, " pairs"]) -> F
     return correlation
 
 
-def contraction(system: System, game: games.Game, mean: sparse.csr_array) -> float:
-    """The contraction bound. For sums over peers, whose norm the largest degree would set, the spectral one."""
-    bound = float(games.contraction_bound(game))
+def contraction(system: System, peer: Float[np.ndarray, "n r r"], mean: sparse.csr_array) -> float:
+    """`kernels.contraction_bound` on the host, from each node's `Game.peer`.
+
+    For sums over peers, whose norm the largest degree would set, it is the tighter spectral bound.
+    """
+    size = np.abs(peer[: mean.shape[0]])
+    received = size.sum(axis=1).max(axis=1)
+    bound = min(received[np.diff(mean.indptr) > 0].max(initial=0), (mean.T @ size.sum(axis=2)).max())
     if any(system.role(each).summed and system.role(each).peers_of >= 0 for each in system.reduced):
-        feedback = np.abs(np.asarray(game.peer)[: mean.shape[0]]).sum(axis=1).max(axis=1)
-        return min(bound, feedback_bound(mean, feedback) / math.sqrt(2 * math.pi))
-    return bound
+        bound = min(bound, feedback_bound(mean, received))
+    return float(bound / math.sqrt(2 * math.pi))
 
 
 def _solve_or_raise(game: games.Game) -> FixedPoint:

@@ -19,10 +19,10 @@ from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.peers.gaps import check_gaps
 from jaxnet.peers.kernels.likelihood import activity_pairs
-from jaxnet.peers.kernels.means import PeerMeans, padded_length
+from jaxnet.peers.kernels.means import padded_length
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.kernels.structure import Structure
-from jaxnet.peers.weights import row_normalised
+from jaxnet.peers.weights import weights_of
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
 
@@ -63,7 +63,7 @@ class System:
         self.formulas = parse_node_formulas(self.texts, net)
         if missing is not None:
             check_gaps(self.formulas, net, missing, [by, cluster])
-        self.net, self.by, self.mean = net, by, row_normalised(net)
+        self.net, self.by, self.mean = net, by, weights_of(net).matrix
         self.outcomes = [formula.outcome.expr for formula in self.formulas]
         self.groups = net.group_labels if group_effects else net.group_labels[:0]
         self.communities = pd.Index([0]) if by is None else pd.factorize(net.attribute(by), sort=True)[1]
@@ -173,21 +173,21 @@ class System:
 
     def sample(self, net: Network, *, newton: bool = False, with_effects: bool = True) -> Sample:
         """The kernels' view of a network, padded. Pad an array of effects to `padded_groups` rows."""
-        mean = self.mean if net is self.net else row_normalised(net)
+        weights = weights_of(net)
         n, marks, group = (
             padded_length(net.n_nodes),
             np.arange(len(self.outcomes)),
             self.group(net) if with_effects else None,
         )
         arrays = (
-            pad(self.columns(net, mean), n),
+            pad(self.columns(net, weights.matrix), n),
             (self.equations[:, None] == marks).astype(float),
             (self.peers_of[:, None] == marks).astype(float),
             pad(np.ones(net.n_nodes), n),
             None if group is None else pad(group.astype(np.int32), n),
         )
         columns, equation, peers_of, counted, group = jax.device_put(arrays)
-        return Sample(PeerMeans.from_sparse(mean), columns, equation, peers_of, counted, group, newton)
+        return Sample(weights.means(), columns, equation, peers_of, counted, group, newton)
 
     @property
     def padded_groups(self) -> int:

@@ -1,9 +1,13 @@
 """The matrix W of a network."""
 
+from weakref import WeakKeyDictionary
+
+import jax
 import numpy as np
 from scipy import sparse
 
 from jaxnet.network import Network
+from jaxnet.peers.kernels.means import PeerMeans
 
 
 def row_normalised(net: Network) -> sparse.csr_array:
@@ -12,6 +16,33 @@ def row_normalised(net: Network) -> sparse.csr_array:
     matrix = net.sparse_adjacency()
     weights = matrix.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     return sparse.csr_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class Weights:
+    """W as a `matrix`, and for the kernels. Get it by `weights_of`, and never change it."""
+
+    def __init__(self, net: Network):
+        self.matrix = row_normalised(net)
+        self._means: dict[object, PeerMeans] = {}
+
+    def means(self) -> PeerMeans:
+        """The kernels' form, in the present precision."""
+        key = jax.dtypes.canonicalize_dtype(float)
+        if key not in self._means:
+            with jax.ensure_compile_time_eval():  # a tracer must not outlive its trace
+                self._means[key] = PeerMeans.from_sparse(self.matrix)
+        return self._means[key]
+
+
+_KEPT: WeakKeyDictionary[Network, Weights] = WeakKeyDictionary()
+
+
+def weights_of(net: Network) -> Weights:
+    """W, kept for the network that was last used: most work fits several models to one."""
+    if (weights := _KEPT.get(net)) is None:
+        _KEPT.clear()
+        weights = _KEPT[net] = Weights(net)
+    return weights
 
 
 def feedback_bound(mean: sparse.csr_array, feedback: np.ndarray, steps: int = 64) -> float:

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -249,4 +250,19 @@ def test_communities_that_share_no_link_are_fitted_as_if_apart(example):
     apart = jn.peers.binary(formula, net.subset(net.nodes["group"] == 1))
     np.testing.assert_allclose(
         together.tidy().filter(like="[group=1]", axis=0), apart.tidy(), rtol=1e-4, atol=1e-8
+    )
+
+
+def test_the_fit_has_the_contraction_bound_of_the_kernel(example_fit):
+    with jax.enable_x64(True):
+        game = example_fit._sample(example_fit.network).game(example_fit._point)
+        assert example_fit.contraction == pytest.approx(float(jn.peers.kernels.contraction_bound(game)))
+
+
+def test_a_network_first_used_under_jit_serves_afterwards(example):
+    net, formula = example.network.assign(), "y2 ~ x2 + peers(y2)"
+    jax.jit(lambda coef: jn.peers.equilibrium(formula, net, coef).probability)(np.array([0.0, 1.0, 1.0]))
+    chances = jn.peers.equilibrium(formula, net, [0.0, 1.0, 1.0]).probability
+    np.testing.assert_allclose(
+        chances, jn.peers.equilibrium(formula, net.assign(), [0.0, 1.0, 1.0]).probability
     )

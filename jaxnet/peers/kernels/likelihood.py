@@ -36,7 +36,7 @@ def probits(index: Float[Array, "n r"], actions: Float[Array, "n r"]) -> tuple[A
     size = jnp.minimum(
         jnp.abs(index), CERTAIN if index.dtype == jnp.float64 else 12.0
     )  # or the tail underflows
-    tail, slope = cdf(-size, "normal"), density(size)
+    tail, slope = jax.lax.optimization_barrier((cdf(-size, "normal"), density(size)))  # once for all three
     p, q = jnp.where(index > 0, 1 - tail, tail), jnp.where(index > 0, tail, 1 - tail)
     known = jnp.where(jnp.isnan(actions), 0, slope)
     return p, known / jnp.where(actions > 0, p, -q), known / p * (slope / q)

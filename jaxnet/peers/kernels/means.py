@@ -40,7 +40,8 @@ class PeerMeans(eqx.Module):
 
     def __call__(self, values: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """W values. Rows beyond those of the matrix are nodes without links."""
-        flat = jnp.reshape(values, (len(values), -1))
+        # Left free, XLA fuses whatever made the values into the gather, and works it out again for each link.
+        flat = jax.lax.optimization_barrier(jnp.reshape(values, (len(values), -1)))
         parts = (
             weight[:, None].astype(flat.dtype)
             * flat.at[peer].get(mode="promise_in_bounds", wrap_negative_indices=False)
