@@ -32,8 +32,9 @@ class LinearFit(PeerFit):
 
     Attributes:
         first_stage: For each term in the peers' outcome: Montiel Olea and Pflueger's effective `F`, the
-            `partial_r2` of the excluded `instruments`, and their number. If the formula lacks a `peers(1)` or
-            `degree()` that it needs, the first two are net of that term.
+            `partial_r2` of the excluded `instruments`, and their number. Without clusters, `network_F` is the F
+            that allows for nodes having the same peers; the smaller of the two decides the warning. If the formula
+            lacks a `peers(1)` or `degree()` that it needs, the strength is net of that term.
         overidentification: Hansen's test that the instruments agree. A rejection speaks against the model.
         endogeneity: A test that least squares would do as well. Like Hansen's, it is as robust as the standard
             errors, and None if there is nothing to test or there are too few clusters.

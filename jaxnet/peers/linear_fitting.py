@@ -88,10 +88,12 @@ def linear(
         bar.update()
 
         steps, loose = loose_steps(system, equation.columns[:, :p], known[:, None], controls)
-        first_stage = pd.DataFrame(
-            solution.first.without(solution.rows(unit_length(steps))).strength(clusters),
-            index=coef.index[system.peers_of >= 0],
-        ).assign(instruments=solution.first.excluded.shape[1])
+        first = solution.first.without(solution.rows(unit_length(steps)))
+        first_stage = pd.DataFrame(first.strength(clusters), index=coef.index[system.peers_of >= 0])
+        first_stage["instruments"] = solution.first.excluded.shape[1]
+        first_stage["network_F"] = (
+            first_stage["F"] if clusters.size else diagnostics.network_strength(solution, first)
+        )
         hansen, sargan = diagnostics.overidentification(solution)
         endogeneity, wu_hausman = diagnostics.endogeneity(solution)
         sociable = None if controls is None else diagnostics.controls_matter(solution, p)
@@ -103,6 +105,8 @@ def linear(
     }
     if len(first_stage):
         details["First-stage F"] = float(first_stage["F"].min())
+        if not clusters.size:
+            details["The same, allowing for shared peers"] = float(first_stage["network_F"].min())
     tests = {"Over-identification": hansen, "Endogeneity": endogeneity, "Sociability": sociable}
     details |= {name: test.description for name, test in tests.items() if test is not None}
     notes = []
@@ -182,7 +186,7 @@ def _cautions(first_stage: pd.DataFrame, feedback: float, loose: bool) -> list[s
             f"The instruments of {name!r} are weak: the first-stage F{net_of} is {strength:.1f}, below {WEAK_F}. The "
             f"estimates may be biased and the intervals too short.{remedy}"
         )
-        for name, strength in first_stage["F"].items()
+        for name, strength in first_stage[["F", "network_F"]].min(axis=1).items()
         if strength < WEAK_F
     ]
     if feedback >= 1:

@@ -65,6 +65,15 @@ def test_the_interval_ends_where_a_literal_test_starts_to_reject(net, cluster):
     assert lower < fit.coef["peers(y)"] < upper
 
 
+def test_the_network_f_of_useless_instruments_is_near_one(net):
+    rng = np.random.default_rng(0)
+    draws = (designs.linear_outcome(rng, net, strength=0.0) for _ in range(30))
+    mean = (
+        sum(jn.peers.linear(designs.LINEAR, each, cluster=False).first_stage.iloc[0] for each in draws) / 30
+    )
+    assert mean["F"] > 2 and 0.4 < mean["network_F"] < 1.5
+
+
 def test_useless_instruments_leave_the_interval_without_ends():
     net = draw(1, strength=0.0)
     limits = jn.peers.linear(designs.LINEAR, net, cluster=False).weak_instrument_interval(0.999)
