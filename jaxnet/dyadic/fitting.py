@@ -75,11 +75,14 @@ def fit(
     check_count("draws", draws, least=10)
     key, specification = as_key(seed), Specification.read(formula, net, statistics, not fixed_effects)
     errors = choose_errors(vcov, cluster, specification, link, fixed_effects)
+    specification = specification.well_conditioned()
     solved = _solve(specification, link, fixed_effects, errors, progress)
     if errors.kind == "bootstrap":
         estimates, errors, notes = by_bootstrap(solved, specification, draws, key, progress, vcov is not None)
     else:
         estimates, errors, notes = by_sandwich(solved, specification, errors)
+    if specification.basis is not None:
+        estimates = estimates.out_of(specification.basis)
     kind, clusters = errors.kind, errors.clusters
     notes = [*net.left_out, *notes]
 

@@ -15,6 +15,7 @@ from jaxnet.network import Network
 from jaxnet.network.cells import Cells, Types, make_cells
 from jaxnet.network.network import require_network
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
+from jaxnet.numerics.conditioning import better_basis
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.catalogue import (
     Functions,
@@ -39,7 +40,7 @@ class Specification:
 
     With node effects there is no `intercept`, though categories are coded as if there were. The formula meets
     only the observed pairs, unless a prediction asks for others. An offset is one more column
-    after the regressors, whose coefficient is 1.
+    after the regressors, whose coefficient is 1. With a `basis`, the columns are multiplied by it.
     """
 
     formula: PairFormula
@@ -48,6 +49,7 @@ class Specification:
     functions: Functions
     intercept: bool = True
     fitted: "Specification | None" = None
+    basis: np.ndarray | None = None
 
     @classmethod
     def read(
@@ -69,6 +71,13 @@ class Specification:
             net.require_whole_links(f"{call.name}()")
         net.require_variation()
         return cls(formula, net, built, functions, intercept)
+
+    def well_conditioned(self) -> "Specification":
+        """The same model, in another basis if large means would blur its regressors."""
+        design = self.columns
+        among = (np.array(design.feature) < 0) & (np.arange(len(design.names)) < len(self.names))
+        basis = better_basis(design.matrix, among) if self.intercept else None
+        return self if basis is None else replace(self, basis=basis)
 
     def under(self, scenario: Network) -> "Specification":
         """The same model, which has no statistics, with other covariates."""
@@ -213,6 +222,7 @@ class Specification:
                 np.column_stack([matrix, design.offset]),
                 (*feature, -1),
             )
+        matrix = matrix if self.basis is None else matrix @ self.basis
         return replace(design, names=names, matrix=matrix, feature=feature, offset=None)
 
     @cached_property

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import DataError, FormulaError
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
+from jaxnet.formula.text import bind
 from jaxnet.meetings import groups
 from jaxnet.meetings.kernels import enumeration, utility
 from jaxnet.meetings.kernels.paths import Waves
@@ -65,8 +66,7 @@ class Model:
         for block in BLOCKS:
             if not isinstance(text := getattr(self, block), str | None):
                 raise FormulaError(f"{block}= is a {type(text).__name__}. Give the formula as a string.")
-        if self.closure == "0":  # the same plain text whether a saved file holds it or predates it
-            object.__setattr__(self, "closure", "0")
+            object.__setattr__(self, block, bind(text))
 
     def names(self, net: Network) -> list[str]:
         """The coefficients' names, block by block, such as `meeting.linked()` and `direct.Intercept`."""

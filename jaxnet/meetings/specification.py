@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxnet.errors import DataError, FormulaError
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
+from jaxnet.formula.text import bind
 from jaxnet.meetings.kernels.counts import DEGREES, FRIENDS, LINK_STATES, Term
 from jaxnet.meetings.kernels.utility import COMPONENTS, Regressors
 from jaxnet.network import Network
@@ -218,9 +219,8 @@ def evaluate_block(
     if not any(counting):
         return Block(names, values[kept], coding, (), text, matched)
     plain = [str(term) for term, k in zip(formula.terms, formula.term_features, strict=True) if k < 0]
-    return Block(
-        names, values[kept], coding, tuple(counting[k] for k in kept), " + ".join(plain) or "1", matched
-    )
+    covariates = bind(text).part(" + ".join(plain) or "1")
+    return Block(names, values[kept], coding, tuple(counting[k] for k in kept), covariates, matched)
 
 
 def _is_empty(text: str | None) -> bool:

@@ -175,8 +175,9 @@ def special_pairs(net: NetworkData, columns: Sequence[str]) -> tuple[Positions, 
     if not columns:
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
     listed = net.pair_table.keys
-    pattern = combined_codes([net.listed_then_unlisted(column) for column in columns])
     all_listed = len(listed) == net.n_pairs * (1 if net.directed else 2)
+    rows = len(listed) + (not all_listed)
+    pattern = combined_codes([net.listed_then_unlisted(column).iloc[:rows] for column in columns])
     usual = np.bincount(pattern).argmax() if all_listed else pattern[-1]
     unusual = listed[pattern[: len(listed)] != usual]
     keys = np.union1d(unusual, pair_keys(*split_keys(unusual)[::-1]))

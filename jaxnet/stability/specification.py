@@ -46,6 +46,7 @@ class Specification:
     def of(cls, text: str, net: Network, networks: int = 1, statistics: Statistics = ()) -> "Specification":
         """Parse and check a formula that is to be evaluated on so many networks, with the user's statistics."""
         require_undirected(net)
+        net.require_possible("A stability model")
         (own, refusals), named = offered(directed=False, beliefs=False), named_functions(statistics)
         formula = parse_formula(
             text, net, model="a stability model", statistics=[*own, *named], refusals=refusals
@@ -63,6 +64,7 @@ class Specification:
     def on(self, net: Network) -> "Specification":
         """The same model on other data, with categories and transformations as they are here."""
         require_undirected(net)
+        net.require_possible("A stability model")
         made = tuple(make_statistic(call, net, self.functions, self.net) for call in self.formula.statistics)
         return Specification(net, self.formula, made, self.functions, self.design)
 

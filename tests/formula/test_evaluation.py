@@ -172,7 +172,7 @@ def test_the_callers_variables_are_frozen_and_saved(fit, text, tmp_path):
         np.testing.assert_allclose(each.predict(), expected)
 
 
-@pytest.mark.parametrize("fit", [partial(jn.games.fit, rule="directed")])
+@pytest.mark.parametrize("fit", [jn.dyadic.fit, partial(jn.games.fit, rule="directed")])
 def test_large_means_and_offsets(fit):
     net = BEFORE.assign(t=np.arange(BEFORE.n_nodes) % 6, year=2004 + np.arange(BEFORE.n_nodes) % 6)
     far, near = fit("ego(year) + ego(year**2) + I(kin + 1e6)", net), fit("ego(t) + ego(t**2) + kin", net)
@@ -244,3 +244,25 @@ def test_ones_own_file_can_be_trusted(tmp_path):
     with pytest.raises(jn.FormulaError, match="trusted=True"):
         jn.load(tmp_path / "fit").predict()
     np.testing.assert_allclose(jn.load(tmp_path / "fit", trusted=True).predict(), fit.predict())
+
+
+def test_a_model_of_meetings_freezes_the_callers_variables():
+    cut = 8
+    model, expected = jn.meetings.Model(direct="I(absdiff(age) > cut)"), f"I(absdiff(age) > {cut})"
+    cut = 20
+    for found, same in zip(
+        model.regressors(BEFORE), jn.meetings.Model(direct=expected).regressors(BEFORE), strict=True
+    ):
+        np.testing.assert_array_equal(found.direct, same.direct)
+
+
+def test_an_unlisted_value_for_only_some_columns_of_a_full_table():
+    ids = BEFORE.nodes["id"].to_numpy()
+    dyads = pd.DataFrame({"source": ids[EGO], "target": ids[ALTER], "a": EGO % 3 // 2, "b": ALTER % 4 // 3})
+    some, none = (
+        jn.read_network(
+            BEFORE.edges, BEFORE.nodes, dyads, directed=True, group=BEFORE.group, unlisted=unlisted
+        )
+        for unlisted in ({"a": 0}, None)
+    )
+    np.testing.assert_allclose(jn.dyadic.fit("a + b", some).coef, jn.dyadic.fit("a + b", none).coef)

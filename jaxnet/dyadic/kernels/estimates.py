@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Estimates(NamedTuple):
     """The p coefficients and, last, the sum of F' over pairs, with their `bias` and joint variance `vcov`.
@@ -16,6 +18,12 @@ class Estimates(NamedTuple):
     def corrected(self) -> "Estimates":
         """With the bias taken out."""
         return Estimates(self.value - self.bias, 0 * self.bias, self.vcov)
+
+    def out_of(self, basis: np.ndarray) -> "Estimates":
+        """For the regressors X, if these are for X times `basis`. Any offset's column in it is ignored."""
+        back, p = np.eye(len(self.value)), len(self.value) - 1
+        back[:p, :p] = basis[:p, :p]
+        return Estimates(back @ self.value, back @ self.bias, back @ self.vcov @ back.T)
 
     def marginal_effects(self, pairs: Any) -> tuple[Any, Any]:
         """The derivatives β F', averaged over this many pairs, and their standard errors by the delta method."""
