@@ -1,7 +1,6 @@
 """The expected network of a dyadic model under other attributes, pair covariates or coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,32 +12,13 @@ from jaxnet.dyadic.specification import Specification
 from jaxnet.errors import DataError, FormulaError, listing, warn
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.inference.tables import delta_method, inference_table
+from jaxnet.links.scenarios import Counterfactual
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
-from jaxnet.results.base import Summarised
 from jaxnet.results.fit import Fit
-from jaxnet.results.summary import Summary
 
 _QUANTITIES = ("baseline", "scenario", "effect")
 _CONTRASTS = np.array([[1, 0], [0, 1], [-1, 1]])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Summarised):
-    """Expected outcomes before and after a change, over the observed pairs."""
-
-    _rows: pd.DataFrame
-    notes: tuple[str, ...]
-
-    def tidy(self) -> pd.DataFrame:
-        """Estimates with standard errors and intervals, indexed by `quantity` and `outcome`."""
-        return self._rows.copy()
-
-    def summary(self) -> Summary:
-        """One row for each outcome: the baseline, the scenario, and the effect with its interval."""
-        table = pd.DataFrame({quantity: self._rows.loc[quantity, "estimate"] for quantity in _QUANTITIES})
-        table = table.join(self._rows.loc["effect", ["lower", "upper"]])
-        return Summary.of("Counterfactual of a dyadic model", {}, table, self.notes)
 
 
 def counterfactual(
@@ -85,7 +65,7 @@ def counterfactual(
         notes.append("Each node keeps its effect, so what a change would do to its sociability is left out.")
     if net.n_observed < net.n_pairs:
         notes.append(f"The outcomes count only the {net.n_observed:,} observed pairs.")
-    return Counterfactual(rows, tuple(notes))
+    return Counterfactual("a dyadic model", rows, tuple(notes))
 
 
 def _with_links_of(net: Network, scenario: Network) -> Network:

@@ -19,6 +19,7 @@ from jaxnet.games.simulation import search
 from jaxnet.games.specification import Layout
 from jaxnet.inference.tables import critical_value, delta_method, inference_table
 from jaxnet.links.rules import PerCell
+from jaxnet.links.scenarios import by_outcome
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.fixed_point import FixedPoint
@@ -52,13 +53,10 @@ class Counterfactual(Summarised):
 
     def summary(self) -> Summary:
         """One row for each outcome: the five quantities, and the interval of the effect."""
-        table = pd.DataFrame({quantity: self._rows.loc[quantity, "estimate"] for quantity in _QUANTITIES})
-        limits = self._rows.loc["effect", ["lower", "upper"]]
-        table = pd.concat([table.iloc[:, :3], limits, table.iloc[:, 3:]], axis=1)
         facts = {"Equilibrium": self.selection} | (
             {"CAUTION": "; ".join(self.cautions)} if self.cautions else {}
         )
-        return Summary.of("Counterfactual of a link game", facts, table, self.notes)
+        return Summary.of("Counterfactual of a link game", facts, by_outcome(self._rows), self.notes)
 
 
 class Baseline(NamedTuple):

@@ -133,6 +133,10 @@ def _profile(net: Network, origins: np.ndarray, codes: dict[str, np.ndarray]) ->
     from scipy.sparse import csgraph  # slow to import
 
     adjacency, links = net.sparse_adjacency(), net.present_links
+    # SciPy 1.14 searches only with 32-bit indices.
+    adjacency.indices, adjacency.indptr = (
+        each.astype(np.int32) for each in (adjacency.indices, adjacency.indptr)
+    )
     distances = csgraph.shortest_path(adjacency, method="D", unweighted=True, indices=origins)
     values = {
         "degree": np.diff(adjacency.indptr),

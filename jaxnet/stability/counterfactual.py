@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,12 +13,11 @@ from jaxtyping import Float
 from jaxnet.errors import ConvergenceError, DataError, FormulaError, listing, warn
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.inference.tables import inference_table
+from jaxnet.links.scenarios import Counterfactual
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
-from jaxnet.results.base import Summarised
 from jaxnet.results.fit import Fit
-from jaxnet.results.summary import Summary
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.stability.kernels import second_stage
@@ -34,29 +33,6 @@ _CLOSE, _SAME = 2e-2, 1e-3  # relative gaps between beliefs and the response: pa
 _WINDOW, _ROUNDS = 12, 200
 
 _probability: Callable = eqx.filter_jit(second_stage.probability)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Summarised):
-    """Outcomes before and after a change.
-
-    The `effect` is the sum of a `direct` part, with beliefs about links as they were, and their `feedback`.
-    """
-
-    _rows: pd.DataFrame
-    notes: tuple[str, ...]
-
-    def tidy(self) -> pd.DataFrame:
-        """Estimates with standard errors and intervals, indexed by `quantity` and `outcome`."""
-        return self._rows.copy()
-
-    def summary(self) -> Summary:
-        """One row for each outcome: the five quantities, and the interval of the effect."""
-        table = pd.DataFrame({quantity: self._rows.loc[quantity, "estimate"] for quantity in _QUANTITIES})
-        table = pd.concat(
-            [table.iloc[:, :3], self._rows.loc["effect", ["lower", "upper"]], table.iloc[:, 3:]], axis=1
-        )
-        return Summary.of("Counterfactual of a stability model", {}, table, self.notes)
 
 
 class World(NamedTuple):
@@ -173,7 +149,7 @@ def counterfactual(
             )
         )
     rows = inference_table(estimate, np.linalg.norm(slopes, axis=0), level, fit.reference_df)
-    return Counterfactual(rows, tuple(notes))
+    return Counterfactual("a stability model", rows, tuple(notes))
 
 
 def _room(coef: np.ndarray, shift: np.ndarray, width: int) -> float:

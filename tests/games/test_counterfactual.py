@@ -113,5 +113,5 @@ def test_a_users_statistic_keeps_the_codes_of_the_fit():
     net = random_network(directed=True)
     fitted = Layout.for_equilibrium("to_caste_b(caste)", net, "directed", "normal", [to_caste_b])
     scenario = Layout.of(fitted.model, net.assign(caste="b"), fitted.cells, fitted)
-    (codes,) = scenario.game.statistics[0].columns
+    (codes,) = scenario.game.statistics[0].statistic.columns
     assert np.all(codes[scenario.game.counts > 0] == 1)
