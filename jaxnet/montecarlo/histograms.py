@@ -24,6 +24,7 @@ def histograms(standardised: pd.DataFrame, failures: int, bins: int) -> Figure:
         if outside := int((z.abs() > _REACH).sum()):
             facts += f"\n{outside:,} beyond ±{_REACH:g}"
         ax.text(0.02, 0.98, facts, transform=ax.transAxes, va="top", fontsize="small")
+    axes[0].set_ylim(0, 1.3 * axes[0].get_ylim()[1])  # room for the labels, above the bars
     figure.supxlabel(
         f"(estimate - truth) / se in {count:,} replications; {failures:,} more failed"
         if failures

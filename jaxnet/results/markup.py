@@ -63,6 +63,9 @@ _IN_EVERY_FONT = "–—ßæÆøØœŒłŁı£§¶¿¡‘’“”€…"
 class Latex(str):
     """A label that is LaTeX already, such as `Latex(r"$\\beta_1$")`. Other formats show its source."""
 
+    def __new__(cls, source: str) -> "Latex":
+        return super().__new__(cls, source)
+
 
 @dataclass(frozen=True)
 class TextTable:

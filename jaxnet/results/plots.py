@@ -54,7 +54,7 @@ def plot_coefficients(
     known = list(dict.fromkeys(term for table in tables.values() for term in table.index))
     slopes = [term for term in known if not term.endswith("Intercept")]
     terms = (slopes or known) if terms is None else chosen_terms(terms, known)
-    ax = axes(ax, (6.4, 1.1 + len(terms) * (0.2 + 0.13 * len(tables))))
+    ax = axes(ax, (6.4, 1.3 + len(terms) * (0.2 + 0.13 * len(tables))))
     ax.axvline(0, color="0.6", linewidth=0.8)
     limits = pd.concat(
         [table.reindex(terms)[["estimate", "lower", "upper"]] for table in tables.values()]
@@ -84,5 +84,12 @@ def plot_coefficients(
         f"Estimate and {100 * level:g}% interval" + "; an arrow means no limit" * bool(np.isinf(limits).any())
     )
     if len(tables) > 1:
-        ax.legend(points, map(plain, tables), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(
+            points,
+            map(plain, tables),
+            frameon=False,
+            ncols=min(len(tables), 3),
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+        )
     return ax
