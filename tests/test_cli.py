@@ -16,6 +16,7 @@ def test_fit_prints_and_saves_the_nyakatoke_estimates(capsys, tmp_path):
     edges, nodes, dyads = map(str, data.tables("nyakatoke"))
     formula = "family + same(clan) + same(religion) + alter_degree() + alter_triangles()"
     options = ["--nodes", nodes, "--dyads", dyads, "--rule", "bilateral", "--types", "religion,clan"]
+    options += ["--method", "two-step"]
     assert main(["fit", formula, edges, *options, "--save", str(tmp_path / "fit")]) == 0
     assert re.search(r"alter_degree\(\) +13\.341", capsys.readouterr().out)
     assert round(jn.load(tmp_path / "fit").coef["family"], 4) == 0.9355

@@ -147,6 +147,7 @@ class GameFit(Fit):
         """A network on the same nodes, drawn from the fitted link probabilities."""
         return self._fitted[0].draw(as_generator(seed), self._probability("link"))
 
+    @in_float64
     def counterfactual(
         self,
         network: Network | None = None,
@@ -173,6 +174,7 @@ class GameFit(Fit):
         baseline = Baseline(self._fitted[0], self._probability("link"), self, self._weak_terms)
         return counterfactual(baseline, network, coef, selection, homophily, level)
 
+    @in_float64
     def goodness_of_fit(self, draws: int = 100, *, seed: Seed = 0, level: float = 0.95) -> GoodnessOfFit:
         """Observed degrees, transitivity, homophily and distances against networks drawn from the fit."""
         layout, sigma = self._fitted[0], self._probability("link")
@@ -198,7 +200,11 @@ class GameFit(Fit):
 
     @property
     def _weak_terms(self) -> list[str]:
-        return [] if self.strength is None else self.strength.index[self.strength < WEAK_F].tolist()
+        """Those with a low F, or with an interval that is unbounded all the same."""
+        if self.strength is None:
+            return []
+        limits = self.confint().loc[self.strength.index]
+        return self.strength.index[(self.strength < WEAK_F) | np.isinf(limits).any(axis=1)].tolist()
 
     def _probability(self, on: Outcome) -> Float[np.ndarray, " cells"]:
         layout, beliefs = self._fitted

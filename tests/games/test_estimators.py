@@ -36,6 +36,7 @@ def test_nested_maximises_the_likelihood_through_algorithm_1(net, dense):
     assert fit.loglik == pytest.approx(np.log(np.where(links, p, 1 - p)).sum())
 
 
+@pytest.mark.slow
 def test_npl_solves_the_second_stage_at_its_own_equilibrium(net, dense):
     fit = fit_in_two_steps(FORMULA, net, rule="bilateral", method="npl", vcov="exact")
     coef = fit.coef.to_numpy()
@@ -49,6 +50,7 @@ def test_npl_solves_the_second_stage_at_its_own_equilibrium(net, dense):
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_removes_the_bias_found_by_simulating_networks(net):
     formula = "ego(x) + same(caste) + I(alter_degree()**2)"  # cell counts do not suffice, so it draws pairs
     plain = fit_in_two_steps(formula, net, rule="bilateral")
@@ -67,6 +69,7 @@ def test_the_bootstrap_removes_the_bias_found_by_simulating_networks(net):
 
 
 @pytest.mark.parametrize(("rule", "design"), [("bilateral", "spillover"), ("directed", "comola-dekel")])
+@pytest.mark.slow
 def test_exact_standard_errors_match_the_spread(rule, design):
     report = jn.studies.link_game(2000, design=design, rule=rule, replications=1000, seed=0)
     assert report.failures == 0

@@ -232,7 +232,10 @@ def test_a_counterfactual_carries_the_robust_uncertainty_and_says_when_it_is_wea
     table = school.counterfactual(coef={"same(x1)": 0.3}).tidy()
     assert "caution" not in table and np.isfinite(table["upper"]).all()
     data = jn.datasets.link_game(60, node_sociability=0.5, seed=0)
-    weak = jn.games.fit(data.formula, data.network, rule="bilateral").counterfactual(coef={"same(x1)": 0.3})
+    with jax.enable_x64(False):  # as for a user who sets nothing
+        weak = jn.games.fit(data.formula, data.network, rule="bilateral").counterfactual(
+            coef={"same(x1)": 0.3}
+        )
     assert "CAUTION" in weak.summary() and "weakly identified" in weak.tidy()["caution"].iloc[0]
     assert weak.tidy().loc[("feedback", "density"), "upper"] == np.inf
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.games import problem
+from jaxnet.games import fitting, problem
+from jaxnet.games.estimation import Estimation
 from tests.games.reference import DenseGame, fit_in_two_steps
 from tests.helpers import finite_differences, pair_matrix, random_network
 
@@ -26,6 +27,13 @@ DIRECTED = [
     "supported()",
     "reciprocity()",
 ]
+
+
+@pytest.fixture(autouse=True)
+def _without_diagnostics(monkeypatch):
+    """They change no estimate or error, have their own tests, and would take most of the time here."""
+    monkeypatch.setattr(Estimation, "_layers", lambda *arguments, **options: None)
+    monkeypatch.setattr(fitting, "bias_notes", lambda *arguments: [])
 
 
 def network(rule):
