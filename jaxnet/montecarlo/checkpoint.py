@@ -42,6 +42,7 @@ class Checkpoint:
         }
         self._software = f"JAX {jax.__version__} and Python {sys.version_info.major}.{sys.version_info.minor}"
         self._written_with, self._ours = self._software, is_ours(design.replicate)
+        self._digest, self._alike = None, getattr(design.replicate, "alike_after_upgrade", None)
         self._saved, self._due = 0, 0.0
 
     def open(self, replications: int) -> Ledger:
@@ -56,9 +57,15 @@ class Checkpoint:
         """Refuse the file unless stored replications come out the same when they are computed again."""
         # Another compiler rounds otherwise, and our studies work partly in single precision.
         least = np.float32 if self._ours or self._written_with != self._software else np.float64
+        upgraded = self._written_with != self._software or self._digest is not None
         for block in again:
             for row, number in enumerate(block.numbers):
-                if change := _change(ledger, number, block, row, least):
+                change = _change(ledger, number, block, row, least)
+                if change and upgraded and self._alike and not block.error and number not in ledger.errors:
+                    stored = {name: values[number] for name, values in ledger.draws.items()}
+                    fresh = {name: values[row] for name, values in block.draws.items()}
+                    change = None if stored.keys() == fresh.keys() and self._alike(stored, fresh) else change
+                if change:
                     cause = "The replicate or something that it reads has changed, or it depends on more than its key."
                     if self._written_with != self._software:
                         cause += f" The file was written with {self._written_with}, not {self._software}."
@@ -79,8 +86,9 @@ class Checkpoint:
         errors = [[number, text] for number, text in sorted(ledger.errors.items()) if ledger.done[number]]
         content = {
             **self._identity,
-            "design": None,  # a digest in the files of the first release, which is no longer read
-            "software": self._software,
+            # Both describe the oldest draws in the file. Only the first release wrote a digest.
+            "design": self._digest,
+            "software": self._written_with,
             "draws": list(ledger.draws),
             "errors": errors,
         }
@@ -93,7 +101,7 @@ class Checkpoint:
         content, arrays = read_archive(self._path, FORMAT)
         with reading(self._path):
             self._check_identity(content)
-            self._written_with = content["software"]
+            self._written_with, self._digest = content["software"], content["design"]
             numbers = arrays["replication"]
             ledger = Ledger(max(replications, int(numbers.max()) + 1))
             ledger.write(numbers, {name: arrays[f"draws/{name}"] for name in content["draws"]})

@@ -37,9 +37,20 @@ def school(
     """
     design = {"classes": classes, "class_size": class_size, "rounds": rounds, "traits": traits}
     replicate = functools.partial(_replicate, design, {"rounds": rounds, **(fit or {})})
+    replicate.alike_after_upgrade = _same_school  # type: ignore[attr-defined]
     run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
     title = f"Preferences and meetings: {classes} classes of about {class_size}"
     return montecarlo.report(run, designs.school(**design, seed=0).coef, title=title)
+
+
+def _same_school(stored: dict[str, Any], fresh: dict[str, Any]) -> bool:
+    """A chain turns a new rounding into other draws. So: the same data, and the same fit up to its sampling error."""
+    return (
+        stored["coef"].shape == fresh["coef"].shape
+        and np.allclose(stored.get("observed_changes", 0), fresh.get("observed_changes", 0))
+        and bool(np.all(np.abs(stored["coef"] - fresh["coef"]) < stored["se"]))
+        and np.allclose(np.log(stored["se"] / fresh["se"]).mean(), 0, atol=0.2)
+    )
 
 
 def _replicate(design: dict[str, Any], arguments: dict[str, Any], key: PRNGKeyArray) -> dict[str, Any]:

@@ -37,6 +37,9 @@ CHECKPOINTS = {
     "degree-heterogeneity": lambda **given: jn.studies.degree_heterogeneity(30, **given),
     "activities": lambda **given: jn.studies.activities(300, **given),
     "risk-sharing": lambda **given: jn.studies.risk_sharing(20, **given),
+    "school": lambda **given: jn.studies.school(
+        8, fit={"options": jn.meetings.Sampling(chains=2, warmup=100, draws=200)}, **given
+    ),
 }
 STORED = 8
 
