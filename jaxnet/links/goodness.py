@@ -11,7 +11,7 @@ from jaxnet.errors import check_count
 from jaxnet.inference.tables import tail_probability
 from jaxnet.network import Network
 from jaxnet.network.data import Links
-from jaxnet.network.measures import structure, ties
+from jaxnet.network.measures import path_lengths, structure, ties
 from jaxnet.network.pairs import find_keys, pair_keys
 from jaxnet.network.triangles import shared_partners
 from jaxnet.results.base import Summarised
@@ -130,14 +130,8 @@ def _in_bins(counts: pd.DataFrame) -> pd.DataFrame:
 
 def _profile(net: Network, origins: np.ndarray, codes: dict[str, np.ndarray]) -> tuple[pd.Series, pd.Series]:
     """The three distributions, and the numbers of the summary."""
-    from scipy.sparse import csgraph  # slow to import
-
     adjacency, links = net.sparse_adjacency(), net.present_links
-    # SciPy 1.14 searches only with 32-bit indices.
-    adjacency.indices, adjacency.indptr = (
-        each.astype(np.int32) for each in (adjacency.indices, adjacency.indptr)
-    )
-    distances = csgraph.shortest_path(adjacency, method="D", unweighted=True, indices=origins)
+    distances = path_lengths(adjacency, directed=True, origins=origins)
     values = {
         "degree": np.diff(adjacency.indptr),
         "shared partners": shared_partners(ties(net), net.n_nodes),

@@ -48,7 +48,7 @@ def track(net: Network, by: str, *, within: str | Sequence[str] = (), rerank: st
     ]
     # Within each stratum, the people in order of score take the seats in order of group.
     people, seats = np.lexsort([score, *strata]), np.lexsort([net.group_codes, *strata])
-    return reassign(net, old.iloc[seats].set_axis(old.index[people]), rerank=rerank)
+    return reassign(net, old.iloc[seats].set_axis(old.index[people]).rename_axis("id"), rerank=rerank)
 
 
 def _group_column(net: Network) -> str:

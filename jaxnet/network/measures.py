@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxnet.network.data import Links, NetworkData
 from jaxnet.network.pairs import pair_keys, split_keys
@@ -13,6 +14,18 @@ def degrees(net: NetworkData, *, incoming: bool = False) -> Float[np.ndarray, " 
     """Each node's links: those it sends or receives, if they are directed."""
     links = net.present_links if net.directed else net.present_links.both_ways()
     return np.bincount(links.target if incoming else links.source, links.value, net.n_nodes)
+
+
+def path_lengths(
+    adjacency: sparse.csr_array, directed: bool, origins: np.ndarray | None = None
+) -> np.ndarray:
+    """The fewest links from each origin, by default each node, to every node; infinite where there is no path."""
+    from scipy.sparse import csgraph  # slow to import
+
+    # SciPy 1.14 searches only with 32-bit indices.
+    indices = (each.astype(np.int32) for each in (adjacency.indices, adjacency.indptr))
+    narrow = sparse.csr_array((adjacency.data, *indices), shape=adjacency.shape)
+    return csgraph.shortest_path(narrow, method="D", directed=directed, unweighted=True, indices=origins)
 
 
 def ties(net: NetworkData) -> Links:

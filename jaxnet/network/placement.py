@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxnet.network.data import NetworkData
+from jaxnet.network.measures import path_lengths
 from jaxnet.runtime.limits import require_memory
 
 Places = Float[np.ndarray, "n 2"]
@@ -43,7 +43,7 @@ def _in_unit_disc(adjacency: sparse.csr_array, rng: np.random.Generator) -> Plac
 
 def _least_stress(adjacency: sparse.csr_array, rng: np.random.Generator) -> Places:
     """Places whose distances follow the path lengths d, by majorising Σ (distance - d)² / d²."""
-    paths = csgraph.shortest_path(adjacency, directed=False, unweighted=True)
+    paths = path_lengths(adjacency, directed=False)
     apart = np.isinf(paths)
     paths[apart] = 0.6 * paths[~apart].max() + 1
     paths = paths.astype(np.float32)

@@ -147,6 +147,7 @@ def test_crowded_paths_get_more_slots(triples):
     assert np.isinf(new.time[:, slots:]).all()
 
 
+@pytest.mark.slow
 def test_numpyro_kernel_with_own_prior_and_inferred_rounds_matches_enumeration(triples):
     def prior():
         near = numpyro.sample("near", dist.Gamma(4.0, 4.0))
@@ -176,6 +177,7 @@ def test_numpyro_kernel_with_own_prior_and_inferred_rounds_matches_enumeration(t
     assert_matches(result.tidy(auxiliary=True), *moments(grid, log_density.ravel()))
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_and_its_errors_match_enumeration(triples):
     result = fit(triples, method="mle")
     score = jax.jit(jax.grad(lambda coef: triples.model.log_likelihood(*triples[1:3], coef, rounds=5)))
@@ -195,6 +197,7 @@ def test_a_likelihood_without_a_maximum_is_refused(triples):
         fit(empty, method="mle", options=Sampling(warmup=40, draws=50))
 
 
+@pytest.mark.slow
 def test_knecht_fits_with_its_gaps(data_folder):
     dyads, nodes = (pd.read_csv(data_folder / "knecht" / f"{table}.csv") for table in ("dyads", "nodes"))
     pairs = dyads[["source", "target", "same_primary"]]
@@ -216,6 +219,7 @@ def test_knecht_fits_with_its_gaps(data_folder):
     assert result.predictive_check(draws=30, seed=0).notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_two_periods_on_four_nodes_match_enumeration():
     model = Model(direct="1", mutual="1", indirect="0")
     waves = [literal.copies(np.array([literal.random_matrix(4, True, seed) for seed in range(8)]))]
@@ -231,7 +235,7 @@ def test_two_periods_on_four_nodes_match_enumeration():
     assert_matches(result.tidy(), *moments(grid, log_density))
 
 
-@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+@pytest.mark.parametrize("make_key", [jax.random.key, pytest.param(jax.random.PRNGKey, marks=pytest.mark.slow)])
 def test_numpyro_can_warm_up_first_and_resume_a_chain(triples, make_key):
     kernel = jn.meetings.PathKernel(*triples[:3], rounds=6)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=40, num_samples=10, progress_bar=False)

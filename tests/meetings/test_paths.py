@@ -77,6 +77,7 @@ def test_score_under_the_stand_in_of_large_networks(monkeypatch):
     assert_mean_is(sampled_scores(*case, sweeps=80), exact_score(*case))
 
 
+@pytest.mark.slow
 def test_score_of_an_undirected_network_with_gaps_in_every_wave():
     matrices = np.array([literal.random_matrix(4, False, seed) for seed in (1, 2, 3)])
     for wave, i, j in [

@@ -74,7 +74,7 @@ def test_the_batch_shrinks_to_the_memory_budget(monkeypatch):
     assert choose_batch_size(program, 10**6) < roomy
     np.testing.assert_allclose(batched_map(spectrum, np.ones((64, 100)))[:, -1], 100)
     with pytest.raises(jn.DataError, match="smaller batch_size"):
-        batched_map(spectrum, np.ones((64, 100)), batch_size=64)
+        batched_map(spectrum, np.ones((4096, 100)), batch_size=4096)  # its results alone are too large
 
 
 def test_shared_arrays_do_not_count_against_each_item():
