@@ -13,4 +13,4 @@ def found(pattern, files):
 def test_every_study_has_its_record_and_one_table_in_the_manual():
     studies = found(r'@study\("([^"]+)"', (ROOT / "benchmarks").rglob("*.py"))
     assert sorted(file.stem for file in (ROOT / "benchmarks/results").glob("*.json")) == studies
-    assert found(r"<!-- benchmark: (\S+) -->", (ROOT / "docs").glob("*.md")) == studies
+    assert found(r"<!-- benchmark: (\S+) -->", (ROOT / "docs").rglob("*.md")) == studies

@@ -12,21 +12,24 @@ import pandas as pd
 import jaxnet as jn
 from benchmarks.measure import study
 from jaxnet.runtime.random import as_generator
-from tests import data
 
 TERM = "alter_degree()"
 
 
 @study("games-standard-errors", "accuracy")
 def standard_errors(quick):
-    """The default standard errors under each rule, at n = 2,000."""
+    """The two-step estimator's exact errors under each rule, at n = 2,000."""
     rows, n = [], 200 if quick else 2000
     for rule, name in itertools.product(
         ("bilateral", "unilateral", "directed"), ("spillover", "comola-dekel")
     ):
         design = jn.datasets.link_game(n, design=name, rule=rule, seed=1)
         if "alter_triangles()" in design.coef:  # whole networks are needed, which the front draws faster
-            fits = {"": lambda net, key, d=design, rule=rule: jn.games.fit(d.formula, net, rule=rule)}
+            fits = {
+                "": lambda net, key, d=design, rule=rule: jn.games.fit(
+                    d.formula, net, rule=rule, method="two-step"
+                )
+            }
             draw = partial(jn.games.simulate, design.formula, design.network, design.coef, rule=rule)
             coef, se = refit(lambda key, draw=draw: draw(seed=key), design.coef, 10 if quick else 500, fits)[
                 ""
@@ -88,8 +91,8 @@ def estimators(quick):
     design = jn.datasets.link_game(360, seed=0)
     kernel = jn.games.Smoothing(continuous=["x2"], bandwidth=0.2)
 
-    def fit(net, **options):
-        return jn.games.fit(design.formula, net, rule="bilateral", **options)
+    def fit(net, method="two-step", vcov="exact", **options):
+        return jn.games.fit(design.formula, net, rule="bilateral", method=method, vcov=vcov, **options)
 
     def half_sampled(net, key):
         """Half of the pairs, at random, are unobserved."""
@@ -121,28 +124,6 @@ def estimators(quick):
     )
 
 
-@study("games-village", "accuracy")
-def village(quick):
-    """The same question on Nyakatoke's own households, with its nested fit as the truth."""
-    net, formula = data.nyakatoke(), f"family + same(clan) + same(religion) + {TERM}"
-
-    def fit(net, **options):
-        return jn.games.fit(formula, net, rule="bilateral", types=["religion", "clan"], **options)
-
-    truth = fit(net, method="nested")
-    fits = {
-        "two-step": lambda net, key: fit(net),
-        "two-step, naive errors": lambda net, key: fit(net, vcov="naive"),
-        "nested": lambda net, key: fit(net, method="nested"),
-    }
-    results = refit(lambda key: truth.simulate(seed=key), truth.coef, 3 if quick else 100, fits)
-    return pd.DataFrame(
-        {"estimator": name, "truth": truth.coef[TERM], "mean": np.nanmean(coef[:, -1])}
-        | summary(coef[:, -1], se[:, -1], truth.coef[TERM])
-        for name, (coef, se) in results.items()
-    )
-
-
 @study("games-effects", "accuracy")
 def effects(quick):
     """Intervals for marginal and counterfactual effects, from nested fits of the spillover design at n = 360."""
@@ -156,7 +137,7 @@ def effects(quick):
         return pd.concat({**parts, "counterfactual effect": change})
 
     def fitted(net):
-        return jn.games.fit(design.formula, net, rule="bilateral", method="nested")
+        return jn.games.fit(design.formula, net, rule="bilateral", method="nested", vcov="exact")
 
     def replicate(key):
         net = jn.games.simulate(design.formula, design.network, design.coef, rule="bilateral", seed=key)

@@ -36,7 +36,7 @@ MODELS = [
     Model("n = 2,000", "bilateral", DEGREE, (-1.9, -1.9)),
     Model("n = 2,000", "unilateral", DEGREE, (-3.3, -3.3)),
     Model("n = 2,000", "directed", {"alter_outdegree()": 3.0, "reciprocity()": 1.0}, (-2.9, -2.9)),
-    Model("village", "bilateral", {"alter_degree()": 2.0, "alter_triangles()": 20.0}, (-0.9, -0.75)),
+    Model("village", "bilateral", {"alter_degree()": 1.0, "alter_triangles()": 10.0}, (-0.85, -0.75)),
 ]
 
 

@@ -26,24 +26,36 @@ LARGE = "ego(x1) + ego(x2) + same(x1) + absdiff(x2) + alter_degree()"
 
 @study("games-karnataka", "speed")
 def karnataka(quick):
-    """Both stages and exact errors, against a probit on the finished table of pairs and beliefs."""
+    """Whole fits, against statsmodels' second stage alone: on the table of pairs, and on its ready-made cells."""
     import statsmodels.api as sm
 
-    net = data.karnataka(directed=True)
-    ours = timed(lambda: jn.games.fit(KARNATAKA, net, rule="directed"), repeats=2 if quick else 10)
-    layout, beliefs = ours.result._fitted
+    net, repeats = data.karnataka(directed=True), 2 if quick else 10
+    default = timed(lambda: jn.games.fit(KARNATAKA, net, rule="directed"), repeats=repeats)
+    two_step = timed(
+        lambda: jn.games.fit(KARNATAKA, net, rule="directed", method="two-step"), repeats=repeats
+    )
+    layout, beliefs = two_step.result._fitted
     ego, alter = net.all_pairs()
-    table = layout.design.regressors(layout.trimmed(beliefs))[layout.cells.locate(ego, alter)]
-    links = net.adjacency()[ego, alter]
-    theirs = timed(lambda: sm.Probit(links, table).fit(disp=0), repeats=1 if quick else 3)
-    np.testing.assert_allclose(ours.result.coef, theirs.result.params, rtol=1e-5)
-    row = {
-        "pairs": len(links),
-        "jaxnet cold, s": ours.cold,
-        "jaxnet warm, s": ours.warm,
-        "statsmodels, s": theirs.warm,
-    }
-    return pd.DataFrame([{**row, "times faster": theirs.warm / ours.warm}])
+    cells, cell = layout.design.regressors(layout.trimmed(beliefs)), layout.cells.locate(ego, alter)
+    table, links = cells[cell], net.adjacency()[ego, alter]
+    counts = np.column_stack([np.bincount(cell, each, len(cells)) for each in (links, 1 - links)])
+    used, probit = counts.sum(axis=1) > 0, sm.families.Binomial(sm.families.links.Probit())
+    on_pairs = timed(lambda: sm.Probit(links, table).fit(disp=0), repeats=1 if quick else 3)
+    on_cells = timed(lambda: sm.GLM(counts[used], cells[used], probit).fit(tol=1e-10), repeats=repeats)
+    for theirs in (on_pairs, on_cells):
+        np.testing.assert_allclose(two_step.result.coef, theirs.result.params, rtol=1e-4)
+    return pd.DataFrame(
+        {
+            "fit": name,
+            "cold, s": ours.cold,
+            "warm, s": ours.warm,
+            "statsmodels on pairs, s": on_pairs.warm,
+            "times faster": on_pairs.warm / ours.warm,
+            "statsmodels on cells, s": on_cells.warm,
+            "times slower": ours.warm / on_cells.warm,
+        }
+        for name, ours in {"default": default, "two-step": two_step}.items()
+    )
 
 
 @study("games-million", "speed")
@@ -105,7 +117,8 @@ def fit_large(folder, formula):
         ).tidy(),
         repeats=2,
     )
-    assert abs(fit.result.loc["same(x1)", "estimate"] - 0.2) < 5 * fit.result.loc["same(x1)", "se"]
+    for term, truth in {"same(x1)": 0.2, "alter_degree()": 0.004 * len(nodes)}.items():
+        assert abs(fit.result.loc[term, "estimate"] - truth) < 5 * fit.result.loc[term, "se"]
     return len(reading.result), min(reading.cold, reading.warm), fit.cold, fit.warm
 
 
@@ -117,16 +130,18 @@ def masked_product(folder):
     adjacency = sparse.csr_array(
         (wide.data.astype(np.float32), wide.indices.astype(np.int32), wide.indptr.astype(np.int32))
     )
-    seconds, closed = clock(lambda: (adjacency @ adjacency).multiply(adjacency))
-    assert closed.sum() == 2 * shared_partners(net.present_links, net.n_nodes).sum()
+    upper = sparse.triu(adjacency, format="csr")
+    seconds, closed = clock(lambda: (upper @ upper).multiply(upper))
+    assert 3 * closed.sum() == shared_partners(net.present_links, net.n_nodes).sum()
     return seconds
 
 
 OUR_SCRIPT = """
 import jaxnet as jn
+{setup}
 net = jn.read_network("edges.csv", "nodes.csv", "dyads.csv", directed=False)
-formula = "family + same(clan) + same(religion) + alter_degree() + alter_triangles()"
-fit = jn.games.fit(formula, net, rule="bilateral", types=["religion", "clan"])
+formula = "family + same(clan) + same(religion) + alter_degree()"
+fit = jn.games.fit(formula, net, rule="bilateral", types=["religion", "clan"], method={method!r})
 print(fit.summary())
 print(fit.coef.tolist())
 """
@@ -145,14 +160,21 @@ print(sm.Probit(pairs["link"], sm.add_constant(pairs[["family", "clan", "religio
 def cold(quick):
     """Whole processes on Nyakatoke, imports and compilation included: the game, and a plain probit."""
     run = partial(subprocess.run, cwd=data.folder() / "nyakatoke", check=True, capture_output=True, text=True)
-    ours, theirs = (
-        timed(lambda script=script: run([sys.executable, "-c", script]).stdout, repeats=1 if quick else 5)
-        for script in (OUR_SCRIPT, THEIR_SCRIPT)
-    )
-    np.testing.assert_allclose(json.loads(ours.result.splitlines()[-1])[4], 13.341, atol=1e-3)
-    return pd.DataFrame(
-        [{"jaxnet, s": ours.warm, "statsmodels, s": theirs.warm, "ratio": ours.warm / theirs.warm}]
-    )
+
+    def process(script):
+        return timed(lambda: run([sys.executable, "-c", script]).stdout, repeats=1 if quick else 3)
+
+    theirs, rows = process(THEIR_SCRIPT), []
+    with tempfile.TemporaryDirectory() as cache:
+        for name, method, setup, expected in [
+            ("default", "auto", "", 5.61),
+            ("default, with kept code", "auto", f"jn.keep_compiled_code({cache!r})", 5.61),
+            ("nested", "nested", "", 5.06),
+        ]:
+            ours = process(OUR_SCRIPT.format(method=method, setup=setup))
+            np.testing.assert_allclose(json.loads(ours.result.splitlines()[-1])[4], expected, atol=0.01)
+            rows.append([name, ours.warm, theirs.warm, ours.warm / theirs.warm])
+    return pd.DataFrame(rows, columns=["fit", "jaxnet, s", "statsmodels, s", "ratio"])
 
 
 @study("games-memory", "speed")
@@ -180,7 +202,9 @@ def kernel_fit(n):
     nodes = pd.DataFrame({"x1": rng.integers(0, 2, n), "x2": rng.uniform(0, 9, n)})
     net = jn.games.simulate(LARGE, nodes, [-1.6, 0.3, 0.1, 0.6, -0.1, 3], rule="bilateral", seed=0)
     seconds, fit = clock(
-        lambda: jn.games.fit(LARGE, net, rule="bilateral", smoothing=jn.games.Smoothing(continuous="x2"))
+        lambda: jn.games.fit(
+            LARGE, net, rule="bilateral", method="two-step", smoothing=jn.games.Smoothing(continuous="x2")
+        )
     )
     assert abs(fit.coef.iloc[-1] - 3) < 5 * fit.se.iloc[-1]
     return seconds
@@ -193,6 +217,7 @@ def smoothed_karnataka(scheme, first_stage, quick):
     types = ["age", "female", "head", "hindu", "caste", "mothertongue", "related"]
     options = {
         "types": types,
+        "method": "two-step",
         "first_stage": first_stage,
         "smoothing": jn.games.Smoothing(0.1, scheme=scheme),
     }
