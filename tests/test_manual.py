@@ -1,18 +1,21 @@
 """The manual's examples and the notebooks run.
 
 A page's `python` blocks run in order, in a folder that holds the real data sets. A block marked `py` needs
-something that a test cannot have, such as a cluster, and is left out.
+something that a test cannot have, such as a cluster, and is left out. A notebook's metadata may map pieces of its
+code to `small` ones.
 """
 
 import inspect
 import re
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
 import jaxnet as jn
+from jaxnet.statistics.catalogue import built_in
 from tests import data
 
 ROOT = Path(__file__).parents[1]
@@ -40,7 +43,18 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "example"}
     for number, block in enumerate(examples(page), 1):
-        exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
+        with jax.enable_x64(False):  # as for a user who sets nothing
+            exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+def test_a_first_example_needs_no_data(page):
+    assert not re.search(r'"\w+/[\w ]+\.(csv|dta)"|nyakatoke\(', examples(page)[0])
+
+
+def test_every_statistic_is_in_the_table_of_terms():
+    page = (ROOT / "docs/data.md").read_text(encoding="utf-8")
+    assert [name for name in built_in() if f"`{name}(" not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -59,9 +73,13 @@ def test_notebook_runs_at_small_size(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), "Commit the notebook with its outputs."
-    if any("JAXNET_DATA" in cell.source for cell in code):
-        monkeypatch.setenv("JAXNET_DATA", str(data.folder().resolve()))
-    monkeypatch.setenv("JAXNET_QUICK", "1")
+    for full, small in notebook.metadata.get("small", {}).items():
+        assert any(full in cell.source for cell in code), full
+        for cell in code:
+            cell.source = cell.source.replace(full, small)
+    monkeypatch.setenv("JAXNET_CACHE", str(tmp_path))
+    if any("nyakatoke()" in cell.source for cell in code):  # a sound copy in the cache spares the download
+        (tmp_path / "nyakatoke").symlink_to(data.folder().resolve() / "nyakatoke/stata")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
 

@@ -30,7 +30,7 @@ _ACRE, _WEALTH_UNIT = 300_000, 100_000  # in Tanzanian shillings
 def nyakatoke(folder: str | os.PathLike[str] | None = None) -> Network:
     """Who relies on whom among the 119 households of a Tanzanian village, as collected by Joachim De Weerdt.
 
-    The 490 undirected links are those that either side reported. Please cite De Weerdt (2004).
+    The 490 undirected links are those that either side reported. See De Weerdt (2004).
 
     | of | column | holds |
     |---|---|---|
