@@ -235,7 +235,9 @@ def test_two_periods_on_four_nodes_match_enumeration():
     assert_matches(result.tidy(), *moments(grid, log_density))
 
 
-@pytest.mark.parametrize("make_key", [jax.random.key, pytest.param(jax.random.PRNGKey, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "make_key", [jax.random.key, pytest.param(jax.random.PRNGKey, marks=pytest.mark.slow)]
+)
 def test_numpyro_can_warm_up_first_and_resume_a_chain(triples, make_key):
     kernel = jn.meetings.PathKernel(*triples[:3], rounds=6)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=40, num_samples=10, progress_bar=False)
