@@ -30,6 +30,7 @@ from jaxnet.runtime.progress import progress_bar
 
 WEAK_F = 10
 _STEPS = np.array(40)
+_ROWS, _SMALL = 8, 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +102,9 @@ class Instrumenting:
 
     @cached_property
     def plain_layers(self) -> Layers:
-        """The same for the fit without network terms."""
+        """The sociability that the fit without network terms leaves."""
         values = self.instruments.values
-        return self.variance(Sums(values, self.instruments.at_beliefs, values, None))
+        return self.variance(Sums(values[:, :1], self.instruments.at_beliefs, values, None))
 
     @property
     def is_weak(self) -> bool:
@@ -120,12 +121,10 @@ class Instrumenting:
     @cached_property
     def strength(self) -> pd.Series:
         """Each network term's first-stage F. It is 0 for all if some term has no instrument."""
-        layout, values = self.problem.layout, np.zeros(len(self.columns))
-        for place, column in enumerate([] if self.unidentified else self.columns):
-            sums = strength_sums(
-                *self._on_host[:2], self.instruments.values, self.instruments.at_beliefs, column
-            )
-            values[place] = 1 / self.variance(sums).variances()[0]
+        layout, own, values = self.problem.layout, self.instruments, np.zeros(len(self.columns))
+        if not self.unidentified:
+            sums = strength_sums(*self._on_host[:2], own.values, own.at_beliefs, self.columns)
+            values = 1 / self.variance(sums).variances()
         return pd.Series(
             values, pd.Index([layout.names[column] for column in self.columns], name="term"), name="F"
         )
@@ -147,14 +146,19 @@ class Instrumenting:
     def variance(self, sums: Sums) -> Layers:
         """See `layers`. Only the derivative through the first stage is compiled."""
         problem, (game, counts, dependence) = self.problem, self._on_host
-        kernel = problem.layout.compiled(through_beliefs)
+        kernel, data = (
+            problem.layout.compiled(through_beliefs),
+            (problem.layout.game, problem.smoother, problem.sample),
+        )
 
-        def through(fitted: Expansion, weights: Any, feedback: Any) -> Any:
-            # Two columns at a time, so that one program serves every call.
-            data, width = (problem.layout.game, problem.smoother, problem.sample), weights.shape[1]
-            fitted = jax.device_put(fitted._replace(slope=weights[:0, :0]))
-            pairs = pad(weights.T, width + width % 2).reshape(-1, 2, len(weights))
-            return np.hstack([kernel(*data, fitted, pair.T, feedback) for pair in pairs])[:, :width]
+        def through(probability: Any, weights: Any, feedback: Any) -> Any:
+            # A fixed number of rows at a time, so that one program serves every call.
+            rows, parts = _ROWS if weights.shape[1] * _ROWS <= _SMALL else 1, []
+            for start in range(0, len(weights), rows):
+                used = min(rows, len(weights) - start)
+                padded = (pad(each[start : start + used], rows) for each in (weights, feedback))
+                parts.append(np.asarray(kernel(*data, probability, *padded, np.array(used)))[:used])
+            return np.concatenate(parts)
 
         with np.errstate(all="ignore"):  # far from the estimate, a failure shows as NaN
             return layers(game, counts, dependence, sums, through)
@@ -169,35 +173,28 @@ class Instrumenting:
         """Each network term's test, by `term` and `value`, as `inference.inversion` reads it."""
         layout, curves = self.problem.layout, {}
         design = layout.design.regressors(layout.trimmed(self.instruments.beliefs))
+        at_centre = self.layers if centre is self.solution else self._step_variance(centre, None)
+        se = np.sqrt(at_centre.variances() if self.robust else at_centre.links.diagonal())
         with progress_bar(len(self.columns), progress, desc="Inverting tests") as bar:
-            for column in self.columns:
+            for column, strength in zip(self.columns, self.strength, strict=True):
                 spread = np.sqrt(np.cov(design[:, column], aweights=layout.cells.pairs, ddof=0))
-                se = np.sqrt(self._variance_of(centre, column)[0])
-                # Past the reach, the term alone would spread the index as widely as the shock does.
-                test = _Test(self, column, [centre])
                 curves[layout.names[column]] = trace_test(
-                    test,
+                    _Test(self, column, [centre]),
                     float(centre.coef[column]),
-                    se,
-                    reach=1 / float(spread),
-                    strong=self.strength[layout.names[column]] >= WEAK_F,
+                    se[column],
+                    reach=1
+                    / float(spread),  # past it, the term alone would spread the index as the shock does
+                    strong=strength >= WEAK_F,
                 )
                 bar.update()
         return pd.concat(curves, names=["term", "value"])
 
     def size(self, found: Solution, column: int) -> float:
         """The test of the value at which this solution holds the column, as the size of a normal statistic."""
-        variance, df = self._variance_of(found, column)
-        with np.errstate(invalid="ignore"):  # a value that cannot be tested gives NaN
-            return normal_size(float(found.step[column] / np.sqrt(variance)), df)
-
-    def _variance_of(self, found: Solution, column: int) -> tuple[float, float]:
         parts = self._step_variance(found, column)
-        return (
-            (float(parts.variances()[0]), float(parts.df[0]))
-            if self.robust
-            else (float(parts.links[0, 0]), np.inf)
-        )
+        variance, df = (parts.variances()[0], parts.df[0]) if self.robust else (parts.links[0, 0], np.inf)
+        with np.errstate(invalid="ignore"):  # a value that cannot be tested gives NaN
+            return normal_size(float(found.step[column] / np.sqrt(variance)), float(df))
 
     def _step_variance(self, found: Solution, column: int | None) -> Layers:
         values = self.instruments.values
@@ -224,6 +221,8 @@ class _Test:
 
     def __call__(self, value: float) -> float:
         near = min(self.solved, key=lambda each: abs(each.coef[self.column] - value))
+        if near.coef[self.column] == value and near.is_root:
+            return 0.0
         tangent = near.curvature[:, self.column] / near.curvature[self.column, self.column]
         starts = [np.asarray(near.coef + (value - near.coef[self.column]) * tangent)]
         plain = np.asarray(self.instrumenting.instruments.plain.coef)

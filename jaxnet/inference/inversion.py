@@ -13,6 +13,7 @@ from scipy import special
 from jaxnet.inference.tables import critical_value
 
 _BEYOND_DOUBT = 4.0  # the test is not followed past this
+_NO_EVIDENCE = 0.67  # a value with a smaller statistic is in every interval from 50% up
 _MOST_POINTS = 24  # on each side
 
 
@@ -30,9 +31,12 @@ def trace_test(
     A weak instrument's test can reject for a while and then stop, and those far values count. With a `strong` one
     that happens only where the model is so wrong that its residuals swamp the test, so a rejection stands.
     """
-    curve = {estimate: test(estimate), 0.0: test(0.0)}
-    usual = critical_value(0.95)
-    for sign in (-1, 1):
+    curve, usual = {0.0: test(0.0)}, critical_value(0.95)
+    # Where the whole range is a small part of one standard error, there is no end to look for.
+    flat = se > 4 * (reach + abs(estimate))
+    if not (flat and curve[0.0] < _NO_EVIDENCE):
+        curve[estimate] = test(estimate)
+    for sign in () if flat and np.fmax.reduce(list(curve.values())) < _NO_EVIDENCE else (-1, 1):
         farthest = reach + max(-sign * estimate, 0)
         distance, z, step = 0.0, curve[estimate], min(se, farthest / 8)
         for _ in range(_MOST_POINTS):
@@ -45,7 +49,8 @@ def trace_test(
             if not z < _BEYOND_DOUBT or distance == farthest:
                 break
             step *= 3 if z > 2.7 else np.clip(1 / max(abs(z - before[1]), 1e-9), 0.5, 2)
-    return pd.Series(curve, name="z").rename_axis("value").sort_index().dropna()
+    values = sorted(value for value, z in curve.items() if not np.isnan(z))
+    return pd.Series([curve[value] for value in values], pd.Index(values, float, name="value"), float, "z")
 
 
 def inverted_interval(curve: pd.Series, level: float) -> tuple[float, float]:
@@ -65,11 +70,22 @@ def inverted_interval(curve: pd.Series, level: float) -> tuple[float, float]:
     return end(kept[0], -1), end(kept[-1], 1)
 
 
+def size_at_zero(curve: pd.Series, alone: bool) -> float:
+    """The test of zero: its own if the term is `alone`, and otherwise the least interval's that holds zero.
+
+    Other network terms are estimated under the hypothesis. If they are weakly identified too, the test at one value
+    rejects too often, while the interval still covers.
+    """
+    if alone and 0.0 in curve.index:
+        return float(curve[0.0])
+    return float(np.fmax(curve[curve.index <= 0].min(), curve[curve.index >= 0].min()))
+
+
 def with_inverted_tests(table: pd.DataFrame, curves: pd.Series, level: float) -> pd.DataFrame:
     """An inference table whose `z`, `p_value` and limits come from the curves, for each term that has one."""
-    table = table.copy()
-    for term in curves.index.unique(0):
-        z = curves[term].get(0.0, np.nan)
+    table, terms = table.copy(), curves.index.unique(0)
+    for term in terms:
+        z = size_at_zero(curves[term], alone=len(terms) == 1)
         row = (
             np.copysign(z, table.loc[term, "estimate"]),
             2 * special.ndtr(-z),

@@ -53,7 +53,7 @@ class Types:
     @cached_property
     def order(self) -> Int[np.ndarray, " n"]:
         """The nodes, sorted by group and type."""
-        return np.argsort(self.flat, kind="stable")
+        return np.argsort(self._narrow[0], kind="stable")
 
     def member(self, flat: np.ndarray, rank: np.ndarray | int) -> np.ndarray:
         """The node that comes at `rank` among those of the type at position `flat`."""
@@ -62,16 +62,16 @@ class Types:
 
     def slot(self, ego: Positions, alter: Positions) -> Positions:
         """The position of each pair in a flattened table of groups x ego types x alter types."""
-        width = self.counts.shape[1]
-        # Narrow integers keep both lookups in the cache.
-        flat, kind = (
-            each.astype(np.min_scalar_type(size))
-            for each, size in [(self.flat, self.counts.size), (self.kind, width)]
-        )
-        slot = flat.take(ego).astype(np.int64)
-        slot *= width
+        flat, kind = self._narrow
+        slot = np.multiply(flat.take(ego), self.counts.shape[1], dtype=np.int64)
         slot += kind.take(alter)
         return slot
+
+    @cached_property
+    def _narrow(self) -> tuple[np.ndarray, np.ndarray]:
+        """`flat` and `kind` in few bytes, which sort faster and stay in the cache."""
+        flat, kind = self.counts.size, self.counts.shape[1]
+        return self.flat.astype(np.min_scalar_type(flat)), self.kind.astype(np.min_scalar_type(kind))
 
     def totals(self, values: Float[np.ndarray, "n *rest"]) -> Float[np.ndarray, "groups types *rest"]:
         """Sums over the nodes of each type."""
@@ -89,6 +89,7 @@ class Cells:
         mirror: The cell of the reversed pairs.
         common: The common cell at each position of the table of types, or -1.
         special_keys, special_cell: The special pairs, sorted, and the cell of each.
+        links: The network's. A fit asks for their cells several times, so those are looked up once.
     """
 
     types: Types
@@ -100,12 +101,24 @@ class Cells:
     common: Int[np.ndarray, " slots"]
     special_keys: Positions
     special_cell: Positions
+    links: Links
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     def locate(self, ego: Positions, alter: Positions) -> Positions:
         """The cell of each ordered pair of distinct nodes in one group."""
+        if ego is self.links.source and alter is self.links.target:
+            return self._of_links
+        if ego is self.links.target and alter is self.links.source:
+            return self.mirror.take(self._of_links)
+        return self._look_up(ego, alter)
+
+    @cached_property
+    def _of_links(self) -> Positions:
+        return self._look_up(self.links.source, self.links.target)
+
+    def _look_up(self, ego: Positions, alter: Positions) -> Positions:
         cell = self.common.take(self.types.slot(ego, alter))
         if len(self.special_keys):
             row = find_keys(self.special_keys, pair_keys(ego, alter))
@@ -114,8 +127,9 @@ class Cells:
 
     def count(self, links: Links, directed: bool, weighted: bool = True) -> Float[np.ndarray, " cells"]:
         """The links in each cell. An undirected link counts in the cells of both its ordered pairs."""
-        cell = self.locate(links.source, links.target)
-        total = np.bincount(cell, links.value if weighted else None, len(self)).astype(float)
+        total = np.bincount(
+            self.locate(links.source, links.target), links.value if weighted else None, len(self)
+        ).astype(float)
         return total if directed else total + total[self.mirror]
 
     def observed(self, net: NetworkData) -> Float[np.ndarray, " cells"]:
@@ -167,6 +181,7 @@ def make_cells(
         common=common,
         special_keys=keys,
         special_cell=len(slot) + special,
+        links=net.present_links,
     )
 
 
@@ -188,9 +203,18 @@ def combined_codes(columns: Sequence[np.ndarray | pd.Series]) -> np.ndarray:
     """Numbers from 0 for the distinct rows of these columns, in sorted order. Missing is a value too."""
     code = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
-        part, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-        code = pd.factorize(code * len(levels) + part, sort=True)[0]
+        part = _ranks(column)
+        code = _ranks(code * (part.max(initial=0) + 1) + part) if code.any() else part
     return code
+
+
+def _ranks(column: np.ndarray | pd.Series) -> np.ndarray:
+    """Each value's place among the distinct ones. Small whole numbers need no hashing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bi" and len(column):
+        values = np.asarray(column, dtype=np.int64)
+        if values.min() >= 0 and values.max() < 4 * len(values):
+            return (np.cumsum(np.bincount(values) > 0) - 1).take(values)
+    return pd.factorize(column, sort=True, use_na_sentinel=False)[0]
 
 
 def _common_examples(types: Types, slot: PerCell, special_keys: Positions) -> tuple[PerCell, PerCell]:

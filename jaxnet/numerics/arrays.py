@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.runtime.precision import matmul
@@ -33,6 +34,13 @@ def add_by(values: Any, labels: Any, size: int) -> Any:
     width = values.size // len(values)
     places = (labels[:, None] * width + np.arange(width)).ravel()
     return np.bincount(places, values.ravel(), size * width).reshape(size, *values.shape[1:])
+
+
+def quadratic_form(rows: Any, columns: Any, entries: Any, values: Any) -> Any:
+    """values' M values, for the sparse matrix M with these entries."""
+    if library(entries, values) is np and values.shape[1] > 1:
+        return values.T @ (sparse.coo_array((entries, (rows, columns)), shape=(len(values),) * 2) @ values)
+    return dot(values[rows].T, entries[:, None] * values[columns])
 
 
 def ratio(above: Any, below: Any) -> Any:

@@ -17,7 +17,7 @@ def within(values: Float[np.ndarray, "n k"], group: Int[np.ndarray, " n"] | None
 def sum_by(label: np.ndarray, values: Float[np.ndarray, "rows *rest"], size: int) -> np.ndarray:
     """Sums of the rows of `values` that share each label from 0 to `size` - 1."""
     if values.ndim == 1:
-        return np.bincount(label, values, size).astype(float)
+        return np.bincount(label, values, size).astype(float, copy=False)
     rows = len(label)
     indicator = sparse.csc_array((np.ones(rows), label, np.arange(rows + 1)), shape=(size, rows))
     width = int(np.prod(values.shape[1:]))

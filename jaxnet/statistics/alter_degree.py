@@ -55,19 +55,17 @@ class AlterDegree(Statistic):
 
     def sparse(self, net: Network, cells: Cells) -> Field:
         types, links = cells.types, link_field(net, cells)
-        worth = 1 / others_of(cells)
+        worth = -1 / others_of(cells)  # where the partner is ego, the link does not count
         if self.weight is not None:
             worth *= by_node(types, np.asarray(self.weight))
         width = 1 if self.same is None else types.counts.shape[1]
 
         degree, entries = np.zeros((net.n_nodes, width)), []
         for partner, alter, values in (links if self.incoming else links.reversed()).entries:
-            values = values * worth[partner, None]
+            own = values * (worth.take(partner)[:, None] if np.ptp(worth) else worth[0])
             slot = alter if width == 1 else alter * width + types.kind[partner]
-            degree += sum_by(slot, values[:, 0], degree.size).reshape(degree.shape)
-            entries.append(
-                Entries(partner, alter, -values)
-            )  # where the partner is ego, the link does not count
+            degree -= sum_by(slot, own[:, 0], degree.size).reshape(degree.shape)
+            entries.append(Entries(partner, alter, own))
         if self.same is not None:
             for members, codes in zip(net.group_members, np.asarray(self.same)[:, :width], strict=True):
                 degree[members] = degree[members] @ (codes[:, None] == codes)

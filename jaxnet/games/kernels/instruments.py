@@ -202,18 +202,15 @@ def anderson_rubin(
     return RobustTest(found.step[column] / jnp.sqrt(variance.variances()[0]), variance.df[0], found.converged)
 
 
-def strength_sums(game: Game, counts: LinkCounts, values: Slopes, plain: Expansion, column: int) -> Sums:
-    """A sum whose variance is 1 / F, for the first-stage F of this column's instrument.
+def strength_sums(
+    game: Game, counts: LinkCounts, values: Slopes, plain: Expansion, columns: list[int]
+) -> Sums:
+    """For each of these columns, a sum whose variance is 1 / F, for the first-stage F of its instrument.
 
     It is the slope of the belief on the instrument, with the other terms netted out of both (Sanderson and
     Windmeijer 2016). `plain` is the model without network effects, at the first stage's beliefs.
     """
     jacobian = link_sum(game, counts.observed * plain.noise, values, plain.slope)
-    curvature = inverse(dot(jacobian.T, jacobian))[:, column]
-    return Sums(
-        dot(values, dot(jacobian, curvature))[:, None],
-        plain,
-        values,
-        curvature / curvature[column],
-        direct=False,
-    )
+    curvature = inverse(dot(jacobian.T, jacobian))
+    feedback = (curvature / curvature.diagonal()[:, None])[columns]
+    return Sums(dot(values, dot(jacobian, curvature[:, columns])), plain, values, feedback, direct=False)

@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, Int
 from jaxnet.games.kernels.game import Coef, Game
 from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, link_sum
 from jaxnet.links.rules import LinkCounts, PerCell, share_of_link
-from jaxnet.numerics.arrays import add_by, dot, inverse, library, ratio
+from jaxnet.numerics.arrays import add_by, dot, inverse, library, quadratic_form, ratio
 
 # Arrays over `types` follow `game.counts.ravel()`. A node has two sides if links are directed: out and in.
 BySide = Float[Array, "sides cells *k"]
 ByType = Float[Array, "types sides *k"]
 Labels = Int[Array, " types"]
-Through = Callable[[Expansion, Slopes, Coef], Slopes]
+Through = Callable[[PerCell, Float[Array, "k cells"], Float[Array, "k p"]], Float[Array, "k cells"]]
 
 
 class Dependence(eqx.Module):
@@ -32,6 +32,7 @@ class Dependence(eqx.Module):
         first, second, products: The sparse matrix Σ_i a_i a_i', where a_i counts node i's links in each cell, on
             one side and then the other.
         totals: Σ_i a_i.
+        degree_squares: The sum of squares of the nodes' degrees about their type's mean, on each side.
         mutual: The pairs in each cell that are linked both ways, if links are directed.
         stage: The first-stage type of each type.
         parts: The sets of types that share a shift: the finest first, then any that are made of those.
@@ -42,6 +43,7 @@ class Dependence(eqx.Module):
     second: Int[Array, " entries"]
     products: Float[Array, " entries"]
     totals: BySide
+    degree_squares: Float[Array, " sides"]
     mutual: PerCell
     stage: Labels
     parts: Int[Array, "partitions types"]
@@ -56,13 +58,14 @@ class Sums(NamedTuple):
         basis: Directions in the log odds that are taken out of the residuals. If they hold the instruments, a
             false hypothesis does not pass for sociability.
         feedback: The coefficients with which the first stage's error enters p, or None if beliefs are known.
+            Unless `direct`, there is a row for each sum.
         direct: False for the variance of the first stage's part alone.
     """
 
     weights: Slopes
     fitted: Expansion
     basis: Slopes
-    feedback: Coef | None
+    feedback: Float[Array, "*k p"] | None
     direct: bool = True
 
 
@@ -115,7 +118,7 @@ def layers(
 ) -> Layers:
     """The variance of the sums. Without `dependence` it has the links' layer alone.
 
-    `through(fitted, weights, feedback)` is `variance.through_beliefs` on these data.
+    `through(probability, weights, feedback)` is `variance.through_beliefs` on these data.
     """
     fitted, xp, k = sums.fitted, library(sums.weights), sums.weights.shape[1]
     noise, residual = counts.observed * fitted.noise, counts.links - counts.observed * fitted.probability
@@ -123,7 +126,10 @@ def layers(
     def total_derivative(weights: Slopes) -> Slopes:
         if not game.features or sums.feedback is None:
             return weights
-        return sums.direct * weights - through(fitted, weights, sums.feedback)
+        feedback = xp.broadcast_to(sums.feedback, (weights.shape[1], sums.feedback.shape[-1]))
+        return (
+            sums.direct * weights - through(fitted.probability, weights.T * fitted.density[None], feedback).T
+        )
 
     if dependence is None:
         psi = total_derivative(sums.weights)
@@ -141,19 +147,23 @@ def layers(
     )
     degrees = [_Degrees.of(game, part, counts, fitted, own, absorbing) for part in dependence.parts]
 
-    # The first stage follows the noise in a type's degree, and so hides some of it. A probe measures how much.
-    probes = xp.hstack([_probe(game, *each) for each in zip(dependence.parts, degrees, strict=True)])
-    both = total_derivative(xp.hstack([sums.weights, probes]))
-    psi, kept = (
-        both[:, :k],
-        ratio(dot(noise, both[:, k:] ** 2), dot(noise, probes**2)).reshape(len(degrees), -1),
-    )
-    weights, kept = (sums.weights, kept) if sums.direct else (psi, 1 + 0 * kept)
+    if sums.direct:
+        # The first stage follows the noise in a type's degree, and so hides some of it. A probe measures how much.
+        probes = xp.hstack([_probe(game, *each) for each in zip(dependence.parts, degrees, strict=True)])
+        both = total_derivative(xp.hstack([sums.weights, probes]))
+        weights, psi, kept = (
+            sums.weights,
+            both[:, :k],
+            ratio(dot(noise, both[:, k:] ** 2), dot(noise, probes**2)),
+        )
+    else:
+        weights = psi = total_derivative(sums.weights)
+        kept = xp.ones(len(degrees), noise.dtype)
 
     node_variance, of_nodes = _node_variance(game, dependence, own)
     loadings, shifts = _by_type(game, (counts.observed * fitted.density)[:, None] * weights), []
     below = 0 * of_nodes
-    for part, sets, share in zip(dependence.parts, degrees, kept, strict=True):
+    for part, sets, share in zip(dependence.parts, degrees, kept.reshape(len(degrees), -1), strict=True):
         inside = (
             share[None] * (sets.noise + _add(of_nodes, part) * sets.spread) + _add(below, part) * sets.spread
         )
@@ -270,12 +280,10 @@ def _node_variance(game: Game, dependence: Dependence, own: ByType) -> tuple[Flo
     """The variance of a node's own shift, from degrees within types; and what it adds to each type's degree."""
     xp, nodes, part = library(own), game.counts.ravel(), dependence.parts[0]
     degree, noise, density = own[..., 0], own[..., 1], own[..., 2]
-    sides, cells = dependence.totals.shape
-    each_side = xp.broadcast_to(xp.eye(sides, dtype=noise.dtype)[:, None], (sides, cells, sides))
-    squares = _within_types(game, dependence, each_side) + _between(degree, nodes)
-    squares -= _between(_add(degree, part), _add(nodes, part))
+    between = _between(degree, nodes) - _between(_add(degree, part), _add(nodes, part))
+    squares = dependence.degree_squares + between.diagonal()
     free, reach = 1 - ratio(1.0, _add(nodes, part))[part, None], ratio(density**2, nodes[:, None])
-    variance = xp.maximum(ratio(squares.diagonal() - (free * noise).sum(0), (free * reach).sum(0)), 0)
+    variance = xp.maximum(ratio(squares - (free * noise).sum(0), (free * reach).sum(0)), 0)
     return variance, variance[None] * reach
 
 
@@ -308,7 +316,7 @@ def _shared_nodes(
 def _within_types(game: Game, dependence: Dependence, values: BySide) -> Matrix:
     """The sum of squares, about their type's mean, of the nodes' sums of `values` over their links."""
     flat = values.reshape(-1, values.shape[-1])
-    squares = dot(flat[dependence.first].T, dependence.products[:, None] * flat[dependence.second])
+    squares = quadratic_form(dependence.first, dependence.second, dependence.products, flat)
     totals = add_by((dependence.totals[..., None] * values).sum(axis=0), _ego_type(game), game.counts.size)
     return squares - _between(totals, game.counts.ravel())
 

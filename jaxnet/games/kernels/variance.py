@@ -1,10 +1,11 @@
 """The variance of the two-step estimator's score, with the first stage inside it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnet.games.kernels.first_stage import (
     Sample,
@@ -80,24 +81,45 @@ def through_first_stage(
     game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, sigma: PerCell
 ) -> Slopes:
     """Minus the derivative of Σ slope (G - p) in one link of each cell, by way of the beliefs."""
+    to_links = _pull_back(game, smoother, sample, sigma)
+    return jax.lax.map(lambda slope: to_links(slope[:, None] * fitted.response), fitted.slope.T).T
+
+
+def through_beliefs(
+    game: Game,
+    smoother: Smoother,
+    sample: Sample,
+    probability: PerCell,
+    weights: Float[Array, "k cells"],
+    feedback: Float[Array, "k p"],
+    used: Int[ArrayLike, ""] | None = None,
+) -> Float[Array, "k cells"]:
+    """The same for each Σ weights x index, where beliefs enter the index with the coefficients `feedback`.
+
+    Rows past the `used` ones are padding, and cost nothing.
+    """
+    to_links = _pull_back(game, smoother, sample, probability)
+
+    def replace_row(row: Array, rows: Array) -> Array:
+        return rows.at[row].set(to_links(rows[row][:, None] * game.sensitivity(feedback[row])))
+
+    return jax.lax.fori_loop(0, len(weights) if used is None else used, replace_row, weights)
+
+
+def _pull_back(
+    game: Game, smoother: Smoother, sample: Sample, sigma: PerCell
+) -> Callable[[Beliefs], PerCell]:
+    """From a sum's derivative in each pair's beliefs, to that in each link."""
     observed = sample.counts.observed
     _, pull_back = jax.vjp(
         lambda sigma: first_stage(game, smoother, expected_sample(game, sample, sigma)), sigma
     )
 
-    def for_coefficient(slope: PerCell) -> PerCell:
-        (by_cell,) = pull_back((observed * slope)[:, None] * fitted.response)
+    def to_links(in_beliefs: Beliefs) -> PerCell:
+        (by_cell,) = pull_back(observed[:, None] * in_beliefs)
         return both_sides(by_cell, game.mirror, game.rule) / jnp.maximum(observed, 1)
 
-    return jax.lax.map(for_coefficient, fitted.slope.T).T
-
-
-def through_beliefs(
-    game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, weights: Slopes, feedback: Coef
-) -> Slopes:
-    """The same for Σ weights (G - p), where beliefs enter p with the coefficients `feedback`."""
-    moving = fitted._replace(slope=weights, response=fitted.density[:, None] * game.sensitivity(feedback))
-    return through_first_stage(game, smoother, sample, moving, fitted.probability)
+    return to_links
 
 
 def correlated_meat(
