@@ -115,11 +115,11 @@ LEUNG = {
     "same(mothertongue)": ("shared language", 0.021, 0.020, 0.019, 0.018),
     "same(hindu)": ("same religion", 0.449, 0.441, 0.432, 0.422),
     "same(female)": ("same sex", 0.691, 0.695, 0.702, 0.711),
-    "ego(others):alter_outdegree()": ("those j lends to", -0.204, -0.235, -0.271, -0.329),
+    "count(alter_outdegree())": ("those j lends to", -0.204, -0.235, -0.271, -0.329),
     "reciprocity()": ("j lends to i", 1.409, 1.573, 1.769, 2.075),
-    "ego(others):ego_indegree()": ("lenders to i", -0.047, -0.046, -0.040, -0.032),
-    "ego(others):supported()": ("lenders to both", 0.734, 0.925, 1.088, 1.270),
-    "ego(others):alter_indegree()": ("lenders to j", 0.385, 0.451, 0.544, 0.696),
+    "count(ego_indegree())": ("lenders to i", -0.047, -0.046, -0.040, -0.032),
+    "count(supported())": ("lenders to both", 0.734, 0.925, 1.088, 1.270),
+    "count(alter_indegree())": ("lenders to j", 0.385, 0.451, 0.544, 0.696),
 }
 
 
@@ -127,11 +127,10 @@ LEUNG = {
 def leung(quick):
     """Karnataka, directed, with statistics as counts, the plug-in first stage and an ordered kernel for age."""
     net = data.karnataka(directed=True)
-    net = net.assign(others=net.nodes.groupby("village")["id"].transform("size") - 1)
     attributes = ["age", "female", "head", "hindu", "caste"]
     controls = [f"{end}({column})" for end in ("ego", "alter") for column in attributes]
     controls += [
-        f"same({column}):ego(others):alter_{side}degree()"
+        f"same({column}):count(alter_{side}degree())"
         for column in ("caste", "hindu")
         for side in ("out", "in")
     ]

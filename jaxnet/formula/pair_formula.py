@@ -28,7 +28,7 @@ from jaxnet.network.columns import find_column
 from jaxnet.network.network import require_network
 from jaxnet.network.pairs import Positions
 from jaxnet.statistics.base import StatisticCall
-from jaxnet.statistics.catalogue import home
+from jaxnet.statistics.catalogue import built_in, home
 
 # Where the terms that are not statistics belong, for the message of a family that refuses it.
 _HOMES = {
@@ -73,6 +73,7 @@ class PairFormula:
     features: tuple[Feature, ...]
     term_features: tuple[int, ...]
     offsets: tuple[Factor, ...] = ()
+    counted: tuple[tuple[str, str], ...] = ()  # each factor such as `count(supported())`, and its statistic
 
     @property
     def matched_columns(self) -> list[str]:
@@ -105,6 +106,8 @@ class PairFormula:
             for factor in term.factors:
                 if factor.eval_method.value == "lookup" and factor.expr not in self.pair_columns:
                     data[factor.expr] = 1.0  # stands in for a feature
+        for text, name in self.counted:
+            data[text] = built_in()[name].per(net.group_sizes)[net.group_codes[ego]]
         matrix, coding = model_matrix(self.terms if like is None else like.coding, data, {}, rows)
         names = column_names(coding, self.text)
         _require_finite(matrix, names, rows)
@@ -136,7 +139,7 @@ def parse_formula(
     require_network(net)
     reader = _Reader(net, model, statistics, refusals or {})
     terms, term_features, features = [], [], []
-    fixed = []
+    fixed, counted = [], {}
     for term in parse_terms(text, [*net.nodes.columns, *net.pair_table.values.columns]):
         match [factor_tree(factor) for factor in term.factors]:
             case [ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[])] if offsets:
@@ -150,6 +153,12 @@ def parse_formula(
         factors, parts = [], []
         for factor in term.factors:
             tree = factor_tree(factor)
+            match tree:
+                case ast.Call(
+                    func=ast.Name(id="count"), args=[ast.Call(func=ast.Name(id=name)) as inner], keywords=[]
+                ):
+                    if "count" not in statistics and name in built_in() and built_in()[name].separable:
+                        tree, counted[factor.expr] = inner, name
             if reader.has_statistic(tree):
                 parts.append(as_feature(tree, factor.expr, statistics, reader.calls))
                 factor = Factor(factor.expr, eval_method="lookup")
@@ -178,6 +187,7 @@ def parse_formula(
         tuple(features),
         tuple(term_features),
         tuple(fixed),
+        tuple(counted.items()),
     )
 
 
@@ -208,6 +218,11 @@ class _Reader:
         for name in names:
             if name in known:
                 continue
+            if name == "count":
+                raise FormulaError(
+                    "count() takes one built-in statistic of a link game, and is a factor by itself, as in "
+                    "same(x):count(supported()). Other statistics are counts already, or yours to scale."
+                )
             if (where := _HOMES.get(name) or home(name)) or name in self.refusals:
                 reason = self.refusals.get(name) or f"it belongs to {where}. Remove it."
                 raise FormulaError(f"{name}() cannot enter {self.model}: {reason}")

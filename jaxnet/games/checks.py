@@ -15,6 +15,7 @@ from jaxnet.network.cells import combined_codes
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.statistics.base import Statistic
+from jaxnet.statistics.custom import Custom
 from jaxnet.statistics.forms.field import by_node
 
 _SMALL_NETWORK = 2000
@@ -120,12 +121,21 @@ def expectation_notes(problem: Problem) -> list[str]:
                 "statistic, or the average first stage with vcov='published'."
             )
         ]
-    if curved:
-        return [
-            f"The expectation of {listing(names[np.isin(game.feature_of, curved)])} is taken at the statistic's "
-            "mean in exact standard errors, the plug-in and equilibria. That is close only if it varies little."
+    kinds = problem.layout.model.kinds
+    rough = [
+        number
+        for number, each in enumerate(game.features)
+        if any(kinds[k] is not Custom and not kinds[k].has("mean") for k in each.inputs)
+    ]
+    where = "in exact standard errors, the plug-in and equilibria. That is close only if"
+    return [
+        f"The expectation of {listing(names[np.isin(game.feature_of, features)])} is taken at {point} {where} {when}."
+        for features, point, when in [
+            (curved, "the statistic's mean", "it varies little"),
+            (rough, "the link probabilities", "most nodes have many links"),
         ]
-    return []
+        if features
+    ]
 
 
 def misfit_notes(game: Game, equilibrium: PerCell, fitted: ArrayLike) -> list[str]:

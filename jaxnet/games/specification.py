@@ -54,7 +54,7 @@ class Model:
         check_choice("shocks", shocks, SHOCKS)
         own, refusals = offered(directed=rule == "directed", beliefs=True)
         functions = named_functions(statistics)
-        if taken := [name for name in functions if name in own]:
+        if taken := [name for name in functions if name in own and built_in()[name].has("mean")]:
             raise FormulaError(f"A statistic cannot be called {taken[0]!r}, like a built-in one. Rename it.")
         formula = parse_formula(
             text,

@@ -14,14 +14,16 @@ from jaxnet.games.kernels.dense import AtProbabilities
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.statistics.base import Statistic
-from jaxnet.statistics.custom import random_probabilities
+from jaxnet.statistics.custom import Custom, random_probabilities
 from jaxnet.statistics.forms.field import Field
 
 
 def with_mean(statistic: Statistic, name: str, net: Network) -> Statistic:
-    """The statistic if it has a mean, and otherwise its value at probabilities, once that has passed some trials."""
+    """The statistic if it has a mean, and otherwise its value at probabilities. A user's must pass some trials."""
     if statistic.has("mean"):
         return statistic
+    if not isinstance(statistic, Custom):
+        return AtProbabilities(statistic, tuple(net.group_sizes.tolist()), flat=False)
     members = max(net.group_members, key=len)
 
     def on_largest_group(adjacency: Any) -> Array:

@@ -23,6 +23,10 @@ class AlterTriangles(Statistic):
     directed = False
     end = "alter"
 
+    @staticmethod
+    def per(size: np.ndarray) -> np.ndarray:
+        return (size - 1.0) * (size - 2) / 2
+
     def __call__(self, adjacency: Matrix) -> Matrix:
         closed, n = adjacency * matmul(adjacency, adjacency), len(adjacency)
         return (closed.sum(axis=0)[None, :] - 2 * closed) / max((n - 1) * (n - 2), 1)

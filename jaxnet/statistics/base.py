@@ -65,6 +65,11 @@ class Statistic(eqx.Module):
         """The statistic that a formula calls."""
         return cls()
 
+    @staticmethod
+    def per(size: np.ndarray) -> np.ndarray:
+        """What a separable statistic's count is divided by, in a group of this size."""
+        return size - 1.0
+
     @classmethod
     def has(cls, form: Form) -> bool:
         """Whether it adds this form."""

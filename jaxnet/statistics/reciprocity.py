@@ -1,5 +1,7 @@
 """Whether alter links to ego."""
 
+import numpy as np
+
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.statistics.base import Matrix, Statistic
@@ -15,6 +17,10 @@ class Reciprocity(Statistic):
     directed = True
     end = "reverse"
     linear = True
+
+    @staticmethod
+    def per(size: np.ndarray) -> np.ndarray:
+        return np.ones(len(size))
 
     def __call__(self, adjacency: Matrix) -> Matrix:
         return adjacency.T

@@ -18,6 +18,7 @@ WEIGHTED = {"options": (("same", "caste"), ("weight", "w"))}
 ARGUMENTS = {
     **dict.fromkeys(["alter_degree", "alter_indegree", "alter_outdegree"], WEIGHTED),
     "alter_diffusion": {"arguments": (0.3, 3)},
+    "alter_targeting": {"arguments": (0.05,)},
     "geodesic_gain": {"arguments": ("w", 2)},
 }
 
