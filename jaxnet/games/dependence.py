@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxnet.errors import DataError
 from jaxnet.games.kernels.robust import Dependence
@@ -14,49 +13,50 @@ from jaxnet.inference.clusters import Clusters
 from jaxnet.network import Network
 from jaxnet.network.cells import combined_codes
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
-from jaxnet.numerics.arrays import ratio
+from jaxnet.numerics.arrays import ratio, sparse_dot
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.runtime.padding import bucket, pad
+
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: rows, columns and values
 
 _LEAST_ENTRIES = 2**12
 
 
 def dependence_of(problem: Problem, sigma: Float[np.ndarray, " cells"], clusters: Clusters) -> Dependence:
     """`sigma` stands in for links that are unobserved, and centres those of pairs with unusual covariates."""
-    layout, net, cells = problem.layout, problem.layout.net, problem.layout.cells
+    layout, net, types = problem.layout, problem.layout.net, problem.layout.cells.types
     size, sides = len(layout.game.pairs), 1 + net.directed
-    first, second, products, totals = _link_products(layout, sigma)
-    side, counts = first // size, cells.types.counts.reshape(-1, 1)
-    degrees = sum_by(cells.types.flat[cells.ego], totals.reshape(sides, size).T[: len(cells)], len(counts))
-    squares = sum_by(side, products * (side == second // size), sides) - ratio(degrees**2, counts).sum(axis=0)
-    length = bucket(len(products), _LEAST_ENTRIES if len(products) > 1 else 1)
+    (row, column, entry), totals = _link_matrix(layout, sigma)
+    length = bucket(max(len(entry), row.max() + 1), _LEAST_ENTRIES if len(entry) > 1 else 1)
     length = 2 ** (length - 1).bit_length() if length < 2**17 else length
 
+    each_side = np.repeat(np.eye(sides), size, axis=0)
+    ego_type, totals = types.flat[layout.cells.ego], totals.reshape(sides, size)
+    degrees = sum_by(ego_type, layout.trimmed(totals.T), types.counts.size)
+    squares = (sparse_dot(row, column, entry, each_side) ** 2).sum(axis=0)
+
+    one_of_each = types.member(np.flatnonzero(types.counts.ravel()), 0)
+
     def by_type(columns: list) -> np.ndarray:
-        codes = combined_codes([getattr(column, "values", column)[one_of_each] for column in columns])
         table = np.zeros(layout.game.counts.shape, np.int32)
-        table[cells.types.group[one_of_each], cells.types.kind[one_of_each]] = codes
+        codes = combined_codes([getattr(column, "values", column)[one_of_each] for column in columns])
+        table[types.group[one_of_each], types.kind[one_of_each]] = codes
         return table.ravel()
 
-    one_of_each = cells.types.member(np.flatnonzero(cells.types.counts.ravel()), 0)
-    exact = [
-        net.attribute(name)
-        for name in problem.likeness.node_columns
-        if name not in problem.smoothing.continuous
-    ]
+    columns, continuous = problem.likeness.node_columns, problem.smoothing.continuous
+    exact = [net.attribute(name) for name in columns if name not in continuous]
     shared = [column for column in exact if not has_many_values(column)]
     parts = [[net.group_codes, *shared]]
     if len(net.group_sizes) > 1 and shared:
         parts += [[net.group_codes], shared]
-    stage = [cells.types.flat] if problem.is_thin else [net.group_codes, *exact]
     arrays = {
-        "first": pad(first.astype(np.int32), length),
-        "second": pad(second.astype(np.int32), length),
-        "products": pad(products, length),
-        "totals": totals.reshape(sides, size),
-        "degree_squares": squares,
+        "row": pad(row.astype(np.int32), length),
+        "column": pad(column.astype(np.int32), length),
+        "entry": pad(entry, length),
+        "totals": totals,
+        "degree_squares": squares - ratio(degrees**2, types.counts.reshape(-1, 1)).sum(axis=0),
         "mutual": layout.padded(_mutual(layout)),
-        "stage": by_type(stage),
+        "stage": by_type([types.flat] if problem.is_thin else [net.group_codes, *exact]),
         "parts": np.stack([by_type(part) for part in parts]),
         "clusters": None if clusters.codes is None else by_type([clusters.codes]),
     }
@@ -75,38 +75,38 @@ def require_whole_groups(net: Network, clusters: Clusters) -> None:
         )
 
 
-def _link_products(layout: Layout, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Σ_i a_i a_i' as rows, columns and values, and Σ_i a_i. See `Dependence`."""
+def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarray]:
+    """R and Σ_i a_i of `Dependence`."""
     net, cells, types = layout.net, layout.cells, layout.cells.types
     sides, size = 1 + net.directed, len(layout.game.pairs)
     if types.counts.max() == 1:  # nothing varies within a type
-        return np.zeros(1, int), np.zeros(1, int), np.zeros(1), np.zeros(sides * size)
+        return (np.zeros(1, int), np.zeros(1, int), np.zeros(1)), np.zeros(sides * size)
     entries = _links_by_cell(layout, sigma)
     owner = np.tile(layout.padded(types.flat[cells.ego], fill=types.counts.size), sides)
     widths = np.bincount(owner)[: types.counts.size]
-    if net.n_nodes * (width := widths.max()) > 4 * net.n_links:
+    if max(net.n_nodes * (width := widths.max()) / 4, widths @ widths) > net.n_links:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        counts = sparse.csr_array((values, (rows, columns)), shape=(net.n_nodes, len(owner)))
-        gram = (counts.T @ counts).tocoo()
-        return gram.row, gram.col, gram.data, counts.sum(axis=0)
+        return (rows, columns, values), sum_by(columns, values, len(owner))
 
-    # A node's links fall in its own type's few cells, and fill most of them: dense products are faster.
+    # A node's links fall in its own type's few cells. So a type needs no more rows than that, however large it is.
     own_columns = np.split(np.argsort(owner, kind="stable"), np.cumsum(widths))[:-1]
     place, totals = np.zeros(len(owner), np.min_scalar_type(width)), np.zeros(len(owner))
     place[np.concatenate(own_columns)] = np.concatenate([np.arange(each) for each in widths])
-    table, parts = np.zeros((net.n_nodes, width)), []
+    table, parts, members = np.zeros((net.n_nodes, width)), [], np.split(types.order, types.counts.cumsum())
     for rows, columns, values in entries:
         np.add.at(table.ravel(), rows * width + place.take(columns), values)
-    for members, columns in zip(np.split(types.order, types.counts.cumsum()), own_columns, strict=False):
-        block = table.take(members, axis=0)[:, : len(columns)]
-        parts.append(
-            (np.repeat(columns, len(columns)), np.tile(columns, len(columns)), (block.T @ block).ravel())
-        )
+    for nodes, columns, first in zip(members, own_columns, widths.cumsum() - widths, strict=False):
+        block = table.take(nodes, axis=0)[:, : len(columns)]
         totals[columns] = np.ones(len(block)) @ block
-    return *map(np.concatenate, zip(*parts, strict=True)), totals
+        squares, directions = np.linalg.eigh(block.T @ block)
+        root = (directions * np.sqrt(np.maximum(squares, 0))).T
+        row, column = np.indices(root.shape).reshape(2, -1)
+        parts.append((first + row, columns[column], root.ravel()))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return (rows, columns, values), totals
 
 
-def _links_by_cell(layout: Layout, sigma: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+def _links_by_cell(layout: Layout, sigma: np.ndarray) -> list[Triplets]:
     """Nodes, cells of which they are the ego, and their links there: those sent, then those received."""
     net, cells, size = layout.net, layout.cells, len(layout.game.pairs)
     links = net.links

@@ -86,7 +86,7 @@ def robust_notes(diagnostics: Diagnostics, curves: pd.Series | None, clustered: 
         notes.append(
             warn(
                 "There are too few types to measure how they differ in sociability, so such a difference would pass "
-                "for a network effect. Name more columns in types=, or add networks."
+                "for a network effect. Name more columns in types=, such as 'age in 8 bins', or add networks."
             )
         )
     elif test is not None and test.p_value < 0.01:

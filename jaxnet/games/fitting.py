@@ -23,6 +23,7 @@ from jaxnet.games.instrumenting import Instrumenting
 from jaxnet.games.kernels.estimators import Method
 from jaxnet.games.problem import FirstStage, Problem, coarse_types, prepare
 from jaxnet.games.results import GameFit
+from jaxnet.games.rounding import Rounded, round_if_large
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.inference.clusters import Clusters
@@ -119,8 +120,10 @@ def fit(
         return vcov if vcov != "auto" else "exact" if method == "two-step" and cluster is False else "robust"
 
     smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
+    net.require_variation()
+    used = round_if_large(model, net) if chosen == "instrumented" else Rounded(net)
     problem, notes = _prepare(
-        model, net, types, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
+        model, used.net, types, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
     )
     layout = problem.layout
     if (basis := better_basis(layout.design.matrix, np.array(layout.design.feature) < 0)) is not None:
@@ -153,7 +156,8 @@ def fit(
     if basis is not None:
         basis = linalg.block_diag(basis, np.eye(len(found.coef) - len(basis)))
         found = replace(found, coef=basis @ found.coef, vcov=basis @ np.asarray(found.vcov) @ basis.T)
-    return _result(formula, layout, estimation, found, draws, [*net.left_out, *notes, *found.notes])
+    notes = [*net.left_out, *used.notes, *notes, *found.notes]
+    return _result(formula, net, layout, estimation, found, draws, notes, rounded=bool(used.notes))
 
 
 def _choose_method(method: str, vcov: str, two_step_option: bool, strategic: bool) -> Method:
@@ -210,7 +214,14 @@ def _prepare(
 
 
 def _result(
-    formula: str, layout: Layout, estimation: Estimation, found: Found, draws: int, notes: list[str]
+    formula: str,
+    net: Network,
+    layout: Layout,
+    estimation: Estimation,
+    found: Found,
+    draws: int,
+    notes: list[str],
+    rounded: bool,
 ) -> GameFit:
     problem, clusters = estimation.problem, estimation.instrumenting.clusters
     model = layout.model
@@ -234,7 +245,7 @@ def _result(
         notes=(*notes, *clusters.notes),
         reference_df=clusters.df,
         formula=formula,
-        network=problem.given,
+        network=net,
         rule=model.rule,
         shocks=model.shocks,
         method=found.method,
@@ -244,6 +255,7 @@ def _result(
         statistics=dict(model.functions),
         profile=found.profile,
         _curves=found.curves,
+        _rounded=rounded,
         _equilibrium=layout.trimmed(found.beliefs) if found.method in ("nested", "npl") else None,
         **fields,
     )

@@ -35,10 +35,7 @@ _BINNED = re.compile(r"(.+) in ([1-9]\d*) bins")
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What the estimators take. `realised` has each feature on every pair, if it came from the edge list.
-
-    `given` is the user's network. That of the layout may have more columns, in bins.
-    """
+    """What the estimators take. `realised` has each feature on every pair, if it came from the edge list."""
 
     layout: Layout
     likeness: Likeness
@@ -47,7 +44,6 @@ class Problem:
     smoother: Smoother
     sample: Sample
     realised: Sequence[Field] | None
-    given: Network
 
     @property
     def types(self) -> tuple[str, ...]:
@@ -114,7 +110,7 @@ def prepare(
             "The cell-average first stage needs the realised statistics, and some links are unobserved. "
             "Use first_stage='plug-in'."
         )
-    given, net = net, with_bins(net, [types] if isinstance(types, str) else types or ())
+    net = with_bins(net, [types] if isinstance(types, str) else types or ())
     equilibrium = equilibrium or (instruments and net.group_sizes @ net.group_sizes <= _FEW_PAIRS)
     continuous, ordered = (
         [_column(model, net, name)[0] for name in names]
@@ -141,7 +137,7 @@ def prepare(
     likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous, smoothing.ordered)
     smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
     smoother = likeness.smoother(smoothing)
-    return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised, given)
+    return Problem(layout, likeness, first_stage, smoothing, smoother, Sample(counts, sums), realised)
 
 
 def has_many_values(column: pd.Series) -> bool:

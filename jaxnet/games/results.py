@@ -20,6 +20,7 @@ from jaxnet.games.kernels.estimators import Method, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.problem import FirstStage, prepare
+from jaxnet.games.rounding import round_attributes
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.inference.inversion import with_inverted_tests
@@ -64,9 +65,8 @@ class GameFit(Fit):
     equilibrium_test: WaldTest | None = None
     profile: pd.DataFrame | None = None
     _curves: pd.Series | None = None  # the inverted tests
-    _equilibrium: np.ndarray | None = (
-        None  # the beliefs of a method that solves for them, in case there are several
-    )
+    _equilibrium: np.ndarray | None = None  # solved beliefs, in case there are several
+    _rounded: bool = False  # see `games.rounding`
 
     @property
     def inverted_terms(self) -> tuple[str, ...]:
@@ -171,6 +171,10 @@ class GameFit(Fit):
         """
         if self.profile is not None:
             raise FormulaError("Equilibria are solved for independent shocks. Fit with correlation=False.")
+        if self._rounded and isinstance(network, Network):  # what the scenario leaves alone is as in the fit
+            used, columns = self._fitted[0].net, self._fitted[0].model.formula.node_columns
+            same = [name for name in columns if network.attribute(name).equals(self.network.attribute(name))]
+            network = network.assign(**{name: used.attribute(name) for name in same})
         baseline = Baseline(self._fitted[0], self._probability("link"), self, self._weak_terms)
         return counterfactual(baseline, network, coef, selection, homophily, level)
 
@@ -223,7 +227,8 @@ class GameFit(Fit):
         model = Model.parse(self.formula, self.network, self.rule, self.shocks, self.statistics)
         solves = self.method in ("nested", "npl")
         options = {"types": self.types, "first_stage": self.first_stage_method, "smoothing": self.smoothing}
-        problem = prepare(model, self.network, **options, equilibrium=solves)  # type: ignore[arg-type]
+        net = round_attributes(model.formula, self.network) if self._rounded else self.network
+        problem = prepare(model, net, **options, equilibrium=solves)  # type: ignore[arg-type]
         game = problem.layout.game
         beliefs = eqx.filter_jit(first_stage)(game, problem.smoother, problem.sample)
         if self._equilibrium is not None:

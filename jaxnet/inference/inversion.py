@@ -54,10 +54,13 @@ def trace_test(
 
 
 def inverted_interval(curve: pd.Series, level: float) -> tuple[float, float]:
-    """The least interval that holds every value not rejected. An end is infinite if the last value tried is one."""
+    """The least interval that holds every value not rejected. An end is infinite if the last value tried is one.
+
+    If all that were tried are rejected, the others lie farther out, on a side unknown.
+    """
     values, z, critical = curve.index.to_numpy(), curve.to_numpy(), critical_value(level)
     if not len(kept := np.flatnonzero(z <= critical)):
-        return np.nan, np.nan
+        return -np.inf, np.inf
 
     def end(inside: int, sign: int) -> float:
         if not 0 <= (outside := inside + sign) < len(z):
@@ -76,6 +79,8 @@ def size_at_zero(curve: pd.Series, alone: bool) -> float:
     Other network terms are estimated under the hypothesis. If they are weakly identified too, the test at one value
     rejects too often, while the interval still covers.
     """
+    if not curve.min() <= critical_value(0.95):  # a test that rejects everything says nothing about zero
+        return np.nan
     if alone and 0.0 in curve.index:
         return float(curve[0.0])
     return float(np.fmax(curve[curve.index <= 0].min(), curve[curve.index >= 0].min()))

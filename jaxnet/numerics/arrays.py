@@ -36,11 +36,11 @@ def add_by(values: Any, labels: Any, size: int) -> Any:
     return np.bincount(places, values.ravel(), size * width).reshape(size, *values.shape[1:])
 
 
-def quadratic_form(rows: Any, columns: Any, entries: Any, values: Any) -> Any:
-    """values' M values, for the sparse matrix M with these entries."""
-    if library(entries, values) is np and values.shape[1] > 1:
-        return values.T @ (sparse.coo_array((entries, (rows, columns)), shape=(len(values),) * 2) @ values)
-    return dot(values[rows].T, entries[:, None] * values[columns])
+def sparse_dot(rows: Any, columns: Any, entries: Any, values: Any) -> Any:
+    """M values, for the sparse matrix M with these entries and no more rows than entries."""
+    if library(entries, values) is np:
+        return sparse.coo_array((entries, (rows, columns)), shape=(rows.max() + 1, len(values))) @ values
+    return add_by(entries[:, None] * values[columns], rows, len(rows))
 
 
 def ratio(above: Any, below: Any) -> Any:

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import jaxnet as jn
 from jaxnet.games import kernels, problem
 from jaxnet.games.kernels.robust import Sums, layers
-from jaxnet.inference.inversion import inverted_interval, trace_test
+from jaxnet.inference.inversion import inverted_interval, size_at_zero, trace_test
 from tests.games.reference import DenseGame
 from tests.helpers import assert_lowers_for_cuda, random_network
 
@@ -256,6 +256,23 @@ def test_inversion_gives_fiellers_interval(strength):
     ends = inverted_interval(trace_test(test, 3.0, 1.0, 500.0, strong=False), 0.95)
     roots = np.roots([1 - (1.96 / strength) ** 2, -6, 9 - 1.96**2])
     np.testing.assert_allclose(ends, sorted(roots) if strength > 1.96 else [-np.inf, np.inf], rtol=0.02)
+
+
+def test_a_range_far_inside_one_standard_error_is_not_searched():
+    tried = []
+    curve = trace_test(lambda value: tried.append(value) or 0.1, 3.0, 1e3, 10.0, strong=False)
+    assert tried == [0.0] and inverted_interval(curve, 0.95) == (-np.inf, np.inf)
+
+
+def test_beside_other_network_terms_the_p_value_agrees_with_the_interval():
+    curve = pd.Series([1.0, 3.0, 0.0, 5.0], [-9.0, 0.0, 2.0, 4.0])
+    assert inverted_interval(curve, 0.95)[0] == -np.inf
+    assert (size_at_zero(curve, alone=True), size_at_zero(curve, alone=False)) == (3.0, 1.0)
+
+
+def test_a_test_that_rejects_every_value_claims_nothing():
+    curve = pd.Series([7.0, 8.0, 11.0], [0.0, 1.0, 4.0])
+    assert inverted_interval(curve, 0.95) == (-np.inf, np.inf) and np.isnan(size_at_zero(curve, alone=True))
 
 
 def test_a_correlation_of_the_shocks_is_recovered():

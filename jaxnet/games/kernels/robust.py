@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxnet.games.kernels.game import Coef, Game
 from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, link_sum
 from jaxnet.links.rules import LinkCounts, PerCell, share_of_link
-from jaxnet.numerics.arrays import add_by, dot, inverse, library, quadratic_form, ratio
+from jaxnet.numerics.arrays import add_by, dot, inverse, library, ratio, sparse_dot
 
 # Arrays over `types` follow `game.counts.ravel()`. A node has two sides if links are directed: out and in.
 BySide = Float[Array, "sides cells *k"]
@@ -26,11 +26,11 @@ Through = Callable[[PerCell, Float[Array, "k cells"], Float[Array, "k p"]], Floa
 
 
 class Dependence(eqx.Module):
-    """What the layers need beyond the cells' counts. Its size does not grow with the nodes.
+    """What the layers need beyond the cells' counts.
 
     Attributes:
-        first, second, products: The sparse matrix Σ_i a_i a_i', where a_i counts node i's links in each cell, on
-            one side and then the other.
+        row, column, entry: A sparse matrix R with R'R = Σ_i a_i a_i', where a_i counts node i's links in each cell,
+            on one side and then the other.
         totals: Σ_i a_i.
         degree_squares: The sum of squares of the nodes' degrees about their type's mean, on each side.
         mutual: The pairs in each cell that are linked both ways, if links are directed.
@@ -39,9 +39,9 @@ class Dependence(eqx.Module):
         clusters: If given, the cluster of each type. Clusters then take the place of all the layers.
     """
 
-    first: Int[Array, " entries"]
-    second: Int[Array, " entries"]
-    products: Float[Array, " entries"]
+    row: Int[Array, " entries"]
+    column: Int[Array, " entries"]
+    entry: Float[Array, " entries"]
     totals: BySide
     degree_squares: Float[Array, " sides"]
     mutual: PerCell
@@ -315,10 +315,11 @@ def _shared_nodes(
 
 def _within_types(game: Game, dependence: Dependence, values: BySide) -> Matrix:
     """The sum of squares, about their type's mean, of the nodes' sums of `values` over their links."""
-    flat = values.reshape(-1, values.shape[-1])
-    squares = quadratic_form(dependence.first, dependence.second, dependence.products, flat)
+    sums = sparse_dot(
+        dependence.row, dependence.column, dependence.entry, values.reshape(-1, values.shape[-1])
+    )
     totals = add_by((dependence.totals[..., None] * values).sum(axis=0), _ego_type(game), game.counts.size)
-    return squares - _between(totals, game.counts.ravel())
+    return dot(sums.T, sums) - _between(totals, game.counts.ravel())
 
 
 def _between(totals: Float[Array, "types k"], nodes: Float[Array, " types"]) -> Matrix:

@@ -1,0 +1,117 @@
+"""Continuous attributes of a large network, rounded so finely that no estimate notices.
+
+With a continuous attribute each pair is a cell, and 7,000 nodes have 49 million. A thousand types have one million,
+and a type's mean stands in for its members to about a part in a thousand.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxnet.errors import DataError, listing
+from jaxnet.formula.pair_formula import PairFormula
+from jaxnet.games.problem import has_many_values
+from jaxnet.games.specification import Model
+from jaxnet.network import Network
+from jaxnet.network.cells import Types
+from jaxnet.numerics.grouped import sum_by
+
+_TOO_MANY_CELLS, _CELLS = 2**22, 2**20
+_MOST_ERROR = 0.01  # in a regressor, over its standard deviation
+_TRIAL_LINKS = 2**15
+
+
+class Rounded(NamedTuple):
+    """A network, and a note if its attributes were rounded."""
+
+    net: Network
+    notes: tuple[str, ...] = ()
+
+
+def round_if_large(model: Model, net: Network) -> Rounded:
+    """The network with its continuous attributes rounded, if it has too many cells and that moves no regressor."""
+    if not model.has_means or net.group_sizes @ net.group_sizes <= _TOO_MANY_CELLS:
+        return Rounded(net)
+    columns = _continuous(model.formula, net)
+    if not columns or _cells(Types.of(net, model.formula.node_columns)) <= _TOO_MANY_CELLS:
+        return Rounded(net)
+    rounded = round_attributes(model.formula, net)
+    if (error := _error(model.formula, net, rounded)) > _MOST_ERROR:
+        return Rounded(net)
+    note = (
+        f"In so large a network, nodes with nearly the same {listing(columns)} are given their mean. That moves "
+        f"each regressor by at most {error:.1%} of its standard deviation."
+    )
+    return Rounded(rounded, (note,))
+
+
+def round_attributes(formula: PairFormula, net: Network) -> Network:
+    """Give the nodes of each bin its means. Bins never mix groups, or the values of the formula's other columns."""
+    columns = _continuous(formula, net)
+    values = np.column_stack([net.attribute(name).to_numpy(dtype=float) for name in columns])
+    # Ranks keep the bins narrow where a skewed column is dense, which its logarithm needs.
+    scores = np.column_stack([values, *(net.attribute(name).rank() for name in columns)])
+    strata = Types.of(net, [name for name in formula.node_columns if name not in columns])
+    label = _bins(scores / scores.std(axis=0), strata)
+    means = sum_by(label, values, label.max() + 1)[label] / np.bincount(label)[label, None]
+    return net.assign(**dict(zip(columns, means.T, strict=True)))
+
+
+def _continuous(formula: PairFormula, net: Network) -> list[str]:
+    labels = {value for call in formula.statistics for name, value in call.options if name == "same"}
+    numbers = [
+        name for name in formula.node_columns if name not in labels and has_many_values(net.attribute(name))
+    ]
+    return [name for name in numbers if np.isfinite(net.attribute(name)).all()]
+
+
+def _cells(types: Types) -> float:
+    return float(np.sum(np.count_nonzero(types.counts, axis=1).astype(float) ** 2))
+
+
+def _bins(scores: Float[np.ndarray, "n k"], strata: Types) -> Int[np.ndarray, " n"]:
+    """Cut the bin with the greatest sum of squares at its mean, again and again, while the cells are few enough.
+
+    Ranks often tie, and the ninth decimal keeps rounding errors from breaking those ties.
+    """
+    label, widths, cells = strata.flat.copy(), np.count_nonzero(strata.counts, axis=1), _cells(strata)
+    queue: list[tuple[float, int, int, np.ndarray]] = []
+
+    def enter(number: int, members: np.ndarray) -> None:
+        label[members] = number
+        if len(members) > 1 and (squares := (len(members) * scores[members].var(axis=0)).round(9)).any():
+            heapq.heappush(queue, (-squares.max(), number, int(squares.argmax()), members))
+
+    for number, members in enumerate(np.split(strata.order, strata.counts.cumsum())):
+        enter(number, members)
+    unused = strata.counts.size
+    while queue and cells + (added := 2 * widths[group := strata.group[queue[0][3][0]]] + 1) <= _CELLS:
+        _, number, column, members = heapq.heappop(queue)
+        above = scores[members, column] > scores[members, column].mean() + 1e-9
+        enter(number, members[~above])
+        enter(unused, members[above])
+        unused, cells, widths[group] = unused + 1, cells + added, widths[group] + 1
+    return label
+
+
+def _error(formula: PairFormula, exact: Network, rounded: Network) -> float:
+    """The largest root mean square change in a regressor, over its spread: on links, and on pairs at random."""
+    links, rng = exact.present_links, np.random.default_rng(0)
+    chosen = rng.integers(len(links.source), size=_TRIAL_LINKS)
+    ego, partner = links.source[chosen], links.target[chosen]
+    group, sizes = exact.group_codes[ego], exact.group_sizes
+    place = (exact.group_ranks[ego] + rng.integers(1, sizes[group])) % sizes[group]
+    stranger = np.concatenate(exact.group_members)[(sizes.cumsum() - sizes)[group] + place]
+    pairs = np.tile(ego, 2), np.concatenate([partner, stranger])
+    design = formula.design(exact, *pairs)
+    try:
+        moved = formula.design(rounded, *pairs, design)
+    except DataError:  # such as the logarithm of a gap that is now zero
+        return np.inf
+    before, after = (
+        np.column_stack([each.matrix, *[each.offset] * (each.offset is not None)]) for each in (design, moved)
+    )
+    change = np.sqrt(((after - before) ** 2).reshape(2, _TRIAL_LINKS, -1).mean(axis=1)).max(axis=0)
+    return float((change / np.maximum(before.std(axis=0), 1e-300)).max())
