@@ -17,11 +17,12 @@ from jaxnet.games.kernels.estimators import (
     Estimate,
     Method,
     equilibrium_likelihood,
+    equilibrium_near,
     fitted_probability,
     published_meat,
     two_step,
 )
-from jaxnet.games.kernels.robust import Layers
+from jaxnet.games.kernels.robust import Layers, Sums
 from jaxnet.games.kernels.variance import expand
 from jaxnet.games.problem import Problem
 from jaxnet.games.search import search
@@ -105,7 +106,7 @@ class Estimation:
         )
         found.notes = averaging_notes(problem) + two_step_notes(problem, corrected=draws > 0)
         if strategic or vcov == "robust":
-            found.layers = self._layers(first, None, feedback=first.coef)
+            found.layers = self._layers(first, None, feedback=first.coef, variance=vcov == "robust")
         if vcov == "robust" and found.layers is not None:
             found.vcov = found.layers.total()
         elif vcov == "published" or (strategic and vcov == "exact" and not in_kernel):
@@ -136,6 +137,10 @@ class Estimation:
     def in_equilibrium(self, method: Method, vcov: Vcov) -> Found:
         """The nested or the NPL estimator."""
         own, layout = self.instrumenting, self.problem.layout
+        coef, sigma = np.zeros(len(layout.names)), np.zeros(len(layout.game.pairs))
+        layout.compile_ahead(equilibrium_likelihood, self.problem.sample.counts, coef, sigma)
+        layout.compile_ahead(equilibrium_near, coef, sigma)
+        layout.compile_ahead(expand, coef, np.zeros((len(sigma), len(layout.game.features))))
         check_design(self.problem, own.instruments.beliefs)
         estimate = search(own, method, lambda: self._start, self.progress)
         check_estimate(self.problem, estimate)
@@ -175,14 +180,19 @@ class Estimation:
         check_estimate(problem, first)
         return first
 
-    def _layers(self, estimate: Estimate, slopes: Any, feedback: Any, efficient: bool = False) -> Layers:
-        """`slopes` is the gradient of the log odds through the equilibrium. An `efficient` score uses it."""
-        layout = self.problem.layout
+    def _layers(
+        self, estimate: Estimate, slopes: Any, feedback: Any, efficient: bool = False, variance: bool = True
+    ) -> Layers:
+        """`slopes` is the gradient of the log odds through the equilibrium. An `efficient` score uses it.
+
+        Without the `variance`, one sum is enough to measure sociability.
+        """
+        own, layout = self.instrumenting, self.problem.layout
         fitted = jax.device_get(layout.compiled(expand)(layout.game, estimate.coef, estimate.beliefs))
         total = fitted.slope if slopes is None else np.asarray(slopes)
-        return self.instrumenting.score_variance(
-            fitted, total if efficient else fitted.slope, total, feedback
-        )
+        if not variance:
+            return own.variance(Sums(total[:, :1], fitted, total, feedback))
+        return own.score_variance(fitted, total if efficient else fitted.slope, total, feedback)
 
 
 def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> Any:

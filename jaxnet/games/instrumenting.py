@@ -30,7 +30,6 @@ from jaxnet.runtime.progress import progress_bar
 
 WEAK_F = 10
 _STEPS = np.array(40)
-_ROWS, _SMALL = 8, 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +43,18 @@ class Instrumenting:
     @cached_property
     def instruments(self) -> Instruments:
         """The fit without network terms, and the statistics that it leads one to expect."""
-        problem = self.problem
-        found = problem.layout.compiled(make_instruments)(
-            problem.layout.game, problem.sample, problem.smoother
+        problem, layout = self.problem, self.problem.layout
+        if layout.game.features:
+            (cells, p), rows = layout.game.covariates.shape, self._rows
+            beliefs, values = np.zeros((cells, len(layout.game.features))), np.zeros((cells, p))
+            layout.compile_ahead(
+                solve_moments, problem.sample.counts, beliefs, values, values[0], _STEPS, _STEPS
+            )
+            rest = values[:, 0], np.zeros((rows, cells)), np.zeros((rows, p)), _STEPS
+            layout.compile_ahead(through_beliefs, problem.smoother, problem.sample, *rest)
+        return jax.device_get(
+            layout.compiled(make_instruments)(layout.game, problem.sample, problem.smoother)
         )
-        return jax.device_get(found)
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -152,8 +158,7 @@ class Instrumenting:
         )
 
         def through(probability: Any, weights: Any, feedback: Any) -> Any:
-            # A fixed number of rows at a time, so that one program serves every call.
-            rows, parts = _ROWS if weights.shape[1] * _ROWS <= _SMALL else 1, []
+            rows, parts = self._rows, []
             for start in range(0, len(weights), rows):
                 used = min(rows, len(weights) - start)
                 padded = (pad(each[start : start + used], rows) for each in (weights, feedback))
@@ -199,6 +204,11 @@ class Instrumenting:
     def _step_variance(self, found: Solution, column: int | None) -> Layers:
         values = self.instruments.values
         return self.variance(Sums(found.weights(values, column), found.fitted, values, found.coef))
+
+    @property
+    def _rows(self) -> int:
+        """The sums that go through the first stage at once. It is fixed, so that one program serves every call."""
+        return 8 if len(self.problem.layout.game.pairs) <= 2**14 else 1
 
     @cached_property
     def _on_host(self) -> tuple[Game, LinkCounts, Dependence]:

@@ -52,11 +52,12 @@ class _Climb:
     stable: bool
     tick: Callable[[], Any]
     best: _Point | None = field(default=None, init=False)
-    last: _Point | None = field(default=None, init=False)
     refusals: int = field(default=0, init=False)
 
     def visit(self, coef: np.ndarray) -> _Point | None:
         layout, coef = self.problem.layout, np.asarray(coef)
+        if self.best is not None and np.array_equal(coef, self.best.coef):  # where a climb starts, and ends
+            return self.best
         found, radius = layout.compiled(equilibrium_near)(layout.game, coef, self.sigma)
         self.tick()
         if not found.converged or (self.stable and not radius < 1):
@@ -64,12 +65,12 @@ class _Climb:
         value, beliefs, _ = layout.compiled(equilibrium_likelihood)(
             layout.game, self.problem.sample.counts, coef, found.value
         )
-        self.last = _Point(coef, found.value, float(radius), jax.device_get(value), beliefs)
-        if np.isfinite(self.last.value.score).all() and (
-            self.best is None or self.last.value.loglik > self.best.value.loglik
+        point = _Point(coef, found.value, float(radius), jax.device_get(value), beliefs)
+        if np.isfinite(point.value.score).all() and (
+            self.best is None or point.value.loglik > self.best.value.loglik
         ):
-            self.best, self.sigma = self.last, found.value
-        return self.last
+            self.best, self.sigma = point, found.value
+        return point
 
     def __call__(self, coef: Any) -> Evaluation:
         if (point := self.visit(coef)) is not None:
@@ -82,7 +83,11 @@ class _Climb:
     def maximum(self) -> Estimate | None:
         """The peak above the best point so far, if the climb reaches one."""
         try:
-            found = None if self.best is None else maximise_on_host(self, self.best.coef, max_steps=_STEPS)  # type: ignore[arg-type]
+            found = (
+                None
+                if self.best is None
+                else maximise_on_host(self, self.best.coef, max_steps=_STEPS, tolerance=1e-5)
+            )  # type: ignore[arg-type]
         except _AtTheEdge:
             return None
         if found is None or not found.converged or (point := self.visit(np.asarray(found.coef))) is None:

@@ -7,14 +7,14 @@ Parameters are the coefficients and then ρ.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
-from scipy import interpolate, special
+from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, IdentificationError, check_choice, warn
 from jaxnet.inference.tables import tail_probability
@@ -26,6 +26,9 @@ from jaxnet.numerics.scoring import Evaluation, Maximum, maximise_on_host
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.progress import progress_bar
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicHermiteSpline
 
 RHO = "rho"
 Scalar = Float[Array, ""]
@@ -247,11 +250,13 @@ def _solve(curvature: _Curvature, score: Array) -> Array:
     return solve_information(curvature.whole[:-1, :-1], score)
 
 
-def _curve(profile: pd.DataFrame) -> interpolate.CubicHermiteSpline:
+def _curve(profile: pd.DataFrame) -> "CubicHermiteSpline":
+    from scipy.interpolate import CubicHermiteSpline  # a tenth of a small fit's imports
+
     loglik = profile["loglik"]
-    return interpolate.CubicHermiteSpline(profile.index, loglik - loglik.max(), profile["slope"])
+    return CubicHermiteSpline(profile.index, loglik - loglik.max(), profile["slope"])
 
 
-def _peak(curve: interpolate.CubicHermiteSpline) -> float:
+def _peak(curve: "CubicHermiteSpline") -> float:
     candidates = np.append(curve.x, curve.derivative().roots(extrapolate=False))
     return float(candidates[np.nanargmax(curve(candidates))])

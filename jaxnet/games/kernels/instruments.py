@@ -87,16 +87,17 @@ def make_instruments(game: Game, sample: Sample, smoother: Smoother) -> Instrume
     """Fit the model without network terms, and take the statistics that it leads one to expect."""
     covariates = game.covariates * (jnp.array(game.feature_of) < 0)[None]
     plain = fit_links(covariates, sample.counts, game.mirror, game.rule, game.shocks, offset=game.offset)
-    sigma = game.link_probability(game.direct_index(plain.coef)) * (game.pairs > 0)
+    beliefs, index = first_stage(game, smoother, sample), game.direct_index(plain.coef)
+    at_beliefs = expand(game, plain.coef, beliefs, index)
+    sigma = at_beliefs.probability * (game.pairs > 0)
     expected = first_stage(game, smoother, expected_sample(game, sample, sigma))
-    fitted = expand(game, plain.coef, expected)
+    fitted = expand(game, plain.coef, expected, index)
     gram = link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)
     scale = jnp.sqrt(jnp.where(gram.diagonal() > 0, gram.diagonal(), 1))
     ridge = 32 * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
     root = jnp.linalg.cholesky(gram / jnp.outer(scale, scale) + ridge)
     values = matmul(fitted.slope, solve_triangular(root, jnp.diag(1 / scale), lower=True).T)
-    beliefs = first_stage(game, smoother, sample)
-    return Instruments(plain, sigma, beliefs, expected, values, expand(game, plain.coef, beliefs))
+    return Instruments(plain, sigma, beliefs, expected, values, at_beliefs)
 
 
 def solve_moments(

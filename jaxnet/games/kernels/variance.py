@@ -42,9 +42,11 @@ class Expansion(NamedTuple):
     density: PerCell
 
 
-def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
-    """The expansion at these coefficients and beliefs."""
-    odds = link_odds(game.index(coef, beliefs), game.mirror, game.rule, game.shocks)
+def expand(game: Game, coef: Coef, beliefs: Beliefs, index: PerCell | None = None) -> Expansion:
+    """The expansion at these coefficients and beliefs. Two that are given one `index` share most of their code."""
+    odds = link_odds(
+        game.index(coef, beliefs) if index is None else index, game.mirror, game.rule, game.shocks
+    )
     noise = jnp.exp(odds.log_p + odds.log_q)
     slope = both_sides(odds.slope[:, None] * game.design(beliefs), game.mirror, game.rule)
     density = noise * odds.slope
