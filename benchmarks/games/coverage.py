@@ -137,3 +137,27 @@ def power(quick):
                     }
                 )
     return pd.DataFrame(rows).groupby("estimator", as_index=False).mean()
+
+
+@study("games-centralities", "accuracy")
+def centralities(quick):
+    """The size of the default's test for the two centralities, whose expectations are approximate."""
+    rows, draws = [], 2 if quick else 150
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        for term, sociability in itertools.product(
+            ["alter_targeting(0.03)", "alter_information()"], ["none", "nodes"]
+        ):
+            drawn = networks(MODELS[0], 0, sociability, draws)
+            types, p_values = next(drawn)[1], []
+            for net in drawn:
+                half = net.subset(net.nodes.index[::2])
+                fit = jn.games.fit(f"{VILLAGE} + {term}", half, rule="bilateral", types=types, progress=False)
+                p_values.append(fit.tidy()["p_value"].iloc[-1])
+            rows.append(
+                {
+                    "term": f"`{term}`",
+                    "sociability": sociability,
+                    "rejects 0": np.mean(np.less(p_values, 0.05)),
+                }
+            )
+    return pd.DataFrame(rows)

@@ -6,11 +6,12 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 
 import jaxnet as jn
 from benchmarks.measure import clock, study, timed, with_peak_memory
@@ -179,8 +180,12 @@ def cold(quick):
 
 @study("games-memory", "speed")
 def memory(quick):
-    """The dense path, with a smoothed first stage and exact standard errors."""
+    """Continuous attributes: the default, and two-step fits with a smoothed first stage."""
     cases = {
+        f"default, with a continuous attribute, n = {300 if quick else 7000:,}": (
+            default_fit,
+            300 if quick else 7000,
+        ),
         f"kernel over a continuous attribute, n = {300 if quick else 2000:,}": (
             kernel_fit,
             300 if quick else 2000,
@@ -195,6 +200,49 @@ def memory(quick):
     }
     rows = [(case, *with_peak_memory(*call)) for case, call in cases.items()]
     return pd.DataFrame(rows, columns=["fit", "cold, s", "peak GB"])
+
+
+def continuous_network(n, seed):
+    """Bilateral links with no network effect and a mean degree of about 65, drawn row by row; and the truth."""
+    rng, coef = (
+        np.random.default_rng(seed),
+        np.array([special.ndtri((65 / n) ** 0.5) - 0.75, 0.3, 0.1, 0.6, -0.1, 0]),
+    )
+    x1, x2 = rng.integers(0, 2, n), rng.uniform(0, 9, n)
+    own, targets = coef[0] + coef[1] * x1 + coef[2] * x2, []
+    for i in range(n):
+        shared = coef[3] * (x1[i] == x1[:i]) + coef[4] * abs(x2[i] - x2[:i])
+        targets.append(
+            np.flatnonzero(rng.random(i) < special.ndtr(own[i] + shared) * special.ndtr(own[:i] + shared))
+        )
+    edges = pd.DataFrame(
+        {"source": np.repeat(range(n), list(map(len, targets))), "target": np.concatenate(targets)}
+    )
+    return jn.read_network(edges, pd.DataFrame({"id": range(n), "x1": x1, "x2": x2}), directed=False), coef
+
+
+def default_fit(n):
+    net, truth = continuous_network(n, seed=0)
+    seconds, fit = clock(lambda: jn.games.fit(LARGE, net, rule="bilateral"))
+    assert (abs(fit.coef - truth) < 4 * fit.se).all()
+    return seconds
+
+
+@study("games-rounding", "accuracy")
+def rounding(quick):
+    """What rounding a continuous attribute does, in networks small enough for a fit on every pair."""
+    rows, (n, cells) = [], (400, 2**16) if quick else (1500, 2**20)
+    for seed in range(1 if quick else 2):
+        net = continuous_network(n, seed)[0]
+        exact = jn.games.fit(LARGE, net, rule="bilateral")
+        with mock.patch.multiple("jaxnet.games.rounding", _TOO_MANY_CELLS=cells, _CELLS=cells):
+            rounded = jn.games.fit(LARGE, net, rule="bilateral")
+        moved = {
+            "largest move of an estimate, in s.e.": abs((rounded.coef - exact.coef) / exact.se).max(),
+            "largest relative change in an s.e.": abs(rounded.se / exact.se - 1).max(),
+        }
+        rows.append({"nodes": n, "seed": seed, **moved})
+    return pd.DataFrame(rows)
 
 
 def kernel_fit(n):

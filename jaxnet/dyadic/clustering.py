@@ -37,14 +37,6 @@ def group_meat(by_node: Float[np.ndarray, "n p"], dependence: Dependence) -> Squ
     return totals.T @ totals
 
 
-def crossed_meat(table: Float[np.ndarray, "clusters clusters p"]) -> Square:
-    """Σ s s' over all two pairs that touch one cluster, given the total score by the clusters of the two ends."""
-    within = np.einsum("ccp->cp", table)
-    totals = table.sum(axis=0) + table.sum(axis=1) - within
-    between = (table + table.swapaxes(0, 1))[np.triu_indices(len(table), 1)]
-    return totals.T @ totals - between.T @ between
-
-
 @dataclass(frozen=True, eq=False)
 class CellScores:
     """An ordered pair in cell c with link G has the score `slope[c] * (G - mean[c])`.

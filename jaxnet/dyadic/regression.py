@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic.clustering import CellScores, Dependence, crossed_meat, group_meat
+from jaxnet.dyadic.clustering import CellScores, Dependence, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, response
 from jaxnet.dyadic.specification import Specification
+from jaxnet.inference.clusters import shared_end_meat
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.numerics.binary import single_index
@@ -76,10 +77,10 @@ class Regression:
             case "group":
                 meat = group_meat(scores.node_totals, dependence)
             case "crossed":  # the cells were made to tell the clusters apart
-                table = np.zeros((dependence.size, dependence.size, len(self.names)))
-                ends = dependence.codes[self.cells.ego], dependence.codes[self.cells.alter]
-                np.add.at(table, ends, scores.slope * ((self.links - self.trials * at.mean) / share)[:, None])
-                meat = crossed_meat(table)
+                by_cell = scores.slope * ((self.links - self.trials * at.mean) / share)[:, None]
+                meat = shared_end_meat(
+                    by_cell, dependence.codes[self.cells.ego], dependence.codes[self.cells.alter]
+                )
         density = self.trials / share * at.density
         return regression_estimates(
             self.parameters, information, meat, density.sum(), (density * at.bend) @ self.design

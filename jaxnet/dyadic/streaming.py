@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnet.dyadic import tiles
-from jaxnet.dyadic.clustering import Dependence, crossed_meat, group_meat
+from jaxnet.dyadic.clustering import Dependence, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.response import Link, fit_pairs
 from jaxnet.dyadic.kernels.sweeps import Moments, Tile, add_likelihood, add_moments
 from jaxnet.dyadic.passes import Passes, no_evidence
 from jaxnet.dyadic.regression import least_squares, regression_estimates
 from jaxnet.dyadic.specification import Specification
+from jaxnet.inference.clusters import shared_end_meat
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
 from jaxnet.numerics.scoring import Evaluation, maximise_on_host
 from jaxnet.runtime.padding import bucket, pad
@@ -102,7 +103,8 @@ class StreamedRegression:
             case "group":
                 meat = group_meat(totals[: net.n_nodes], dependence)
             case "crossed":
-                meat = crossed_meat(np.asarray(found.table))
+                ends = np.indices(found.table.shape[:2]).reshape(2, -1)
+                meat = shared_end_meat(np.reshape(found.table, (ends.shape[1], -1)), *ends)
         both = 2 / self.specification.pairs.sides
         density, gradient = both * float(found.density), both * np.asarray(found.gradient)
         return regression_estimates(self.parameters, information, meat, density, gradient)

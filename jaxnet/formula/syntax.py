@@ -9,37 +9,10 @@ from jaxnet.formula.expression import function_name
 
 # NumPy's functions may be written bare or with `np.`. They work on each row by itself.
 ROW_WISE = {
-    *(
-        "abs",
-        "absolute",
-        "fabs",
-        "sign",
-        "sqrt",
-        "cbrt",
-        "square",
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "log2",
-        "log10",
-    ),
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "arcsin",
-        "arccos",
-        "arctan",
-        "arctan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "arcsinh",
-        "hypot",
-    ),
-    *("radians", "deg2rad", "floor", "ceil", "trunc", "rint", "round", "minimum", "maximum", "clip", "where"),
+    *("abs", "absolute", "fabs", "sign", "sqrt", "cbrt", "square", "hypot"),
+    *("exp", "exp2", "expm1", "log", "log1p", "log2", "log10", "sinh", "cosh", "tanh", "arcsinh"),
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "radians", "deg2rad"),
+    *("floor", "ceil", "trunc", "rint", "round", "minimum", "maximum", "clip", "where"),
     *("isin", "digitize", "logical_and", "logical_or", "logical_not", "logical_xor", "isclose"),
 }
 OPERATORS: dict[str, type[ast.operator]] = {
@@ -66,20 +39,8 @@ BARE = {*ROW_WISE, *OPERATORS, *SUMMARIES, *LEARNED, *CODINGS, *CONTRASTS, "I", 
 Kind = Literal[
     "row-wise", "operator", "summary", "learned", "coding", "contrast", "method", "identity", "model"
 ]
-_NODES = (
-    *(
-        ast.Name,
-        ast.Constant,
-        ast.List,
-        ast.Tuple,
-        ast.Set,
-        ast.keyword,
-        ast.UnaryOp,
-        ast.BoolOp,
-        ast.Compare,
-        ast.IfExp,
-    ),
-)
+_VALUES = ast.Name | ast.Constant | ast.List | ast.Tuple | ast.Set | ast.keyword
+_OPERATIONS = ast.UnaryOp | ast.BoolOp | ast.Compare | ast.IfExp
 
 
 def kind_of_call(call: ast.Call) -> Kind | None:
@@ -114,24 +75,15 @@ def is_allowed(node: ast.AST) -> bool:
             return _is_contrast(node.attr)
         case ast.BinOp():
             return not isinstance(node.op, ast.MatMult | ast.LShift | ast.RShift)
-    return isinstance(node, _NODES)
+    return isinstance(node, _VALUES | _OPERATIONS)
 
 
 def operands(node: ast.AST) -> list[ast.expr]:
     """The expressions that a node is computed from. The name of a function or a module is none."""
     match node:
         case ast.Call(func=function, args=arguments, keywords=keywords):
-            return [
-                *(
-                    []
-                    if isinstance(function, ast.Name)
-                    else operands(function)
-                    if isinstance(function, ast.Attribute)
-                    else [function]
-                ),
-                *arguments,
-                *(each.value for each in keywords),
-            ]
+            owner = operands(function) if isinstance(function, ast.Name | ast.Attribute) else [function]
+            return [*owner, *arguments, *(each.value for each in keywords)]
         case ast.Attribute(value=ast.Name(id="np" | "contr")):
             return []
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]

@@ -8,14 +8,12 @@ from jaxnet.errors import ConvergenceError, warn
 from jaxnet.games.checks import misfit_notes, stability_notes
 from jaxnet.games.kernels.estimators import Estimate, fitted_probability, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import Sample
-from jaxnet.games.kernels.sampling import NodeTypes, redraw
+from jaxnet.games.kernels.sampling import SMALL_NETWORK, NodeTypes, redraw
 from jaxnet.games.problem import Problem
 from jaxnet.games.specification import Layout
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import pad, padded_width
 from jaxnet.runtime.random import Seed
-
-_SMALL_NETWORK = 352  # up to this size all share compiled code, at about a millisecond a draw
 
 
 def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) -> tuple[np.ndarray, list[str]]:
@@ -53,8 +51,8 @@ def node_types(layout: Layout, like: Sample) -> NodeTypes | None:
     if like.sums is None or linear or types.counts.max() == 1:
         return None
     size = padded_width(layout.net.group_sizes.max())
-    if len(types.counts) == 1:
-        size = max(size, _SMALL_NETWORK)
+    if len(types.counts) == 1:  # small networks share one of two programs
+        size = 64 if size <= 64 else max(size, SMALL_NETWORK)
     needed = 4.0 * (5 + 2 * len(game.statistics)) * len(types.counts) * size**2
     require_memory(needed, "Drawing networks with these statistics", "Use first_stage='plug-in'.")
     return jax.device_put(

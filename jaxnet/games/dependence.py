@@ -94,7 +94,9 @@ def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarra
     place[np.concatenate(own_columns)] = np.concatenate([np.arange(each) for each in widths])
     table, parts, members = np.zeros((net.n_nodes, width)), [], np.split(types.order, types.counts.cumsum())
     for rows, columns, values in entries:
-        np.add.at(table.ravel(), rows * width + place.take(columns), values)
+        position = rows * width
+        position += place.take(columns)
+        np.add.at(table.ravel(), position, values)
     for nodes, columns, first in zip(members, own_columns, widths.cumsum() - widths, strict=False):
         block = table.take(nodes, axis=0)[:, : len(columns)]
         totals[columns] = np.ones(len(block)) @ block

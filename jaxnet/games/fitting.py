@@ -120,7 +120,6 @@ def fit(
         return vcov if vcov != "auto" else "exact" if method == "two-step" and cluster is False else "robust"
 
     smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
-    net.require_variation()
     used = round_if_large(model, net) if chosen == "instrumented" else Rounded(net)
     problem, notes = _prepare(
         model, used.net, types, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
@@ -129,6 +128,8 @@ def fit(
     if (basis := better_basis(layout.design.matrix, np.array(layout.design.feature) < 0)) is not None:
         problem = replace(problem, layout=layout.in_basis(basis))
     estimation = Estimation(Instrumenting(problem, clusters, robust=kind_for(chosen) == "robust"), progress)
+    if strategic:
+        estimation.instrumenting.compile_ahead()
     if chosen in ("nested", "npl"):
         found = estimation.in_equilibrium(chosen, kind_for(chosen))
     elif chosen == "two-step":

@@ -24,6 +24,7 @@ from jaxnet.games.problem import Problem
 from jaxnet.inference.clusters import Clusters
 from jaxnet.inference.inversion import normal_size, trace_test
 from jaxnet.links.rules import LinkCounts
+from jaxnet.numerics.arrays import ratio
 from jaxnet.numerics.diagnosis import collinear_columns
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.progress import progress_bar
@@ -44,17 +45,19 @@ class Instrumenting:
     def instruments(self) -> Instruments:
         """The fit without network terms, and the statistics that it leads one to expect."""
         problem, layout = self.problem, self.problem.layout
-        if layout.game.features:
-            (cells, p), rows = layout.game.covariates.shape, self._rows
-            beliefs, values = np.zeros((cells, len(layout.game.features))), np.zeros((cells, p))
-            layout.compile_ahead(
-                solve_moments, problem.sample.counts, beliefs, values, values[0], _STEPS, _STEPS
-            )
-            rest = values[:, 0], np.zeros((rows, cells)), np.zeros((rows, p)), _STEPS
-            layout.compile_ahead(through_beliefs, problem.smoother, problem.sample, *rest)
         return jax.device_get(
             layout.compiled(make_instruments)(layout.game, problem.sample, problem.smoother)
         )
+
+    def compile_ahead(self) -> None:
+        """Start on the programs that every fit with network terms will need."""
+        problem, layout, number = self.problem, self.problem.layout, np.array(0)
+        (cells, p), rows = layout.game.covariates.shape, self._rows
+        beliefs, values = np.zeros((cells, len(layout.game.features))), np.zeros((cells, p))
+        layout.compile_ahead(make_instruments, problem.sample, problem.smoother)
+        layout.compile_ahead(solve_moments, problem.sample.counts, beliefs, values, values[0], number, number)
+        sums = values[:, 0], np.zeros((rows, cells)), np.zeros((rows, p)), number
+        layout.compile_ahead(through_beliefs, problem.smoother, problem.sample, *sums)
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -130,7 +133,7 @@ class Instrumenting:
         layout, own, values = self.problem.layout, self.instruments, np.zeros(len(self.columns))
         if not self.unidentified:
             sums = strength_sums(*self._on_host[:2], own.values, own.at_beliefs, self.columns)
-            values = 1 / self.variance(sums).variances()
+            values = ratio(1.0, self.variance(sums).variances())
         return pd.Series(
             values, pd.Index([layout.names[column] for column in self.columns], name="term"), name="F"
         )

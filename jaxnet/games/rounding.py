@@ -32,7 +32,7 @@ class Rounded(NamedTuple):
 
 def round_if_large(model: Model, net: Network) -> Rounded:
     """The network with its continuous attributes rounded, if it has too many cells and that moves no regressor."""
-    if not model.has_means or net.group_sizes @ net.group_sizes <= _TOO_MANY_CELLS:
+    if not (model.has_means and net.n_links) or net.group_sizes @ net.group_sizes <= _TOO_MANY_CELLS:
         return Rounded(net)
     columns = _continuous(model.formula, net)
     if not columns or _cells(Types.of(net, model.formula.node_columns)) <= _TOO_MANY_CELLS:

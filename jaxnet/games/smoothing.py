@@ -131,7 +131,8 @@ class Likeness:
 
     @cached_property
     def _types(self) -> Types:
-        return Types.of(self.layout.net, self.node_columns)
+        net, fine = self.layout.net, self.layout.cells.types
+        return fine if fine.columns == tuple(self.node_columns) else Types.of(net, self.node_columns)
 
     @cached_property
     def _node_values(self) -> list[np.ndarray]:

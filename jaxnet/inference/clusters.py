@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import DataError, FormulaError, warn
 from jaxnet.network import Network
+from jaxnet.network.cells import combined_codes
 from jaxnet.network.pairs import Positions
 from jaxnet.numerics.grouped import sum_by, within
 from jaxnet.numerics.sandwich import sandwich
@@ -100,11 +101,13 @@ class Clusters(NamedTuple):
 Square = Float[np.ndarray, "p p"]
 
 
-def shared_node_meat(scores: Float[np.ndarray, "pairs p"], ego: Positions, alter: Positions) -> Square:
-    """Σ s s' over all two pairs that share a node, given a score for each unordered pair."""
-    n = max(ego.max(), alter.max()) + 1
-    totals = sum_by(ego, scores, n) + sum_by(alter, scores, n)
-    return totals.T @ totals - scores.T @ scores
+def shared_end_meat(scores: Float[np.ndarray, "pairs p"], first: Positions, second: Positions) -> Square:
+    """Σ s s' over all two pairs that share an end, which is a node or its cluster (Fafchamps and Gubert 2007)."""
+    size, across = max(first.max(), second.max()) + 1, scores * (first != second)[:, None]
+    totals = sum_by(first, scores, size) + sum_by(second, across, size)
+    ends = combined_codes([np.minimum(first, second), np.maximum(first, second)])
+    twice = sum_by(ends, across, ends.max() + 1)  # two pairs that share both ends are in the totals of each
+    return totals.T @ totals - twice.T @ twice
 
 
 def cluster_meat(totals: Float[np.ndarray, "clusters p"]) -> Float[np.ndarray, "p p"]:

@@ -39,9 +39,3 @@ def draw_network(
     keys.sort()
     keys = keys[first_of_runs(keys)]
     return net.with_links(*split_keys(keys), directed=directed)
-
-
-def draw_pairs(rng: np.random.Generator, net: Network, probability: Float[np.ndarray, "n n"]) -> Network:
-    """The same from a matrix of probabilities, as `predict` gives it."""
-    linked = rng.random(probability.shape) < probability
-    return net.with_links(*np.nonzero(linked if net.directed else np.triu(linked)))

@@ -24,10 +24,11 @@ PerCell = Int[np.ndarray, " cells"]
 
 @dataclass(frozen=True, eq=False)
 class Types:
-    """Each node's group, and its type number within that group."""
+    """Each node's group, and its type number within that group, by these `columns`."""
 
     group: Int[np.ndarray, " n"]
     kind: Int[np.ndarray, " n"]
+    columns: tuple[str, ...] | None
 
     @classmethod
     def of(cls, net: NetworkData, columns: Sequence[str] | None) -> "Types":
@@ -37,7 +38,7 @@ class Types:
         code = combined_codes([group, *values])
         first = np.full(len(net.group_sizes), net.n_nodes)
         np.minimum.at(first, group, code)
-        return cls(group, code - first[group])
+        return cls(group, code - first[group], None if columns is None else tuple(columns))
 
     @cached_property
     def counts(self) -> Int[np.ndarray, "groups types"]:

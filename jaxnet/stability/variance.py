@@ -8,9 +8,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxnet.errors import FormulaError, check_choice, warn
-from jaxnet.inference.clusters import Clusters, Square, shared_node_meat
-from jaxnet.network.cells import combined_codes
-from jaxnet.numerics.grouped import sum_by
+from jaxnet.inference.clusters import Clusters, Square, shared_end_meat
 from jaxnet.stability.specification import Specification
 
 Variance = Literal["dyadic", "pair"]
@@ -53,14 +51,12 @@ class Dependence:
         floor = scores.T @ scores if floor is None else floor
         if self.kind == "pair":
             return floor, floor
-        codes = self.clusters.codes
+        codes, size = self.clusters.codes, self.clusters.size
         if codes is None:
-            raw = shared_node_meat(scores, ego, alter)
+            raw = shared_end_meat(scores, ego, alter)
         else:
-            raw = self._shared_cluster_meat(scores, codes[ego], codes[alter])
-            if np.array_equal(
-                codes[ego], codes[alter]
-            ):  # a sum of squares, which t and F tests presume as it is
+            raw = shared_end_meat(scores, codes[ego], codes[alter]) * size / (size - 1)
+            if (codes[ego] == codes[alter]).all():  # a sum of squares, which t and F tests presume as it is
                 return raw, raw
         ratios, directions = linalg.eigh(raw, floor)
         root = floor @ directions
@@ -78,11 +74,3 @@ class Dependence:
         rise = np.sqrt(np.max(np.diagonal(variance) / np.diagonal(raw)))
         note = f"The {name} variance was repaired. {repair}, which adds up to {rise - 1:.0%} to a standard error."
         return [note] if rise > _NOTICEABLE else []
-
-    def _shared_cluster_meat(self, scores: np.ndarray, first: np.ndarray, second: np.ndarray) -> Square:
-        """Σ s s' over all two pairs that touch one cluster. Those between the same two would count twice."""
-        size, across = self.clusters.size, first != second
-        totals = sum_by(first, scores, size) + sum_by(second, scores * across[:, None], size)
-        ends = combined_codes([np.minimum(first, second), np.maximum(first, second)])
-        twice = sum_by(ends, scores * across[:, None], ends.max() + 1)
-        return (totals.T @ totals - twice.T @ twice) * size / (size - 1)

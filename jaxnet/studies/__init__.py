@@ -11,7 +11,4 @@ _HOMES = {
 }
 __getattr__ = lazy_attributes(__name__, _HOMES)
 __all__ = list(_HOMES)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__dir__ = __all__.copy

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import jaxnet as jn
 from jaxnet.dyadic.regression import Regression
 from jaxnet.dyadic.specification import Specification
-from jaxnet.inference.clusters import shared_node_meat
+from jaxnet.inference.clusters import shared_end_meat
 from tests import data
 from tests.dyadic.reference import (
     dependence,
@@ -58,7 +58,7 @@ def test_the_meat_of_listed_pairs_is_the_literal_sum():
     rows = long(network(False))
     scores = rows.x.to_numpy()
     np.testing.assert_allclose(
-        shared_node_meat(scores, rows.i, rows.j), scores.T @ relations(rows)["dyadic"] @ scores
+        shared_end_meat(scores, rows.i, rows.j), scores.T @ relations(rows)["dyadic"] @ scores
     )
 
 

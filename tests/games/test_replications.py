@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import jaxnet as jn
 from tests import data
@@ -31,15 +33,50 @@ def test_nyakatoke_with_externalities(nyakatoke, rule, expected):
     assert "likely biased" in fit.summary()
 
 
-@pytest.mark.parametrize(
-    ("rule", "pairs"), [("directed", 492_690), ("bilateral", 246_345), ("unilateral", 246_345)]
-)
-def test_karnataka(rule, pairs):
-    degree = "alter_outdegree" if rule == "directed" else "alter_degree"
-    formula = f"related + same(hindu) + same(caste) + same(female) + {degree}() + {degree}(same=caste)"
-    fit = fit_in_two_steps(formula, data.karnataka(rule == "directed"), rule=rule)
-    assert fit.nobs == pairs
-    assert (fit.confint()["lower"].iloc[1:5] > 0).all()  # Leung's Table 2 finds all four kinds of homophily
+def test_karnataka_is_a_probit_on_the_cell_means_of_counts(karnataka):
+    """Leung's statistics, pair by pair in pandas."""
+    g, (i, j) = karnataka.adjacency(), karnataka.all_pairs()
+    counts = {
+        "reciprocity()": g.T,
+        "count(supported())": g.T @ g,
+        "count(alter_indegree())": g.sum(axis=0) - g,
+    }
+    village, caste, female = (karnataka.nodes[name].to_numpy() for name in ("village", "caste", "female"))
+    table = pd.DataFrame({name: values[i, j] for name, values in counts.items()})
+    beliefs = table.groupby([village[i], caste[i], caste[j], female[i], female[j]]).transform("mean")
+    design = np.column_stack([np.ones(len(i)), caste[i] == caste[j], female[i] == female[j], beliefs])
+    fit = fit_in_two_steps(" + ".join(["same(caste)", "same(female)", *counts]), karnataka, rule="directed")
+    assert fit.nobs == 492_690
+    np.testing.assert_allclose(fit.coef, sm.Probit(g[i, j], design).fit(disp=0).params, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_leungs_tables_without_smoothing(karnataka):
+    """Within two of our standard errors, for the terms that the manual calls close."""
+    printed = {
+        "related": 1.398,
+        "same(hindu)": 0.449,
+        "reciprocity()": 1.409,
+        "count(ego_indegree())": -0.047,
+        "count(supported())": 0.734,
+    }
+    others = ["same(caste)", "same(female)", "count(alter_indegree())", "count(alter_outdegree())"]
+    options = {
+        "types": ["age", "female", "head", "hindu", "caste", "mothertongue", "related"],
+        "vcov": "naive",
+    }
+    fit = fit_in_two_steps(
+        " + ".join([*printed, *others]), karnataka, rule="directed", first_stage="plug-in", **options
+    )
+    assert (abs(fit.coef - pd.Series(printed)) / fit.se).max() < 2
+
+
+@pytest.mark.parametrize("rule", ["bilateral", "unilateral"])
+def test_undirected_karnataka(rule):
+    formula = "related + same(hindu) + same(caste) + same(female) + alter_degree() + alter_degree(same=caste)"
+    fit = fit_in_two_steps(formula, data.karnataka(directed=False), rule=rule)
+    assert fit.nobs == 246_345
+    assert (fit.confint()["lower"].iloc[1:6] > 0).all()  # as in Comola and Dekel's Table 4, friends included
 
 
 def test_lazega_and_lastfm(data_folder):

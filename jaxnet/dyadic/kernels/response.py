@@ -104,6 +104,7 @@ def _smaller_tail(index: PerPair, link: Link) -> tuple[PerPair, PerPair, PerPair
     """|index|, held short of the edge where the tail would underflow, with the tail and the density there."""
     edge = 30.0 if index.dtype == jnp.float64 else 9.0
     size = jnp.minimum(jnp.where(index > 0, index, -index), edge if link == "probit" else edge**2 / 2)
-    # The barrier keeps XLA from computing the tail again for each array that is made from it.
-    tail = jax.lax.optimization_barrier(cdf(-size, SHOCKS_OF[link]))
-    return size, tail, jnp.exp(log_pdf(size, "normal")) if link == "probit" else tail * (1 - tail)
+    tail = cdf(-size, SHOCKS_OF[link])
+    density = jnp.exp(log_pdf(size, "normal")) if link == "probit" else tail * (1 - tail)
+    # The barrier keeps XLA from computing these again for each array that is made from them.
+    return size, *jax.lax.optimization_barrier((tail, density))

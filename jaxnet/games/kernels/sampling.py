@@ -13,6 +13,7 @@ from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import quick_key
 
 NodeTypes = Int[Array, "groups nodes"]
+SMALL_NETWORK = 352  # a lone network takes its random numbers from a square at least this large
 
 
 def draw_counts(key: PRNGKeyArray, game: Game, sigma: PerCell, observed: PerCell | None = None) -> LinkCounts:
@@ -46,7 +47,9 @@ def _draw_pairs(key: PRNGKeyArray, game: Game, sigma: PerCell, nodes: NodeTypes)
     present, position = (nodes >= 0).astype(jnp.float32), jnp.arange(nodes.shape[1])
     row, column = position[None, :, None], position[None, None, :]
     probability = matmul(matmul(member, game.table(sigma).astype(jnp.float32)), member.mT)
-    linked = jax.random.uniform(quick_key(key), probability.shape, jnp.float32) < probability
+    groups, n = nodes.shape
+    side = max(n, SMALL_NETWORK * (groups == 1))
+    linked = jax.random.uniform(quick_key(key), (groups, side, side), jnp.float32)[:, :n, :n] < probability
     adjacency = (linked & (row != column if game.rule == "directed" else row < column)).astype(jnp.float32)
     adjacency = jax.lax.optimization_barrier(adjacency)  # or XLA draws it again wherever it is used
     if game.rule != "directed":

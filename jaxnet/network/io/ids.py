@@ -110,9 +110,10 @@ def _positions(ids: pd.Index, wanted: pd.Index) -> Positions:
     low, high = int(min(ids.min(), wanted.min())), int(max(ids.max(), wanted.max()))
     if high - low > 8 * len(ids):
         return ids.get_indexer(wanted)
+    low = 0 if 0 < low < len(ids) else low  # which spares a pass over the wanted ids
     table = np.full(high - low + 1, -1, dtype=np.int32)
     table[ids.to_numpy() - low] = np.arange(len(ids))
-    return table.take(wanted.to_numpy() - low).astype(np.int64)
+    return table.take(wanted.to_numpy() - low if low else wanted.to_numpy()).astype(np.int64)
 
 
 def doubts_about(ids: pd.Index) -> list[str]:

@@ -16,19 +16,8 @@ from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
 REPORTS = ("either", "both", "half")
 _ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
 _VALUE_COLUMNS = ("link", "links", "linked", "tie", "edge", "weight", "value")
-_AMOUNTS = (
-    "flow",
-    "flows",
-    "trade",
-    "amount",
-    "count",
-    "strength",
-    "volume",
-    "weights",
-    "remittances",
-    "exports",
-    "imports",
-)
+_TRADE = ("flow", "flows", "trade", "volume", "remittances", "exports", "imports")
+_AMOUNTS = (*_TRADE, "amount", "count", "strength", "weights")
 _CONDITION = re.compile(r"(.+?)\s*(>=|<=|==|!=|>|<)\s*(.+)")
 _HOLDS = {
     ">": operator.gt,
@@ -124,10 +113,14 @@ def merge_reports(
         source, target, value = source[~own], target[~own], None if value is None else value[~own]
 
     # The last bit of a key tells who reported, so that one sort brings a pair's two reports together.
-    if directed:
-        keys = pair_keys(source, target) << 1
-    else:
-        keys = pair_keys(np.minimum(source, target), np.maximum(source, target)) << 1 | (source > target)
+    keys = (
+        pair_keys(source, target)
+        if directed
+        else pair_keys(np.minimum(source, target), np.maximum(source, target))
+    )
+    keys <<= 1
+    if not directed:
+        keys |= source > target
     if value is None:
         keys.sort()
         value = np.ones(len(keys))
