@@ -103,8 +103,8 @@ class StreamedRegression:
             case "group":
                 meat = group_meat(totals[: net.n_nodes], dependence)
             case "crossed":
-                ends = np.indices(found.table.shape[:2]).reshape(2, -1)
-                meat = shared_end_meat(np.reshape(found.table, (ends.shape[1], -1)), *ends)
+                first, second = np.indices((dependence.size,) * 2).reshape(2, -1)
+                meat = shared_end_meat(np.asarray(found.table)[first, second], first, second)
         both = 2 / self.specification.pairs.sides
         density, gradient = both * float(found.density), both * np.asarray(found.gradient)
         return regression_estimates(self.parameters, information, meat, density, gradient)

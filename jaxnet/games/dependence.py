@@ -84,7 +84,7 @@ def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarra
     entries = _links_by_cell(layout, sigma)
     owner = np.tile(layout.padded(types.flat[cells.ego], fill=types.counts.size), sides)
     widths = np.bincount(owner)[: types.counts.size]
-    if max(net.n_nodes * (width := widths.max()) / 4, widths @ widths) > net.n_links:
+    if net.n_nodes * (width := widths.max()) > 4 * net.n_links or widths @ widths > net.n_links:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return (rows, columns, values), sum_by(columns, values, len(owner))
 

@@ -137,10 +137,10 @@ class Estimation:
     def in_equilibrium(self, method: Method, vcov: Vcov) -> Found:
         """The nested or the NPL estimator."""
         own, layout = self.instrumenting, self.problem.layout
-        coef, sigma = np.zeros(len(layout.names)), np.zeros(len(layout.game.pairs))
-        layout.compile_ahead(equilibrium_likelihood, self.problem.sample.counts, coef, sigma)
-        layout.compile_ahead(equilibrium_near, coef, sigma)
-        layout.compile_ahead(expand, coef, np.zeros((len(sigma), len(layout.game.features))))
+        cells, p = layout.game.covariates.shape
+        layout.compile_ahead(equilibrium_likelihood, self.problem.sample.counts, np.zeros(p), np.zeros(cells))
+        layout.compile_ahead(equilibrium_near, np.zeros(p), np.zeros(cells))
+        layout.compile_ahead(expand, np.zeros(p), np.zeros((cells, len(layout.game.features))))
         check_design(self.problem, own.instruments.beliefs)
         estimate = search(own, method, lambda: self._start, self.progress)
         check_estimate(self.problem, estimate)
@@ -189,7 +189,7 @@ class Estimation:
         """
         own, layout = self.instrumenting, self.problem.layout
         fitted = jax.device_get(layout.compiled(expand)(layout.game, estimate.coef, estimate.beliefs))
-        total = fitted.slope if slopes is None else np.asarray(slopes)
+        total: Any = fitted.slope if slopes is None else np.asarray(slopes)
         if not variance:
             return own.variance(Sums(total[:, :1], fitted, total, feedback))
         return own.score_variance(fitted, total if efficient else fitted.slope, total, feedback)

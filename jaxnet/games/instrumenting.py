@@ -186,12 +186,12 @@ class Instrumenting:
         with progress_bar(len(self.columns), progress, desc="Inverting tests") as bar:
             for column, strength in zip(self.columns, self.strength, strict=True):
                 spread = np.sqrt(np.cov(design[:, column], aweights=layout.cells.pairs, ddof=0))
+                # Past the reach, the term alone would spread the index as widely as the shock does.
                 curves[layout.names[column]] = trace_test(
                     _Test(self, column, [centre]),
                     float(centre.coef[column]),
                     se[column],
-                    reach=1
-                    / float(spread),  # past it, the term alone would spread the index as the shock does
+                    reach=1 / float(spread),
                     strong=strength >= WEAK_F,
                 )
                 bar.update()

@@ -111,7 +111,7 @@ def _error(formula: PairFormula, exact: Network, rounded: Network) -> float:
     except DataError:  # such as the logarithm of a gap that is now zero
         return np.inf
     before, after = (
-        np.column_stack([each.matrix, *[each.offset] * (each.offset is not None)]) for each in (design, moved)
+        each.matrix if each.offset is None else np.c_[each.matrix, each.offset] for each in (design, moved)
     )
     change = np.sqrt(((after - before) ** 2).reshape(2, _TRIAL_LINKS, -1).mean(axis=1)).max(axis=0)
     return float((change / np.maximum(before.std(axis=0), 1e-300)).max())

@@ -82,15 +82,13 @@ class _Climb:
 
     def maximum(self) -> Estimate | None:
         """The peak above the best point so far, if the climb reaches one."""
+        if self.best is None:
+            return None
         try:
-            found = (
-                None
-                if self.best is None
-                else maximise_on_host(self, self.best.coef, max_steps=_STEPS, tolerance=1e-5)
-            )  # type: ignore[arg-type]
+            found = maximise_on_host(self, jnp.asarray(self.best.coef), max_steps=_STEPS, tolerance=1e-5)
         except _AtTheEdge:
             return None
-        if found is None or not found.converged or (point := self.visit(np.asarray(found.coef))) is None:
+        if not found.converged or (point := self.visit(np.asarray(found.coef))) is None:
             return None
         vcov = self.problem.layout.compiled(sandwich)(found.information, found.information)
         return Estimate(found.coef, vcov, found.converged, point.beliefs, found)

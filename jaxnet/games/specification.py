@@ -188,6 +188,6 @@ class Layout:
         """One row for each cell, extended to the game's length."""
         return pad(values, len(self.game.pairs), fill=fill)
 
-    def trimmed(self, values: Array) -> np.ndarray:
+    def trimmed(self, values: Array | np.ndarray) -> np.ndarray:
         """A kernel's rows for the real cells."""
         return np.asarray(values)[: len(self.cells)]

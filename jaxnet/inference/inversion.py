@@ -49,7 +49,7 @@ def trace_test(
             if not z < _BEYOND_DOUBT or distance == farthest:
                 break
             step *= 3 if z > 2.7 else np.clip(1 / max(abs(z - before[1]), 1e-9), 0.5, 2)
-    values = sorted(value for value, z in curve.items() if not np.isnan(z))
+    values = sorted(value for value, z in curve.items() if not np.isnan(z)) or [0.0]
     return pd.Series([curve[value] for value in values], pd.Index(values, float, name="value"), float, "z")
 
 
@@ -81,9 +81,9 @@ def size_at_zero(curve: pd.Series, alone: bool) -> float:
     """
     if not curve.min() <= critical_value(0.95):  # a test that rejects everything says nothing about zero
         return np.nan
-    if alone and 0.0 in curve.index:
-        return float(curve[0.0])
-    return float(np.fmax(curve[curve.index <= 0].min(), curve[curve.index >= 0].min()))
+    values, z = curve.index.to_numpy(), curve.to_numpy()
+    own = np.interp(0, values, z)  # if the test failed there, that of its neighbours
+    return float(own if alone else max(z[side].min(initial=own) for side in (values < 0, values > 0)))
 
 
 def with_inverted_tests(table: pd.DataFrame, curves: pd.Series, level: float) -> pd.DataFrame:

@@ -58,7 +58,8 @@ def compile_ahead(function: Callable, *arguments: Any, quick: bool) -> None:
 @functools.cache
 def _jitted(function: Callable, quick: bool) -> Any:
     hurried = quick and jax.default_backend() == "cpu"
-    return eqx.filter_jit(function, **({"compiler_options": quick_options()} if hurried else {}))
+    options: dict[str, Any] = {"compiler_options": quick_options()} if hurried else {}
+    return eqx.filter_jit(function, **options)
 
 
 def interruptible(kernel: Callable) -> Callable:

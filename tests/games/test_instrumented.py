@@ -268,11 +268,26 @@ def test_beside_other_network_terms_the_p_value_agrees_with_the_interval():
     curve = pd.Series([1.0, 3.0, 0.0, 5.0], [-9.0, 0.0, 2.0, 4.0])
     assert inverted_interval(curve, 0.95)[0] == -np.inf
     assert (size_at_zero(curve, alone=True), size_at_zero(curve, alone=False)) == (3.0, 1.0)
+    untested = pd.Series([4.5, 0.0, 4.5], [48.0, 50.0, 52.0])
+    assert size_at_zero(untested, alone=True) == size_at_zero(untested, alone=False) == 4.5
 
 
 def test_a_test_that_rejects_every_value_claims_nothing():
     curve = pd.Series([7.0, 8.0, 11.0], [0.0, 1.0, 4.0])
     assert inverted_interval(curve, 0.95) == (-np.inf, np.inf) and np.isnan(size_at_zero(curve, alone=True))
+
+
+@pytest.mark.parametrize("n", [12, 80])  # a row for each node, and a few for each type
+def test_the_links_of_each_node_keep_their_sum_of_squares(n):
+    rng = np.random.default_rng(0)
+    links, kind = (rng.random((n, n)) < 0.2) & ~np.eye(n, dtype=bool), np.arange(n) % 3
+    net = jn.Network.from_adjacency(links, pd.DataFrame({"x": kind}), directed=True)
+    found = jn.games.kernels.inputs("same(x) + alter_indegree()", net, rule="directed").dependence
+    degrees = pd.DataFrame({"out": links.sum(axis=1), "in": links.sum(axis=0)})
+    assert (int(found.row.max()) + 1 < n) == (n == 80)
+    np.testing.assert_allclose(
+        found.degree_squares, ((degrees - degrees.groupby(kind).transform("mean")) ** 2).sum()
+    )
 
 
 def test_a_correlation_of_the_shocks_is_recovered():

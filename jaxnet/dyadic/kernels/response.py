@@ -107,4 +107,5 @@ def _smaller_tail(index: PerPair, link: Link) -> tuple[PerPair, PerPair, PerPair
     tail = cdf(-size, SHOCKS_OF[link])
     density = jnp.exp(log_pdf(size, "normal")) if link == "probit" else tail * (1 - tail)
     # The barrier keeps XLA from computing these again for each array that is made from them.
-    return size, *jax.lax.optimization_barrier((tail, density))
+    tail, density = jax.lax.optimization_barrier((tail, density))
+    return size, tail, density

@@ -127,9 +127,8 @@ def layers(
         if not game.features or sums.feedback is None:
             return weights
         feedback = xp.broadcast_to(sums.feedback, (weights.shape[1], sums.feedback.shape[-1]))
-        return (
-            sums.direct * weights - through(fitted.probability, weights.T * fitted.density[None], feedback).T
-        )
+        moved = through(fitted.probability, weights.T * fitted.density[None], feedback)
+        return sums.direct * weights - moved.T
 
     if dependence is None:
         psi = total_derivative(sums.weights)
@@ -151,11 +150,8 @@ def layers(
         # The first stage follows the noise in a type's degree, and so hides some of it. A probe measures how much.
         probes = xp.hstack([_probe(game, *each) for each in zip(dependence.parts, degrees, strict=True)])
         both = total_derivative(xp.hstack([sums.weights, probes]))
-        weights, psi, kept = (
-            sums.weights,
-            both[:, :k],
-            ratio(dot(noise, both[:, k:] ** 2), dot(noise, probes**2)),
-        )
+        weights, psi = sums.weights, both[:, :k]
+        kept = ratio(dot(noise, both[:, k:] ** 2), dot(noise, probes**2))
     else:
         weights = psi = total_derivative(sums.weights)
         kept = xp.ones(len(degrees), noise.dtype)
