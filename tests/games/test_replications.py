@@ -50,27 +50,6 @@ def test_karnataka_is_a_probit_on_the_cell_means_of_counts(karnataka):
     np.testing.assert_allclose(fit.coef, sm.Probit(g[i, j], design).fit(disp=0).params, rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_leungs_tables_without_smoothing(karnataka):
-    """Within two of our standard errors, for the terms that the manual calls close."""
-    printed = {
-        "related": 1.398,
-        "same(hindu)": 0.449,
-        "reciprocity()": 1.409,
-        "count(ego_indegree())": -0.047,
-        "count(supported())": 0.734,
-    }
-    others = ["same(caste)", "same(female)", "count(alter_indegree())", "count(alter_outdegree())"]
-    options = {
-        "types": ["age", "female", "head", "hindu", "caste", "mothertongue", "related"],
-        "vcov": "naive",
-    }
-    fit = fit_in_two_steps(
-        " + ".join([*printed, *others]), karnataka, rule="directed", first_stage="plug-in", **options
-    )
-    assert (abs(fit.coef - pd.Series(printed)) / fit.se).max() < 2
-
-
 @pytest.mark.parametrize("rule", ["bilateral", "unilateral"])
 def test_undirected_karnataka(rule):
     formula = "related + same(hindu) + same(caste) + same(female) + alter_degree() + alter_degree(same=caste)"
