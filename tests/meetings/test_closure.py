@@ -7,6 +7,7 @@ from scipy import special
 
 import jaxnet as jn
 from jaxnet.meetings import Model, kernels
+from jaxnet.meetings.kernels.flips import pick
 from jaxnet.meetings.task import prepare
 from tests.helpers import assert_lowers_for_cuda, random_network
 from tests.meetings import closure, literal
@@ -79,6 +80,14 @@ def test_chains_of_a_larger_network_take_turns_and_agree_with_the_chain_of_round
     errors = np.sqrt(np.var(means, axis=2).sum(axis=0) / len(keys))
     assert np.all(np.abs(np.diff(np.mean(means, axis=2), axis=0)) < 4 * errors)
     assert_lowers_for_cuda(chains, keys[:4])
+
+
+def test_a_long_row_is_searched_by_blocks_as_by_its_running_sum():
+    rng = np.random.default_rng(0)
+    weights = rng.exponential(size=555) * (rng.random(555) < 0.3) * (np.arange(555) < 500)
+    uniforms, running = np.append(rng.random(2000), [1e-12, 1]), np.cumsum(weights)
+    found = jax.jit(jax.vmap(pick, (None, 0)))(weights, uniforms)
+    np.testing.assert_array_equal(found, np.searchsorted(running, uniforms * running[-1]))
 
 
 def test_single_precision_survives_a_weight_that_comes_and_goes():

@@ -17,8 +17,8 @@ from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import short_key
 from jaxnet.runtime.tiling import tile_size
 
-# Up to this length a product with a triangle of ones is the faster way to take running sums.
-_SHORT = 128
+# Up to this length a product with a triangle of ones is the fastest way to take running sums.
+_SHORT, _BLOCK = 32, 16
 # A vmapped loop copies each chain's whole table at every flip. Past this size, chains take turns on a CPU.
 SIDE_BY_SIDE = 16
 _GREATEST_INDEX = 60.0
@@ -44,10 +44,21 @@ def simulate_flips(
 
 def pick(weights: Float[Array, " n"], uniform: Float[Array, ""]) -> Int[Array, ""]:
     """A position drawn in proportion to its weight, given a uniform draw on (0, 1]."""
-    size = len(weights)
-    running = matmul(jnp.tri(size, dtype=weights.dtype), weights) if size <= _SHORT else jnp.cumsum(weights)
-    below = (running < uniform * running[-1]).astype(weights.dtype)
-    return matmul(jnp.ones_like(below), below).astype(jnp.int32)
+    return _locate(weights, uniform)[0]
+
+
+def _locate(weights: Float[Array, " n"], share: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """Where the running sum reaches this share of the total, and the share of that weight which it takes."""
+    if len(weights) > _SHORT:
+        blocks = jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK)
+        block, share = _locate(blocks.sum(axis=1), share)
+        within, share = _locate(take(blocks, block), share)
+        return block * _BLOCK + within, share
+    running = matmul(jnp.tri(len(weights), dtype=weights.dtype), weights)
+    below = (running < share * running[-1]).astype(weights.dtype)
+    position = matmul(jnp.ones_like(below), below).astype(jnp.int32)
+    beyond = (take(running, position) - share * running[-1]) / take(weights, position)
+    return position, jnp.clip(1 - jnp.nan_to_num(beyond), jnp.finfo(weights.dtype).eps, 1)
 
 
 def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Array:
@@ -70,9 +81,9 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
         greatest = index.max()
         uniforms = 1 - jax.random.uniform(jax.random.fold_in(key, number), (4 * size, 3), dtype)
 
-        def weigh(index: Array, chance: Array) -> Float[Array, "2 cells"]:
+        def weigh(index: Array, chance: Array) -> tuple[Array, Array]:
             weight = jnp.exp(jnp.minimum(index - greatest, _GREATEST_INDEX))
-            return jnp.stack([weight * chance, weight])
+            return weight * chance, weight
 
         def flip(state: _State) -> _State:
             uniform = take(uniforms, state.flips)
@@ -88,8 +99,10 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
             gains, counts = influence(indices, a, b, before[:, 0] > 0.5)
             own = (jnp.arange(len(cells)) == len(cells) - 1).astype(dtype)
             shifts = happens * (1 - 2 * before[-1, 0]) * jnp.stack([own, gains, *counts.values()], axis=1)
-            change = weigh(*odds(cells, before + shifts)) - weigh(*odds(cells, before))
-            totals = state.totals + change.sum(axis=1)
+            # Kept as a pair of arrays: XLA would work out every exponential once for each row of a stack.
+            old, new = (weigh(*odds(cells, rows)) for rows in (before, before + shifts))
+            change = jax.tree.map(jnp.subtract, new, old)
+            totals = state.totals + jnp.stack([matmul(jnp.ones_like(each), each) for each in change])
             return _State(
                 state.table.at[cells].add(shifts, **IN_BOUNDS),
                 state.row_rates.at[jax.lax.div(cells, jnp.int32(size))].add(change[0], **IN_BOUNDS),
@@ -99,7 +112,7 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
                 state.flips + 1,
             )
 
-        sums = weigh(index, chance).reshape(2, size, size).sum(axis=2)
+        sums = jnp.stack(weigh(index, chance)).reshape(2, size, size).sum(axis=2)
         first = sums.sum(axis=1)
 
         def sound(state: _State) -> Array:
