@@ -23,8 +23,10 @@ from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import as_generator
 
 _MOST_SEARCHES, _MOST_CHECKS = 40, 8
+# The search pools this many looks, across steps of up to this mean square in standard errors.
+_POOLED_LOOKS, _POOLED_STEP = 3, 10
 _CHUNK = 64  # simulations between updates of the bar
-_CONVERGED = 0.25  # standard errors
+_CONVERGED, _NEAR = 0.25, 1.0  # standard errors
 _DISPLACEMENT = 1.5  # standard errors
 _WIDEST, _LONGEST_STEP = 1.0, 1.0  # as effects on a typical pair's log odds
 _MOSTLY_PRIOR = 0.7
@@ -55,17 +57,44 @@ class _Local(NamedTuple):
         freedom = np.trace(weights @ self.variance) - np.trace(identity - inverse)
         return float(left @ weights @ left), max(float(freedom), 1.0)
 
+    def pooled(self, other: "_Local") -> "_Local":
+        """With less noise in the slope and the variance, from the simulations around a point nearby."""
+        earlier = min(other.draws, (_POOLED_LOOKS - 1) * self.draws)
+        share = earlier / (earlier + self.draws)
+        return self._replace(
+            variance=self.variance + share * (other.variance - self.variance),
+            slope=self.slope + share * (other.slope - self.slope),
+            draws=self.draws + earlier,
+        )
+
     def distance(self, weights: np.ndarray) -> float:
         """What the search makes small."""
         return float(self.gap @ weights @ self.gap + self.point @ self.point)
 
 
 class _Solution(NamedTuple):
+    """The estimating equations at a point. Their root is a Newton step of curvature⁻¹ force away."""
+
     point: Float[np.ndarray, " d"]
+    curvature: Float[np.ndarray, "d d"]
+    force: Float[np.ndarray, " d"]
     variance: Float[np.ndarray, "d d"]
-    ratios: Float[np.ndarray, " d"]  # the step that fresh simulations would still take, in standard errors
-    overall: float  # its length, as a root mean square over independent directions
+    ratios: Float[np.ndarray, " d"]  # that step, in standard errors
+    worst: float  # the largest of those, or their root mean square over independent directions
     misfit: tuple[float, float]
+
+
+def _solve(anchor: _Local, near: list[_Local]) -> _Solution:
+    """The equations at the last of these points, with the A of `anchor`."""
+    here, inflation, identity = near[-1], _inflation(*anchor.misfit), np.eye(len(anchor.point))
+    combine = anchor.slope.T @ anchor.weights / inflation
+    curvature = combine @ np.mean([each.slope for each in near], axis=0) + identity
+    spread = inflation * combine @ np.mean([each.variance for each in near], axis=0) @ combine.T + identity
+    inverse, force = np.linalg.inv(curvature), combine @ here.gap - here.point
+    variance = inverse @ spread @ inverse.T
+    ratios = inverse @ force / np.sqrt(np.diagonal(variance))
+    worst = max(np.abs(ratios).max(), np.sqrt(force @ np.linalg.solve(spread, force) / len(force)))
+    return _Solution(here.point, curvature, force, variance, ratios, worst, anchor.misfit)
 
 
 def _inflation(misfit: float, freedom: float) -> float:
@@ -126,35 +155,30 @@ class _Solver:
                 return here.point + step, variance
             there = self.look(here.point + step, variance, self.few)
             if there.distance(weights) < 1.2 * distance + 1:
-                here, longest = there, min(1.5 * longest, _LONGEST_STEP)
+                here = there.pooled(here) if gain < _POOLED_STEP * self.size else there
+                longest = min(1.5 * longest, _LONGEST_STEP)
             else:
-                here = self.look(here.point, variance, self.few)
+                here = self.look(here.point, variance, self.few).pooled(here)
                 longest = np.abs(step * self.effect).max() / 2
         return here.point, variance
 
     def settle(self, point: np.ndarray, variance: np.ndarray, count: int) -> _Solution:
         """Newton steps on large samples, until fresh simulations confirm the root."""
-        here, identity, fixed = self.look(point, variance, count), np.eye(self.size), False
-        for number in range(_MOST_CHECKS + 1):
-            if not fixed:
-                misfit, near = here.misfit, [here]
-                inflation = _inflation(*misfit)
-                combine = here.slope.T @ here.weights / inflation
-            curvature = combine @ np.mean([each.slope for each in near], axis=0) + identity
-            spread = (
-                inflation * combine @ np.mean([each.variance for each in near], axis=0) @ combine.T + identity
-            )
-            inverse, force = np.linalg.inv(curvature), combine @ here.gap - here.point
-            variance = inverse @ spread @ inverse.T
-            ratios = inverse @ force / np.sqrt(np.diagonal(variance))
-            overall = np.sqrt(force @ np.linalg.solve(spread, force) / self.size)
-            if number == _MOST_CHECKS or (fixed and max(np.abs(ratios).max(), overall) < _CONVERGED):
-                break
-            here = self.look(here.point + self.step(curvature, force, _LONGEST_STEP / 2), variance, count)
-            near = [*near[-2:], here] if fixed else [here]
-            # Near the root A is fixed. Otherwise its noise would keep moving the root of a model that fits badly.
-            fixed = fixed or overall < 0.75 or number >= 2
-        return _Solution(here.point, variance, ratios, overall, misfit)
+        here = anchor = self.look(point, variance, count)
+        near = [here]
+        for _ in range(_MOST_CHECKS):
+            solution = _solve(anchor, near)
+            # A is kept while the root is near: its noise would keep moving the root of a model that fits badly.
+            # An A from afar may have no root at all.
+            if solution.worst > _NEAR:
+                anchor, near = here, [here]
+                solution = _solve(anchor, near)
+            if solution.worst < _CONVERGED and anchor is not here:
+                return solution
+            step = self.step(solution.curvature, solution.force, _LONGEST_STEP / 2)
+            here = self.look(here.point + step, solution.variance, count)
+            near = [here] if anchor is near[-1] else [*near[-2:], here]
+        return _solve(anchor, near)
 
 
 def simulated_moments(
@@ -165,10 +189,9 @@ def simulated_moments(
     count = max(options.simulations, 3 * solver.few)
     with solver.bar:
         solver.bar.total = 8 * solver.few + 3 * count
-        point, variance, ratios, overall, (misfit, freedom) = solver.settle(
-            *solver.search(_start(unknowns)), count
-        )
-    if not (worst := max(np.abs(ratios).max(), overall)) < _CONVERGED:
+        solution = solver.settle(*solver.search(_start(unknowns)), count)
+    point, _, _, variance, ratios, worst, (misfit, freedom) = solution
+    if not worst < _CONVERGED:
         raise ConvergenceError(
             f"The simulated moments did not converge: a further step would move the estimates by {worst:.2f} "
             f"standard errors, most of all {names[np.argmax(np.abs(ratios))]!r}. The model may be unable to "
@@ -205,10 +228,19 @@ def simulated_moments(
 
 
 def _start(unknowns: Unknowns) -> Float[np.ndarray, " d"]:
-    """The prior's mean, with a worth of links that would keep the density if nothing else mattered."""
-    point, waves = np.zeros(len(unknowns.sd)), unknowns.task.panel.networks
-    if "direct.Intercept" in unknowns.names:
-        density = (sum(net.n_links for net in waves) + 0.5) / (sum(net.n_observed for net in waves) + 1)
-        at = unknowns.names.index("direct.Intercept")
-        point[at] = np.clip((special.logit(density) - unknowns.mean[at]) / unknowns.sd[at], -3, 3)
-    return point
+    """The prior's mean, with tastes that would keep the density and the reciprocity if nothing else mattered."""
+    panel, pairs = unknowns.task.panel, []
+    for group, period in np.argwhere(panel.comparable):
+        regressors, _, ends = panel.period(group, period)
+        pairs.append(np.stack([ends, ends.mT])[..., regressors.possible].reshape(2, -1))
+    link, returned = np.hstack(pairs)
+
+    def log_odds(links: np.ndarray) -> float:
+        return np.log((np.sum(links == 1) + 0.5) / (np.sum(links == 0) + 0.5))
+
+    tastes = {"direct.Intercept": log_odds(link)}
+    if "mutual.Intercept" in unknowns.names:
+        alone, together = (log_odds(link[returned == state]) for state in (0, 1))
+        tastes = {"direct.Intercept": alone, "mutual.Intercept": together - alone}
+    values = [tastes.get(name, mean) for name, mean in zip(unknowns.names, unknowns.mean, strict=True)]
+    return np.clip((values - unknowns.mean) / unknowns.sd, -3, 3)
