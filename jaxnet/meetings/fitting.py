@@ -28,7 +28,7 @@ _OPTIONS: dict[str, type] = {
     "ep-abc": ABC,
     "abc": ABC,
 }
-_UNTIL_MIXED = Sampling(ess=100, most_draws=4000)
+_UNTIL_MIXED = Sampling(warmup=150, ess=100, most_draws=4000)
 
 
 @in_float64
@@ -65,7 +65,7 @@ def fit(
         present: If people join or leave, a list that says who is there in each wave, in any way that
             `Network.subset` takes. `before` then lists everyone, and later waves may lack the absent.
         options: A `Sampling` for "exact" and "mle", `Moments` for "moments", or an `ABC` for the others.
-            By default "exact" takes `Sampling(ess=100, most_draws=4000)`.
+            By default "exact" takes `Sampling(warmup=150, ess=100, most_draws=4000)`.
         seed: An integer or a JAX key.
         progress: Whether to show a progress bar. By default one shows on a terminal or in a notebook.
 

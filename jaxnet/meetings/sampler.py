@@ -25,7 +25,7 @@ CLIMBING_STEPS = 10  # the first of warm-up: Newton steps on the starting paths
 _MOVES_PER_FLIP, _EXTRA_MOVES, _FEWEST_RUNS = 4, 64, 3
 _RUN_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.65, 0.75
 # Where the density is dear, longer runs that fail more often get further for each evaluation.
-_LARGE_RUN_ACCEPTANCE, _MOST_LARGE_RUNS = 0.4, 32
+_LARGE_RUN_ACCEPTANCE, _LARGE_RUNS = 0.4, (2, 32)
 # A quarter turn, π/2, would give an independent draw. Going further offsets the paths' pull on the unknowns.
 _TRAJECTORY = (1.5, 2.7)
 _MOST_LEAPS = 16
@@ -126,10 +126,9 @@ def sweep(
     for number, (batch, paths) in enumerate(zip(target.batches, state.paths, strict=True)):
         keys = jax.random.split(jax.random.fold_in(key, number), len(paths.time) + 1)
         moves = state.tuning.moves[number]
-        runs = jnp.maximum(jnp.ceil(moves / state.tuning.run_length[number]), _FEWEST_RUNS)
-        if is_large(batch.waves):
-            runs = jnp.minimum(runs, _MOST_LARGE_RUNS)
-            moves = jnp.minimum(moves, runs * state.tuning.run_length[number])
+        runs = jnp.ceil(moves / state.tuning.run_length[number])
+        runs = jnp.clip(runs, *_LARGE_RUNS) if is_large(batch.waves) else jnp.maximum(runs, _FEWEST_RUNS)
+        moves = jnp.minimum(moves, runs * state.tuning.run_length[number])
         # Some sweeps have short runs, for the networks in which the stand-in is poor.
         share = jnp.minimum(jax.random.uniform(keys[-1], maxval=5), 1)
         runs, length = (active * runs).astype(jnp.int32), jnp.ceil(share * moves / runs).astype(jnp.int32)
