@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import check_choice, check_count
+from jaxnet.errors import FormulaError, check_choice, check_count
 from jaxnet.meetings import Model
 from jaxnet.network import Network, read_network
 from jaxnet.runtime.random import Seed, as_generator
@@ -41,6 +41,7 @@ def school(
     rounds: int = 76,
     traits: int = 5,
     closure: float = 0.0,
+    missing: float = 0.0,
     seed: Seed,
 ) -> School:
     """Classes of pupils whose friendships are seen twice. The defaults give the paper's size.
@@ -50,12 +51,15 @@ def school(
     in the first `traits` of them enter all four formulas, which gives 5 + 4 `traits` coefficients. Distance
     in the class list affects only the meetings of those who are not friends. Class sizes range from 0.6 to
     1.4 times `class_size`. The first wave grows from an empty network, for three rounds a pair.
-    `closure` is the worth of a transitive triplet; unless it is zero, it is one more coefficient.
+    `closure` is the worth of a transitive triplet; unless it is zero, it is one more coefficient. Each pupil
+    misses the first survey with the chance `missing`, so that `before` does not show whom they named.
     """
     check_count("classes", classes)
     check_count("class_size", class_size, 3)
     check_count("rounds", rounds, 0)
     check_choice("traits", traits, range(len(_EFFECTS) + 1))
+    if not 0 <= missing < 1:
+        raise FormulaError(f"missing={missing!r} is not a share of the pupils. For a quarter give 0.25.")
     rng = as_generator(seed)
     reach = int(0.4 * class_size)
     sizes = class_size + rng.integers(-reach, reach + 1, classes)
@@ -84,7 +88,10 @@ def school(
 
     first, second = (int(each) for each in rng.integers(2**63, size=2))
     before = model.simulate(empty, coef, rounds=dict(enumerate(3 * sizes * (sizes - 1))), seed=first)
-    return School(before, model.simulate(before, coef, rounds=rounds, seed=second), model, coef, rounds)
+    after = model.simulate(before, coef, rounds=rounds, seed=second)
+    if missing:
+        before = before.mark_surveyed(rng.random(before.n_nodes) >= missing)
+    return School(before, after, model, coef, rounds)
 
 
 def _pupils(sizes: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:

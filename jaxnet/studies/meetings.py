@@ -23,6 +23,8 @@ def school(
     class_size: int = 6,
     rounds: int = 22,
     traits: int = 1,
+    closure: float = 0.0,
+    missing: float = 0.0,
     fit: dict[str, Any] | None = None,
     replications: int,
     seed: Seed,
@@ -35,7 +37,8 @@ def school(
     1.1 counts as failed. The report's draws also hold the 95% limits `lower` and `upper`, `r_hat`, the `rounds`
     used or inferred, and for a posterior the `observed_changes` and `predicted_changes` per class.
     """
-    design = {"classes": classes, "class_size": class_size, "rounds": rounds, "traits": traits}
+    design: dict[str, Any] = {"classes": classes, "class_size": class_size, "rounds": rounds}
+    design |= {"traits": traits, "closure": closure, "missing": missing}
     replicate = functools.partial(_replicate, design, {"rounds": rounds, **(fit or {})})
     replicate.alike_after_upgrade = _same_school  # type: ignore[attr-defined]
     run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)

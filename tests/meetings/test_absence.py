@@ -82,8 +82,8 @@ def test_the_absent_never_link_in_simulations(turnover):
 
 def test_gaps_are_filled_with_the_homophily_and_reciprocity_of_the_rest():
     school = jn.datasets.school(60, traits=1, seed=0)
-    asked = np.random.default_rng(0).random(school.before.n_nodes) > 0.25
-    gappy = school.before.mark_surveyed(asked)
+    gappy = jn.datasets.school(60, traits=1, missing=0.25, seed=0).before
+    assert gappy.n_observed / school.before.n_observed == pytest.approx(0.75, abs=0.05)
     design, links = school.model._design(gappy), groups.matrices(gappy)
 
     def missing(matrices):
