@@ -232,7 +232,7 @@ def _start(unknowns: Unknowns) -> Float[np.ndarray, " d"]:
     panel, pairs = unknowns.task.panel, []
     for group, period in np.argwhere(panel.comparable):
         regressors, _, ends = panel.period(group, period)
-        pairs.append(np.stack([ends, ends.mT])[..., regressors.possible].reshape(2, -1))
+        pairs.append(np.stack([ends, ends.mT])[..., np.asarray(regressors.possible)].reshape(2, -1))
     link, returned = np.hstack(pairs)
 
     def log_odds(links: np.ndarray) -> float:

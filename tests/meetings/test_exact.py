@@ -209,7 +209,7 @@ def test_knecht_fits_with_its_gaps(data_folder):
     with pytest.raises(jn.DataError, match="method='exact'"):
         jn.meetings.fit(Model(), before, after, method="ep-abc", seed=0)
     with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
-        options = Sampling(chains=1, warmup=40, draws=30)
+        options = Sampling(chains=1, warmup=40, draws=200)
         result = jn.meetings.fit(
             Model(direct="same(sex)"), before, after, rounds=300, options=options, seed=0
         )
