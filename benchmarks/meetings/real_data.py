@@ -1,7 +1,6 @@
 """Simulated moments on three school studies, without and with closure, and what the predictive check says."""
 
 import dataclasses
-import time
 import warnings
 
 import pandas as pd
@@ -10,31 +9,38 @@ import jaxnet as jn
 from benchmarks.measure import study
 from tests.meetings import panels
 
+OPPORTUNITY = "unlinked():log1p(two_paths())"
+TERMS = {"taste": "closure.Intercept", "opportunity": f"meeting.{OPPORTUNITY}"}
+
 
 @study("meetings-real-data", "accuracy")
 def real_data(quick: bool) -> pd.DataFrame:
     names = ["s50"] if quick else ["Coleman", "s50", "Knecht"]
-    return pd.DataFrame([assess(name, closure) for name in names for closure in (False, True)])
+    kinds = [(False, False), (True, False), (True, True)]
+    return pd.DataFrame([assess(name, *kind) for name in names for kind in kinds])
 
 
-def assess(name: str, closure: bool) -> dict:
+def assess(name: str, taste: bool, opportunity: bool) -> dict:
     model, (before, *after), options = panels.read(name)
-    model = dataclasses.replace(model, closure="1" if closure else "0")
-    row: dict = {"data": name}
+    meeting = f"{model.meeting} + {OPPORTUNITY}" if opportunity else model.meeting
+    model = dataclasses.replace(model, meeting=meeting, closure="1" if taste else "0")
+    row: dict = {"data": name} | dict.fromkeys(TERMS)
     with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
         try:
             result = jn.meetings.fit(
                 model, before, after, method="moments", **options, seed=0, progress=False
             )
         except jn.ConvergenceError:
-            return row | {"closure (s.e.)": f"{'with' if closure else 'none'}: did not converge"}
-    check, term = result.predictive_check(seed=0), "closure.Intercept"
-    print(result, check, f"{time.process_time():.0f} CPU seconds so far", sep="\n\n", flush=True)
+            return row | {"taste": "did not converge"}
+    check = result.predictive_check(draws=1000, seed=0)
+    print(result, check, sep="\n\n", flush=True)
+    for column, term in TERMS.items():
+        if term in result.coef:
+            row[column] = f"{result.coef[term]:.2f} ({result.se[term]:.2f})"
     triangles = check.loc["transitivity"]
     return row | {
-        "closure (s.e.)": f"{result.coef[term]:.2f} ({result.se[term]:.2f})" if closure else "none",
         "transitivity": triangles["observed"],
-        "simulated, 95% range": f"{triangles['lower']:.2f} to {triangles['upper']:.2f}",
+        "simulated, 95% range": f"{triangles['lower']:.3f} to {triangles['upper']:.3f}",
         "rows with p under 0.05": ", ".join(check.index[check["p_value"] < 0.05]),
         "Hansen's J": result.details["Hansen's J"].removesuffix(" degrees of freedom"),
     }

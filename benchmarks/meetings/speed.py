@@ -59,7 +59,7 @@ def fit_school(method: str, quick: bool) -> dict:
     """One fit in a fresh process, with its compilation."""
     school = jn.datasets.school(6 if quick else 161, seed=0)
     if method == "exact":
-        options = Sampling(warmup=20, draws=20) if quick else Sampling(warmup=150, draws=2000)
+        options = Sampling(warmup=20, draws=20) if quick else Sampling(warmup=100, draws=750)
     else:
         options = ABC(simulations=2000, acceptance=0.1) if quick else ABC()
     arguments = {"method": method, "rounds": school.rounds, "prior": 2.0, "options": options, "seed": 0}
