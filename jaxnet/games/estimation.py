@@ -17,7 +17,6 @@ from jaxnet.games.kernels.estimators import (
     Estimate,
     Method,
     equilibrium_likelihood,
-    equilibrium_near,
     fitted_probability,
     published_meat,
     two_step,
@@ -137,10 +136,6 @@ class Estimation:
     def in_equilibrium(self, method: Method, vcov: Vcov) -> Found:
         """The nested or the NPL estimator."""
         own, layout = self.instrumenting, self.problem.layout
-        cells, p = layout.game.covariates.shape
-        layout.compile_ahead(equilibrium_likelihood, self.problem.sample.counts, np.zeros(p), np.zeros(cells))
-        layout.compile_ahead(equilibrium_near, np.zeros(p), np.zeros(cells))
-        layout.compile_ahead(expand, np.zeros(p), np.zeros((cells, len(layout.game.features))))
         check_design(self.problem, own.instruments.beliefs)
         estimate = search(own, method, lambda: self._start, self.progress)
         check_estimate(self.problem, estimate)

@@ -128,8 +128,6 @@ def fit(
     if (basis := better_basis(layout.design.matrix, np.array(layout.design.feature) < 0)) is not None:
         problem = replace(problem, layout=layout.in_basis(basis))
     estimation = Estimation(Instrumenting(problem, clusters, robust=kind_for(chosen) == "robust"), progress)
-    if strategic:
-        estimation.instrumenting.compile_ahead()
     if chosen in ("nested", "npl"):
         found = estimation.in_equilibrium(chosen, kind_for(chosen))
     elif chosen == "two-step":

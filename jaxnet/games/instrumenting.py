@@ -49,16 +49,6 @@ class Instrumenting:
             layout.compiled(make_instruments)(layout.game, problem.sample, problem.smoother)
         )
 
-    def compile_ahead(self) -> None:
-        """Start on the programs that every fit with network terms will need."""
-        problem, layout, number = self.problem, self.problem.layout, np.array(0)
-        (cells, p), rows = layout.game.covariates.shape, self._rows
-        beliefs, values = np.zeros((cells, len(layout.game.features))), np.zeros((cells, p))
-        layout.compile_ahead(make_instruments, problem.sample, problem.smoother)
-        layout.compile_ahead(solve_moments, problem.sample.counts, beliefs, values, values[0], number, number)
-        sums = values[:, 0], np.zeros((rows, cells)), np.zeros((rows, p)), number
-        layout.compile_ahead(through_beliefs, problem.smoother, problem.sample, *sums)
-
     @cached_property
     def dependence(self) -> Dependence:
         """What the robust variance needs."""

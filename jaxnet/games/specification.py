@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from jaxnet.network.cells import Cells, make_cells
 from jaxnet.network.io.tables import Table
 from jaxnet.network.network import as_network
 from jaxnet.numerics.shocks import SHOCKS, Shocks
-from jaxnet.runtime.compiling import compile_ahead, compiled
+from jaxnet.runtime.compiling import compiled
 from jaxnet.runtime.padding import bucket, pad, padded_width
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.catalogue import (
@@ -179,10 +179,6 @@ class Layout:
     def compiled(self, kernel: Callable[..., Output]) -> Callable[..., Output]:
         """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""
         return compiled(kernel, quick=len(self.game.pairs) <= _FEW_CELLS)
-
-    def compile_ahead(self, kernel: Callable, *arguments: Any) -> None:
-        """Have `compiled(kernel)` ready for the game and arguments like these, by the time that it is called."""
-        compile_ahead(kernel, self.game, *arguments, quick=len(self.game.pairs) <= _FEW_CELLS)
 
     def padded(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """One row for each cell, extended to the game's length."""

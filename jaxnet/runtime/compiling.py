@@ -1,17 +1,13 @@
 """Compile with less optimisation, where that is most of a call's time."""
 
 import functools
-import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 
-from jaxnet.runtime.settings import thread_settings, using
-
 Function = TypeVar("Function", bound=Callable)
-_STARTED: set[tuple] = set()
 
 
 # A lower optimisation level is not among them: with it, jaxlib 0.12.1 aborts the process on some programs.
@@ -37,29 +33,13 @@ def _is_known(option: str, value: Any) -> bool:
 
 def compiled(function: Function, *, quick: bool) -> Function:
     """`function` under `filter_jit`, for a front to call: JAX takes options only on the outermost `jit`."""
-    return cast(Function, interruptible(_jitted(function, quick)))
-
-
-def compile_ahead(function: Callable, *arguments: Any, quick: bool) -> None:
-    """Start compiling for arguments like these on another core. XLA compiles one program on one core."""
-    leaves, structure = jax.tree.flatten(arguments)
-    key = function, quick, structure, tuple(map(jax.typeof, leaves))
-    if key not in _STARTED:
-        _STARTED.add(key)
-        lowered, settings = _jitted(function, quick).lower(*arguments), thread_settings()
-
-        def work() -> None:
-            with using(settings):
-                lowered.compile()
-
-        threading.Thread(target=work).start()
+    return _compiled(function, quick and jax.default_backend() == "cpu")
 
 
 @functools.cache
-def _jitted(function: Callable, quick: bool) -> Any:
-    hurried = quick and jax.default_backend() == "cpu"
-    options: dict[str, Any] = {"compiler_options": quick_options()} if hurried else {}
-    return eqx.filter_jit(function, **options)
+def _compiled(function: Callable, quick: bool) -> Any:
+    options: dict[str, Any] = {"compiler_options": quick_options()} if quick else {}
+    return interruptible(eqx.filter_jit(function, **options))
 
 
 def interruptible(kernel: Callable) -> Callable:
