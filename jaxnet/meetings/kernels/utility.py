@@ -76,6 +76,7 @@ class Indices(eqx.Module):
         """Meeting weights without and with a link, before `opportunity`. The greatest is exp(headroom)."""
         possible = self.possible[None]
         greatest = jax.lax.stop_gradient(jnp.max(jnp.where(possible, self.meeting, -jnp.inf)))
+        greatest = jax.lax.optimization_barrier(greatest)  # fused with what follows, it is slow on a CPU
         # No weight may round to zero: every pair can meet.
         least = 0.95 * float(np.log(jnp.finfo(self.meeting.dtype).tiny))
         return jnp.where(possible, jnp.exp(jnp.clip(self.meeting - greatest + headroom, least, 80)), 0)
