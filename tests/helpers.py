@@ -69,8 +69,8 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 @contextlib.contextmanager
-def compiles_nothing():
-    """Fail if the block makes XLA compile anything."""
+def compilations():
+    """A list that gains the name of each program that XLA compiles in the block."""
     compiled = []
 
     def listener(event, duration, **details):
@@ -79,7 +79,14 @@ def compiles_nothing():
 
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        yield
+        yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@contextlib.contextmanager
+def compiles_nothing():
+    """Fail if the block makes XLA compile anything."""
+    with compilations() as compiled:
+        yield
     assert compiled == []

@@ -15,7 +15,7 @@ from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.numerics.scoring import Evaluation, Maximum, maximise_on_host
+from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.progress import progress_bar
 
@@ -41,7 +41,7 @@ class JointMaximum:
         sample, checked = UsedPairs.of(specification, link), False
         with progress_bar(None, progress, desc="Node effects", unit=" steps") as bar:  # type: ignore[arg-type]
 
-            def evaluate(parameters: jax.Array) -> Evaluation:
+            def evaluate(parameters: np.ndarray) -> Evaluation:
                 nonlocal checked
                 found = _newton_step(sample.pairs, parameters, link)
                 if not checked:
@@ -50,14 +50,14 @@ class JointMaximum:
                 bar.update()
                 return found._replace(information=(*found.information, found.score))
 
-            def climb(start: jax.Array, tolerance: float | None) -> Maximum:
-                return maximise_on_host(evaluate, start, solve=step_taken, max_steps=100, tolerance=tolerance)
+            def climb(start: np.ndarray, tolerance: float | None) -> Maximum:
+                return maximise(evaluate, start, solve=step_taken, max_steps=100, tolerance=tolerance)
 
             # A last step that hardly moves any index needs no check. Towards an infinite estimate, steps stay long.
-            maximum = climb(_start(sample.pairs, link), _NEAR)
+            maximum = climb(np.asarray(_start(sample.pairs, link)), _NEAR)
             step, p = np.abs(maximum.information[0]), len(sample.names)
             if maximum.converged and step[:p] @ sample.reach + 2 * step[p:].max() > _SHORT_STEP:
-                maximum = climb(jax.device_put(np.add(maximum.coef, maximum.information[0])), None)
+                maximum = climb(np.add(maximum.coef, maximum.information[0]), None)
         step, information, score = map(np.asarray, maximum.information)
         sample.check_maximum(maximum._replace(information=information))
         objective = float(maximum.loglik) + step @ score / 2

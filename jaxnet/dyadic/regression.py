@@ -21,8 +21,6 @@ from jaxnet.numerics.scoring import Maximum, maximise
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.precision import matmul
 
-_sandwich = jax.jit(sandwich)
-
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -105,7 +103,7 @@ def least_squares(design: np.ndarray, weight: np.ndarray, weighted: np.ndarray) 
     """The coefficients for an outcome that is given times its `weight`. They are 0 if it is."""
     if not weighted.any():
         return np.zeros(design.shape[1])
-    return np.asarray(solve_information(design.T @ (weight[:, None] * design), design.T @ weighted))
+    return solve_information(design.T @ (weight[:, None] * design), design.T @ weighted)
 
 
 def regression_estimates(
@@ -113,7 +111,7 @@ def regression_estimates(
 ) -> Estimates:
     """The sandwich variance of the coefficients and of `density`, the sum of F', which has this gradient."""
     jacobian = np.vstack([np.eye(len(coef)), gradient])
-    vcov = jacobian @ np.asarray(_sandwich(information, meat)) @ jacobian.T
+    vcov = jacobian @ sandwich(information, meat) @ jacobian.T
     return Estimates(np.append(coef, density), np.zeros(len(vcov)), vcov)
 
 

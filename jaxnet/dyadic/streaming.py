@@ -17,7 +17,7 @@ from jaxnet.dyadic.regression import least_squares, regression_estimates
 from jaxnet.dyadic.specification import Specification
 from jaxnet.inference.clusters import shared_end_meat
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
-from jaxnet.numerics.scoring import Evaluation, maximise_on_host
+from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.tiling import tile_size
 
@@ -47,17 +47,14 @@ class StreamedRegression:
         count = specification.pairs.n_tiles
         with Passes(lambda first: _tiles(specification, first), count, "Dyadic regression", progress) as over:
 
-            def evaluate(coef: jax.Array) -> Evaluation:
+            def evaluate(coef: np.ndarray) -> Evaluation:
                 found = over.fold(lambda total, tile: add_likelihood(total, coef, tile, link), no_evidence(p))
-                scores[np.asarray(coef).tobytes()] = found.score
+                scores[coef.tobytes()] = found.score
                 return found
 
             scores: dict[bytes, jax.Array] = {}
             early = exists and link != "linear"
-            first = jax.device_put(start)
-            maximum = maximise_on_host(
-                evaluate, first, max_steps=100, tolerance=_LAST_STEP if early else None
-            )
+            maximum = maximise(evaluate, start, max_steps=100, tolerance=_LAST_STEP if early else None)
             coef = np.asarray(maximum.coef)
             if link != "linear" and not (exists and maximum.converged):
                 check_maximum(maximum, extremes, specification.names)

@@ -17,13 +17,12 @@ from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.sandwich import sandwich
-from jaxnet.numerics.scoring import Maximum, maximise_on_host
+from jaxnet.numerics.scoring import Maximum, maximise
 from jaxnet.runtime.random import as_generator
 
 _PILOT = 2 * TILE  # rewirings whose estimate starts the search over many more
 _SLOW = 10**9  # rewirings that take minutes
 _NOISY = 1.1  # the factor on a standard error past which a sample is too small
-_sandwich, _is_identified = jax.jit(sandwich), jax.jit(is_identified)
 
 
 class Tetrads(NamedTuple):
@@ -65,16 +64,16 @@ def solve_tetrads(
 
     def climb(over: Passes, start: np.ndarray) -> Maximum:
         zero = no_evidence(p)
-        return maximise_on_host(
+        return maximise(
             lambda coef: over.fold(lambda total, tile: add_likelihood(total, coef, x, tile), zero),
-            start,  # type: ignore[arg-type]
+            start,
             max_steps=100,
         )
 
     start = np.zeros(p)
     if size > 8 * _PILOT:
         pilot = climb(passes(_PILOT, "Pilot"), start)
-        if pilot.converged and _is_identified(pilot.information, np.diag(used.reach)):
+        if pilot.converged and is_identified(pilot.information, np.diag(used.reach)):
             start = np.asarray(pilot.coef)
     with passes(size, "Tetrad logit") as over:
         maximum = climb(over, start)
@@ -103,7 +102,7 @@ def solve_tetrads(
         meat = by_pair.reshape(-1, p).T @ (by_pair + by_pair.swapaxes(1, 2)).reshape(-1, p)
         if size < count:
             return _sampled(coef, maximum, meat, np.asarray(found.squares), details)
-    return Tetrads(coef, np.asarray(_sandwich(maximum.information, meat)), details, [])
+    return Tetrads(coef, sandwich(maximum.information, np.asarray(meat)), details, [])
 
 
 def _sampled(
@@ -117,7 +116,7 @@ def _sampled(
     root = np.linalg.cholesky(squares)
     values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, meat - 4 * squares).T))
     shared = (root @ vectors * np.maximum(values, 0)) @ (root @ vectors).T
-    whole, noise = (np.asarray(_sandwich(maximum.information, part)) for part in (shared, squares))
+    whole, noise = (sandwich(maximum.information, np.asarray(part)) for part in (shared, squares))
     share, notes = np.max(noise.diagonal() / (whole + noise).diagonal()), []
     if share > 1 - _NOISY**-2:
         notes.append(

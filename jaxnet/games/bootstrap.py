@@ -8,6 +8,7 @@ from jaxnet.errors import ConvergenceError, warn
 from jaxnet.games.checks import misfit_notes, stability_notes
 from jaxnet.games.kernels.estimators import Estimate, fitted_probability, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import Sample
+from jaxnet.games.kernels.game import spectral_radius
 from jaxnet.games.kernels.sampling import SMALL_NETWORK, NodeTypes, redraw
 from jaxnet.games.problem import Problem
 from jaxnet.games.specification import Layout
@@ -27,7 +28,7 @@ def bootstrap_bias(problem: Problem, first: Estimate, draws: int, seed: Seed) ->
         )
     notes = misfit_notes(game, solution.value, fitted_probability(game, first))
     notes += stability_notes(
-        game, first.coef, solution.value, "The equilibrium that the bootstrap draws from"
+        spectral_radius(game, first.coef, solution.value), "The equilibrium that the bootstrap draws from"
     )
     nodes = node_types(problem.layout, problem.sample)
     replicate = jax.tree_util.Partial(redraw, game, problem.smoother, problem.sample, solution.value, nodes)

@@ -1,12 +1,14 @@
 """What can go wrong in a fit of a link game, each with its message."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxnet.errors import DataError, listing, warn
 from jaxnet.games.kernels.dense import AtProbabilities
 from jaxnet.games.kernels.estimators import Estimate
-from jaxnet.games.kernels.game import Beliefs, Coef, Game, spectral_radius
+from jaxnet.games.kernels.game import Beliefs, Game
 from jaxnet.games.problem import Problem
 from jaxnet.games.specification import Layout
 from jaxnet.links.checks import check_sides
@@ -152,9 +154,9 @@ def misfit_notes(game: Game, equilibrium: PerCell, fitted: ArrayLike) -> list[st
     ]
 
 
-def stability_notes(game: Game, coef: Coef, sigma: PerCell, name: str) -> list[str]:
-    """Warn if the equilibrium of this name is unstable."""
-    if (radius := float(spectral_radius(game, coef, sigma))) < 1:
+def stability_notes(radius: Any, name: str) -> list[str]:
+    """Warn if the equilibrium of this name is unstable, given its spectral radius."""
+    if radius < 1:
         return []
     return [
         warn(

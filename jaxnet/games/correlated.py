@@ -25,7 +25,7 @@ def with_correlation(estimation: Estimation, independent: Found) -> Found:
     return replace(
         independent,
         coef=np.asarray(maximum.coef),
-        vcov=compiled(sandwich)(maximum.information, meat),
+        vcov=sandwich(maximum.information, np.asarray(meat)),
         loglik=float(maximum.loglik),
         profile=profile,
         notes=independent.notes + correlation_notes(profile),

@@ -13,7 +13,7 @@ from jaxnet.errors import ConvergenceError, DataError, check_choice, listing, wa
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.games.checks import misfit_notes, stability_notes
 from jaxnet.games.kernels.change import Change, compare, partway
-from jaxnet.games.kernels.game import Coef
+from jaxnet.games.kernels.game import Coef, spectral_radius
 from jaxnet.games.kernels.outcomes import OUTCOMES
 from jaxnet.games.simulation import search
 from jaxnet.games.specification import Layout
@@ -117,8 +117,8 @@ def counterfactual(
     else:
         scenario, remarks = _continue(change, coef, baseline)
         notes += remarks
-    notes += stability_notes(before.game, coef, baseline, "The baseline equilibrium")
-    notes += stability_notes(after.game, values, scenario, "The scenario's equilibrium")
+    notes += stability_notes(spectral_radius(before.game, coef, baseline), "The baseline equilibrium")
+    notes += stability_notes(spectral_radius(after.game, values, scenario), "The scenario's equilibrium")
 
     alike = [jnp.asarray(_alike(layout, columns)) for layout in (before, after)]
     levels, jacobian = map(

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,8 +15,6 @@ from jaxnet.games.instrumenting import Instrumenting
 from jaxnet.games.kernels.estimators import (
     Estimate,
     Method,
-    equilibrium_likelihood,
-    fitted_probability,
     published_meat,
     two_step,
 )
@@ -68,7 +65,7 @@ class Estimation:
         own, layout = self.instrumenting, self.problem.layout
         design, used = check_design(self.problem, own.instruments.beliefs)
         plain = np.flatnonzero(np.array(layout.game.feature_of) < 0)
-        maximum = jax.device_get(own.instruments.plain)
+        maximum = own.instruments.plain
         maximum = maximum._replace(
             coef=maximum.coef[plain], information=maximum.information[np.ix_(plain, plain)]
         )
@@ -109,7 +106,7 @@ class Estimation:
         if vcov == "robust" and found.layers is not None:
             found.vcov = found.layers.total()
         elif vcov == "published" or (strategic and vcov == "exact" and not in_kernel):
-            found.vcov = layout.compiled(sandwich)(first.maximum.information, _meat(problem, first, vcov))
+            found.vcov = sandwich(first.maximum.information, _meat(problem, first, vcov))
         if draws:
             from jaxnet.games.bootstrap import bootstrap_bias
 
@@ -135,17 +132,14 @@ class Estimation:
 
     def in_equilibrium(self, method: Method, vcov: Vcov) -> Found:
         """The nested or the NPL estimator."""
-        own, layout = self.instrumenting, self.problem.layout
+        own = self.instrumenting
         check_design(self.problem, own.instruments.beliefs)
-        estimate = search(own, method, lambda: self._start, self.progress)
+        estimate, point = search(own, method, lambda: self._start, self.progress)
         check_estimate(self.problem, estimate)
-        coef, sigma = np.asarray(estimate.coef), fitted_probability(layout.game, estimate)
-        slopes = layout.compiled(equilibrium_likelihood)(
-            layout.game, self.problem.sample.counts, coef, sigma
-        )[2]
+        coef, slopes = np.asarray(estimate.coef), point.slopes
         found = Found(method, vcov, coef, estimate.vcov, estimate.beliefs, float(estimate.maximum.loglik))
         found.layers = self._layers(estimate, slopes, feedback=None, efficient=method == "nested")
-        found.notes = stability_notes(layout.game, estimate.coef, sigma, "The fitted equilibrium")
+        found.notes = stability_notes(point.radius, "The fitted equilibrium")
         if vcov == "naive":
             found.vcov = self._layers(estimate, None, feedback=None).links
         elif vcov == "robust":
@@ -169,9 +163,7 @@ class Estimation:
 
     def _second_stage(self, naive: bool) -> Estimate:
         problem = self.problem
-        first = problem.layout.compiled(two_step)(
-            problem.layout.game, problem.sample, problem.smoother, naive=naive
-        )
+        first = problem.layout.run(two_step, problem.sample, problem.smoother, naive=naive)
         check_estimate(problem, first)
         return first
 
@@ -183,7 +175,7 @@ class Estimation:
         Without the `variance`, one sum is enough to measure sociability.
         """
         own, layout = self.instrumenting, self.problem.layout
-        fitted = jax.device_get(layout.compiled(expand)(layout.game, estimate.coef, estimate.beliefs))
+        fitted = layout.run(expand, estimate.coef, estimate.beliefs)
         total: Any = fitted.slope if slopes is None else np.asarray(slopes)
         if not variance:
             return own.variance(Sums(total[:, :1], fitted, total, feedback))
@@ -197,6 +189,4 @@ def _meat(problem: Problem, first: Estimate, vcov: Vcov) -> Any:
     if problem.realised is not None:
         return sparse_variance.comola_dekel_meat(problem.layout, problem.realised, first.coef, first.beliefs)
     kernel = bool(problem.smoothing.continuous)
-    return problem.layout.compiled(published_meat)(
-        problem.layout.game, problem.smoother, problem.sample, first, kernel
-    )
+    return problem.layout.run(published_meat, problem.smoother, problem.sample, first, kernel)

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxnet.games.checks import by_trait
 from jaxnet.games.dependence import dependence_of
-from jaxnet.games.kernels.game import Game
+from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.instruments import (
     Instruments,
     Solution,
@@ -19,18 +18,17 @@ from jaxnet.games.kernels.instruments import (
     strength_sums,
 )
 from jaxnet.games.kernels.robust import Dependence, Layers, Sums, layers, root_sums
-from jaxnet.games.kernels.variance import Expansion, through_beliefs
+from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.games.kernels.variance import Expansion
 from jaxnet.games.problem import Problem
 from jaxnet.inference.clusters import Clusters
 from jaxnet.inference.inversion import normal_size, trace_test
-from jaxnet.links.rules import LinkCounts
-from jaxnet.numerics.arrays import ratio
+from jaxnet.numerics.arrays import on_host, ratio
 from jaxnet.numerics.diagnosis import collinear_columns
-from jaxnet.runtime.padding import pad
 from jaxnet.runtime.progress import progress_bar
 
 WEAK_F = 10
-_STEPS = np.array(40)
+_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +42,7 @@ class Instrumenting:
     @cached_property
     def instruments(self) -> Instruments:
         """The fit without network terms, and the statistics that it leads one to expect."""
-        problem, layout = self.problem, self.problem.layout
-        return jax.device_get(
-            layout.compiled(make_instruments)(layout.game, problem.sample, problem.smoother)
-        )
+        return self.problem.layout.run(make_instruments, self.problem.sample, self.problem.smoother)
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -122,7 +117,9 @@ class Instrumenting:
         """Each network term's first-stage F. It is 0 for all if some term has no instrument."""
         layout, own, values = self.problem.layout, self.instruments, np.zeros(len(self.columns))
         if not self.unidentified:
-            sums = strength_sums(*self._on_host[:2], own.values, own.at_beliefs, self.columns)
+            sums = strength_sums(
+                layout.host_game, self._on_host[0].counts, own.values, own.at_beliefs, self.columns
+            )
             values = ratio(1.0, self.variance(sums).variances())
         return pd.Series(
             values, pd.Index([layout.names[column] for column in self.columns], name="term"), name="F"
@@ -130,42 +127,20 @@ class Instrumenting:
 
     def solve(self, start: np.ndarray, fixed: int) -> Solution:
         """See `solve_moments`."""
-        layout, instruments = self.problem.layout, self.instruments
-        arguments = (
-            self.problem.sample.counts,
-            instruments.beliefs,
-            instruments.values,
-            start,
-            np.array(fixed),
-            _STEPS,
+        own, counts = self.instruments, self.problem.sample.counts
+        return self.problem.layout.run(
+            solve_moments, counts, own.beliefs, own.values, start, np.array(fixed), _STEPS
         )
-        found = layout.compiled(solve_moments)(layout.game, *arguments)
-        return jax.tree.map(np.asarray, found)
 
     def variance(self, sums: Sums) -> Layers:
-        """See `layers`. Only the derivative through the first stage is compiled."""
-        problem, (game, counts, dependence) = self.problem, self._on_host
-        kernel, data = (
-            problem.layout.compiled(through_beliefs),
-            (problem.layout.game, problem.smoother, problem.sample),
-        )
-
-        def through(probability: Any, weights: Any, feedback: Any) -> Any:
-            rows, parts = self._rows, []
-            for start in range(0, len(weights), rows):
-                used = min(rows, len(weights) - start)
-                padded = (pad(each[start : start + used], rows) for each in (weights, feedback))
-                parts.append(np.asarray(kernel(*data, probability, *padded, np.array(used)))[:used])
-            return np.concatenate(parts)
-
+        """See `layers`."""
         with np.errstate(all="ignore"):  # far from the estimate, a failure shows as NaN
-            return layers(game, counts, dependence, sums, through)
+            return layers(self.problem.layout.host_game, *self._on_host, sums)
 
     def score_variance(self, fitted: Expansion, moments: Any, slope: Any, feedback: Any) -> Layers:
         """That of another estimator. See `root_sums`."""
-        return self.variance(
-            root_sums(*self._on_host[:2], fitted, moments, slope, feedback)._replace(basis=slope)
-        )
+        game, counts = self.problem.layout.host_game, self._on_host[0].counts
+        return self.variance(root_sums(game, counts, fitted, moments, slope, feedback)._replace(basis=slope))
 
     def curves(self, centre: Solution, progress: bool | None) -> pd.Series:
         """Each network term's test, by `term` and `value`, as `inference.inversion` reads it."""
@@ -195,17 +170,11 @@ class Instrumenting:
             return normal_size(float(found.step[column] / np.sqrt(variance)), float(df))
 
     def _step_variance(self, found: Solution, column: int | None) -> Layers:
-        values = self.instruments.values
-        return self.variance(Sums(found.weights(values, column), found.fitted, values, found.coef))
-
-    @property
-    def _rows(self) -> int:
-        """The sums that go through the first stage at once. It is fixed, so that one program serves every call."""
-        return 8 if len(self.problem.layout.game.pairs) <= 2**14 else 1
+        return self.variance(found.sums(self.instruments.values, column))
 
     @cached_property
-    def _on_host(self) -> tuple[Game, LinkCounts, Dependence]:
-        return jax.device_get((self.problem.layout.game, self.problem.sample.counts, self.dependence))
+    def _on_host(self) -> tuple[Sample, Smoother, Dependence]:
+        return on_host((self.problem.sample, self.problem.smoother, self.dependence))
 
     def _plain_index(self) -> np.ndarray:
         design = self.problem.layout.design

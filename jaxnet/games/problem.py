@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, check_choice, suggestion
 from jaxnet.games.kernels.first_stage import Sample
-from jaxnet.games.kernels.game import Game
-from jaxnet.games.kernels.smoothers import Smoother, weigh
+from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.smoothing import Likeness, Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.games.statistics import is_sparse, realised_features
@@ -23,6 +21,7 @@ from jaxnet.network import Network
 from jaxnet.network.assign import with_pair_column
 from jaxnet.network.cells import Cells
 from jaxnet.network.columns import find_column
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.statistics.forms.field import Field
 from jaxnet.statistics.forms.products import path_count
@@ -57,7 +56,7 @@ class Problem:
         if self.smoothing.weight == 0 and not self.smoothing.continuous:
             labels = self.likeness.labels
             return sum_by(labels, self.layout.trimmed(observed), len(labels))[labels]
-        return self.layout.trimmed(weigh(self.smoother, observed))
+        return self.layout.trimmed(on_host(self.smoother).totals(np.asarray(observed)[:, None]))[:, 0]
 
     @property
     def thin_share(self) -> float:
@@ -126,7 +125,8 @@ def prepare(
     counts = LinkCounts(*jax.device_put((layout.padded(links), layout.padded(observed))))
     sums = realised = None
     if average and cells.types.counts.max() == 1 and not len(cells.special_keys):
-        sums = _realised_on_pairs(layout.game, counts.links)
+        game = layout.host_game
+        sums = jax.device_put(game.beliefs(np.asarray(counts.links), realised=True) * game.pairs[:, None])
     elif average:
         with np.errstate(all="ignore"):  # the front reports a feature that is not finite
             realised = realised_features(model.formula.features, layout.game.statistics, net, cells)
@@ -233,8 +233,3 @@ def _cells(
 def _worth_keeping_sparse(cells: Cells) -> bool:
     """Whether sparse products over the special pairs cost less than visiting every pair."""
     return bool(max(4 * len(cells), path_count(cells) / 2) < cells.pairs.sum())
-
-
-@eqx.filter_jit
-def _realised_on_pairs(game: Game, links: jax.Array) -> jax.Array:
-    return game.beliefs(links, realised=True) * game.pairs[:, None]

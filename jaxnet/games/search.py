@@ -8,22 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxnet.errors import ConvergenceError
 from jaxnet.games.instrumenting import Instrumenting
 from jaxnet.games.kernels.estimators import (
     Estimate,
-    equilibrium_likelihood,
-    equilibrium_near,
     fitted_probability,
     npl,
 )
+from jaxnet.games.kernels.near import equilibrium_likelihood, equilibrium_near
 from jaxnet.games.problem import Problem
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.sandwich import sandwich
-from jaxnet.numerics.scoring import Evaluation, maximise_on_host
+from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.runtime.progress import progress_bar
 
 _STEPS = 50  # evaluations in one climb; a success takes ten or twenty
@@ -31,12 +29,15 @@ _REFUSALS = 10  # points in one climb with no equilibrium to stand on, after whi
 _EDGE = 0.9
 
 
-class _Point(NamedTuple):
-    coef: np.ndarray
+class Point(NamedTuple):
+    """An equilibrium, with what `equilibrium_likelihood` gives there."""
+
+    coef: Any
     sigma: Any
     radius: float
     value: Evaluation
     beliefs: Any
+    slopes: Any
 
 
 class _AtTheEdge(Exception):
@@ -51,21 +52,19 @@ class _Climb:
     sigma: Any
     stable: bool
     tick: Callable[[], Any]
-    best: _Point | None = field(default=None, init=False)
+    best: Point | None = field(default=None, init=False)
     refusals: int = field(default=0, init=False)
 
-    def visit(self, coef: np.ndarray) -> _Point | None:
+    def visit(self, coef: Any) -> Point | None:
         layout, coef = self.problem.layout, np.asarray(coef)
         if self.best is not None and np.array_equal(coef, self.best.coef):  # where a climb starts, and ends
             return self.best
-        found, radius = layout.compiled(equilibrium_near)(layout.game, coef, self.sigma)
+        found, radius = layout.run(equilibrium_near, coef, self.sigma)
         self.tick()
         if not found.converged or (self.stable and not radius < 1):
             return None
-        value, beliefs, _ = layout.compiled(equilibrium_likelihood)(
-            layout.game, self.problem.sample.counts, coef, found.value
-        )
-        point = _Point(coef, found.value, float(radius), jax.device_get(value), beliefs)
+        likelihood = layout.run(equilibrium_likelihood, self.problem.sample.counts, coef, found.value)
+        point = Point(coef, found.value, float(radius), *likelihood)
         if np.isfinite(point.value.score).all() and (
             self.best is None or point.value.loglik > self.best.value.loglik
         ):
@@ -80,23 +79,23 @@ class _Climb:
             raise _AtTheEdge
         return self.best.value._replace(loglik=np.array(np.nan))  # type: ignore[arg-type]
 
-    def maximum(self) -> Estimate | None:
+    def maximum(self) -> tuple[Estimate, Point] | None:
         """The peak above the best point so far, if the climb reaches one."""
         if self.best is None:
             return None
         try:
-            found = maximise_on_host(self, jnp.asarray(self.best.coef), max_steps=_STEPS, tolerance=1e-5)
+            found = maximise(self, self.best.coef, max_steps=_STEPS, tolerance=1e-5)
         except _AtTheEdge:
             return None
         if not found.converged or (point := self.visit(np.asarray(found.coef))) is None:
             return None
-        vcov = self.problem.layout.compiled(sandwich)(found.information, found.information)
-        return Estimate(found.coef, vcov, found.converged, point.beliefs, found)
+        vcov = sandwich(found.information, found.information)
+        return Estimate(found.coef, vcov, found.converged, point.beliefs, found), point
 
 
 def search(
     instrumenting: Instrumenting, method: str, two_step: Callable[[], Estimate], progress: bool | None
-) -> Estimate:
+) -> tuple[Estimate, Point]:
     """A stable estimate if there is one near the instrumented estimate, and otherwise any near the two-step one."""
     problem, plain = instrumenting.problem, instrumenting.instruments.plain
     layout, start = problem.layout, np.asarray(plain.coef)
@@ -107,29 +106,31 @@ def search(
         for share in (0, 0.5, 1):
             stable.visit(start + share * (towards - start))
 
-        def attempt(climb: _Climb, first: Estimate | None) -> Estimate | None:
+        def attempt(climb: _Climb, first: Estimate | None) -> tuple[Estimate, Point] | None:
             if method == "nested":
                 return climb.maximum()
-            found = None if first is None else layout.compiled(npl)(layout.game, problem.sample, first)
-            bar.update(_STEPS)
-            return found if found is not None and found.maximum.converged else None
-
-        def is_stable(estimate: Estimate) -> bool:
-            sigma = fitted_probability(layout.game, estimate)
-            return bool(
-                layout.compiled(equilibrium_near)(layout.game, np.asarray(estimate.coef), sigma)[1] < 1
+            found = (
+                None if first is None else on_host(layout.compiled(npl)(layout.game, problem.sample, first))
             )
+            bar.update(_STEPS)
+            if found is None or not found.maximum.converged:
+                return None
+            point = near(found).visit(found.coef)
+            return None if point is None else (found, point)
+
+        def near(estimate: Estimate) -> _Climb:
+            return _Climb(problem, layout.run(fitted_probability, estimate), False, bar.update)
 
         best = stable.best
         first = (
             None
             if best is None
-            else Estimate(jnp.asarray(best.coef), plain.information, plain.converged, best.beliefs, plain)
+            else Estimate(best.coef, plain.information, plain.converged, best.beliefs, plain)
         )
-        if (found := attempt(stable, first)) is not None and is_stable(found):
+        if (found := attempt(stable, first)) is not None and found[1].radius < 1:
             return found
         first = two_step()
-        anywhere = _Climb(problem, fitted_probability(layout.game, first), False, bar.update)
+        anywhere = near(first)
         for share in (1, 0.5) if method == "nested" else ():
             if anywhere.visit(start + share * (np.asarray(first.coef) - start)):
                 break
@@ -140,7 +141,7 @@ def search(
     raise ConvergenceError(_stopped(problem, method, stable.best, instrumenting.columns))
 
 
-def _stopped(problem: Problem, method: str, best: _Point | None, columns: list[int]) -> str:
+def _stopped(problem: Problem, method: str, best: Point | None, columns: list[int]) -> str:
     remedy = "The default estimator needs no equilibrium: leave out method=."
     if best is None:
         return f"method={method!r} did not converge, even without network terms. Simplify the formula."

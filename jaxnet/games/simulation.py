@@ -205,7 +205,7 @@ def _solved(layout: Layout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None
     solution = solve_or_raise(layout.game, coef, first)
     found = _wrap(layout, coef, solution.value, solution.converged)
     if not isinstance(solution.value, jax.core.Tracer):
-        stability_notes(layout.game, coef, solution.value, "This equilibrium")
+        stability_notes(spectral_radius(layout.game, coef, solution.value), "This equilibrium")
     return found
 
 

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import FormulaError, check_choice, listing
-from jaxnet.games.kernels.smoothers import Partitions, ProductKernel, Smoother, weigh
+from jaxnet.games.kernels.smoothers import Partitions, ProductKernel, Smoother
 from jaxnet.games.specification import Layout
 from jaxnet.network.cells import Types, combined_codes
+from jaxnet.numerics.arrays import on_host
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad, padded_width
 
@@ -107,9 +108,9 @@ class Likeness:
     def prediction_error(self, smoothing: Smoothing, links: np.ndarray, observed: np.ndarray) -> float:
         """The mean squared error in predicting each link by the smoothed frequency of all the others."""
         layout, smoother = self.layout, self.smoother(smoothing)
-        near_links, near = (
-            layout.trimmed(weigh(smoother, jax.device_put(layout.padded(each)))) for each in (links, observed)
-        )
+        near_links, near = layout.trimmed(
+            on_host(smoother).totals(layout.padded(np.column_stack([links, observed])))
+        ).T
         own = 1.0 if layout.net.directed else 1 + self._weight_of_reverse(smoothing)
         # A pair with no neighbour at all is predicted by the density.
         rest, prior = np.maximum(near - own, 0) + 1e-5, 1e-5 * links.sum() / observed.sum()

@@ -11,6 +11,7 @@ from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.kernels.variance import Expansion, expand
 from jaxnet.games.specification import Layout
 from jaxnet.links.rules import share_of_link
+from jaxnet.numerics.arrays import ratio
 from jaxnet.runtime.limits import require_memory
 from jaxnet.statistics.forms.field import Field
 from jaxnet.statistics.forms.products import link_field
@@ -19,9 +20,7 @@ from jaxnet.statistics.forms.products import link_field
 def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs) -> Float[np.ndarray, "p p"]:
     """The exact variance of the score for the cell-average first stage, with sparse pair covariates."""
     _require_memory(layout, copies=4 + 2 * len(layout.game.features))
-    fitted, weights = jax.tree.map(
-        layout.trimmed, layout.compiled(_weights_on_features)(layout.game, smoother, coef, beliefs)
-    )
+    fitted, weights = jax.tree.map(layout.trimmed, layout.run(_weights_on_features, smoother, coef, beliefs))
     through_beliefs = Field(layout.cells)
     for number, feature in enumerate(layout.game.features):
         statistic = layout.game.statistics[feature.inputs[0]]
@@ -37,7 +36,7 @@ def comola_dekel_meat(
 ) -> Float[np.ndarray, "p p"]:
     """Ψ of Comola and Dekel's eq. 112, from the edge list."""
     _require_memory(layout, copies=4)
-    fitted = jax.tree.map(layout.trimmed, layout.compiled(expand)(layout.game, coef, beliefs))
+    fitted = jax.tree.map(layout.trimmed, layout.run(expand, coef, beliefs))
     cells = layout.cells
     surprise = Field.constant(cells, np.sum(fitted.response * layout.trimmed(beliefs), axis=1, keepdims=True))
     for number, feature in enumerate(realised):
@@ -53,8 +52,10 @@ def _weights_on_features(
     """Minus the derivative of the expected score in one pair's realised features."""
     fitted = expand(game, coef, beliefs)
     on_beliefs = game.pairs[:, None, None] * fitted.response[:, :, None] * fitted.slope[:, None, :]
-    _, pull_back = jax.vjp(lambda sums: smoother.mean(sums, game.pairs), beliefs)
-    return fitted, jax.vmap(pull_back, in_axes=2, out_axes=2)(on_beliefs)[0]
+    spread = smoother.totals(
+        ratio(on_beliefs.reshape(len(beliefs), -1), smoother.totals(game.pairs[:, None]))
+    )
+    return fitted, spread.reshape(on_beliefs.shape)
 
 
 def _both_sides(field: Field, layout: Layout) -> Field:

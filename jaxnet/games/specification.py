@@ -1,8 +1,10 @@
 """From a formula and a network to a `Game`, and from its cells back to nodes."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ from jaxnet.network import Network
 from jaxnet.network.cells import Cells, make_cells
 from jaxnet.network.io.tables import Table
 from jaxnet.network.network import as_network
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.shocks import SHOCKS, Shocks
 from jaxnet.runtime.compiling import compiled
 from jaxnet.runtime.padding import bucket, pad, padded_width
@@ -179,6 +182,21 @@ class Layout:
     def compiled(self, kernel: Callable[..., Output]) -> Callable[..., Output]:
         """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""
         return compiled(kernel, quick=len(self.game.pairs) <= _FEW_CELLS)
+
+    def run(self, kernel: Callable[..., Output], *arguments: Any, **options: Any) -> Output:
+        """A kernel that NumPy can run too, on the game and these arguments. Its results are NumPy's.
+
+        A small game runs there, and so compiles nothing but its statistics.
+        """
+        if len(self.game.pairs) > _FEW_CELLS:
+            return on_host(self.compiled(kernel)(self.game, *arguments, **options))
+        with np.errstate(all="ignore"):  # a kernel reports failure by a flag or by NaN
+            return inspect.unwrap(kernel)(self.host_game, *on_host(arguments), **options)
+
+    @cached_property
+    def host_game(self) -> Game:
+        """The game in NumPy's arrays."""
+        return on_host(self.game)
 
     def padded(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """One row for each cell, extended to the game's length."""

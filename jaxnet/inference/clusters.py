@@ -5,7 +5,6 @@ A fit reads the option by `Clusters.of`, and passes on `description`, `notes` an
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -18,8 +17,6 @@ from jaxnet.numerics.grouped import sum_by, within
 from jaxnet.numerics.sandwich import sandwich
 
 FEW_CLUSTERS = 20  # below this, clustered errors tend to be too small
-
-_sandwich = jax.jit(sandwich)
 
 
 class Clusters(NamedTuple):
@@ -63,7 +60,7 @@ class Clusters(NamedTuple):
 
     def variance(self, bread: Float[np.ndarray, "p p"], scores: Float[np.ndarray, "n p"]) -> np.ndarray:
         """The sandwich variance of an estimator with this bread and these scores."""
-        return np.asarray(_sandwich(bread, self.meat(scores)))
+        return sandwich(np.asarray(bread), self.meat(scores))
 
     def correction(self, n: int, p: int, group: Int[np.ndarray, " n"] | None) -> float:
         """The usual factor for least squares on n rows, p regressors and the effects of `group`."""

@@ -7,7 +7,7 @@ Parameters are the coefficients and then ρ.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxnet.links.rules import LinkCounts, LinkOdds, Mirror, PerCell, Rule
 from jaxnet.numerics.binary import binomial
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION, log_corner, log_corner_slope, log_density
 from jaxnet.numerics.sandwich import solve_information
-from jaxnet.numerics.scoring import Evaluation, Maximum, maximise_on_host
+from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.progress import progress_bar
@@ -132,8 +132,9 @@ def fit_given_correlation(
     def evaluate(coef: Array) -> Evaluation:
         return _evaluate(coef, np.float64(rho), design, counts, mirror, rule)
 
-    found = jax.device_get(maximise_on_host(evaluate, jnp.asarray(start), solve=_solve, tolerance=1e-5))
-    whole = found._replace(coef=np.append(found.coef, rho), information=found.information.whole)
+    found = maximise(evaluate, np.asarray(start), solve=_solve, tolerance=1e-5)
+    coef: Any = np.append(found.coef, rho)
+    whole = found._replace(coef=coef, information=found.information.whole)
     return whole, float(found.information.in_rho)
 
 

@@ -5,17 +5,17 @@ P_ij P_ji (bilateral) or 1 - (1 - P_ij)(1 - P_ji) (unilateral): Leung (2013) eq.
 (2026) eqs. 17 and 33.
 """
 
-import functools
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxnet.numerics.arrays import dot, library
 from jaxnet.numerics.binary import binomial
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks, cdf, log_pdf, log_tails
-from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.tiling import sum_over_tiles
 
 Rule = Literal["directed", "bilateral", "unilateral"]
@@ -45,7 +45,7 @@ def linear_index(
     design: Float[Array, "cells p"], coef: Float[Array, " p"], offset: PerCell | None
 ) -> PerCell:
     """z'θ, with the offset if there is one."""
-    return matmul(design, coef) if offset is None else matmul(design, coef) + offset
+    return dot(design, coef) if offset is None else dot(design, coef) + offset
 
 
 def link_probability(index: PerCell, mirror: Mirror, rule: Rule, shocks: Shocks) -> PerCell:
@@ -60,17 +60,15 @@ def link_probability(index: PerCell, mirror: Mirror, rule: Rule, shocks: Shocks)
 def link_odds(index: PerCell, mirror: Mirror, rule: Rule, shocks: Shocks) -> LinkOdds:
     """The link probabilities in logs, accurate in both tails."""
     yes, no = log_tails(index, shocks)
-    log_density = log_pdf(index, shocks)
+    xp, log_density = library(index), log_pdf(index, shocks)
     if rule == "directed":
-        return LinkOdds(yes, no, jnp.exp(log_density - yes - no))
+        return LinkOdds(yes, no, xp.exp(log_density - yes - no))
     if rule == "unilateral":  # no link is the event that both sides decline: the bilateral rule reflected
         yes, no = no, yes
     both = yes + yes[mirror]
     rare = both < -1
-    not_both = jnp.where(
-        rare, jnp.log1p(-jnp.exp(jnp.where(rare, both, -1))), jnp.logaddexp(no, yes + no[mirror])
-    )
-    slope = jnp.exp(log_density - yes - not_both)
+    not_both = xp.where(rare, xp.log1p(-xp.exp(xp.where(rare, both, -1))), xp.logaddexp(no, yes + no[mirror]))
+    slope = xp.exp(log_density - yes - not_both)
     return LinkOdds(both, not_both, slope) if rule == "bilateral" else LinkOdds(not_both, both, slope)
 
 
@@ -104,10 +102,9 @@ def link_likelihood(
         links, observed = share * counts.links[cells], share * counts.observed[cells]
         return binomial(odds.log_p[cells], odds.log_q[cells], slope, links, observed)
 
-    return sum_over_tiles(of_cells, len(index), _TILE)
+    return of_cells(slice(None)) if library(index) is np else sum_over_tiles(of_cells, len(index), _TILE)
 
 
-@functools.partial(jax.jit, static_argnames=("rule", "shocks"))
 def fit_links(
     design: Float[Array, "cells p"],
     counts: LinkCounts,
@@ -118,7 +115,8 @@ def fit_links(
     offset: PerCell | None = None,
 ) -> Maximum:
     """Maximum likelihood with the regressors taken as given: the second stage. Pad with empty cells."""
-    first = jnp.zeros(design.shape[1], design.dtype) if start is None else start
+    xp = library(design, counts.links)
+    first = xp.zeros(design.shape[1], design.dtype) if start is None else xp.asarray(start)
     return maximise(
         lambda coef: link_likelihood(
             linear_index(design, coef, offset), design, counts, mirror, rule, shocks

@@ -4,7 +4,9 @@ A long formula on small arrays takes seconds to compile and a millisecond to run
 function serves a front on the host and a kernel under `jit`.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,71 @@ from scipy import sparse
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.runtime.precision import matmul
 
+State = TypeVar("State")
+
 
 def library(*arrays: Any) -> Any:
     """`numpy`, unless some array is JAX's."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def on_host(arrays: State) -> State:
+    """A tree with NumPy's arrays in place of JAX's, which are waited for in the one way that heeds Ctrl-C."""
+    return jax.tree.map(
+        lambda each: np.asarray(each.block_until_ready()) if isinstance(each, jax.Array) else each, arrays
+    )
+
+
+def needs_jax(function: Callable[..., State]) -> Callable[..., State]:
+    """Let a function that only JAX can run serve NumPy too: given no array of JAX's, it is compiled for the call."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def in_either(*arguments: Any) -> State:
+        if library(*jax.tree.leaves(arguments)) is not np:
+            return function(*arguments)
+        return on_host(compiled(*arguments))
+
+    return in_either
+
+
+def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """`jax.lax.while_loop`, or Python's own if nothing in the state is JAX's."""
+    if library(*jax.tree.leaves(state)) is not np:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(count: int, step: Callable[[Any, State], State], state: State) -> State:
+    """`jax.lax.fori_loop` from 0, likewise."""
+    if library(*jax.tree.leaves(state)) is not np:
+        return jax.lax.fori_loop(0, count, step, state)
+    for turn in range(count):
+        state = step(turn, state)
+    return state
+
+
+def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+    """The function of each row of the arrays in turn, stacked."""
+    if library(*arrays) is not np:
+        return jax.lax.map(lambda rows: function(*rows), arrays)
+    return np.stack([function(*rows) for rows in zip(*arrays, strict=True)])
+
+
+def map_columns(function: Callable[[Any], Any], matrix: Any) -> Any:
+    """The function of each column, stacked on the last axis. JAX takes them all at once."""
+    if library(matrix) is not np:
+        return jax.vmap(function, in_axes=1, out_axes=-1)(matrix)
+    return np.stack([function(column) for column in matrix.T], axis=-1)
+
+
+def choose(flag: Any, if_true: State, if_false: State) -> State:
+    """One of two like trees."""
+    if library(flag) is np:
+        return if_true if flag else if_false
+    return jax.tree.map(lambda first, second: jnp.where(flag, first, second), if_true, if_false)
 
 
 def dot(left: Any, right: Any) -> Any:
@@ -29,7 +92,7 @@ def add_by(values: Any, labels: Any, size: int) -> Any:
     """Sums of the rows that share each label."""
     if library(values, labels) is not np:
         return jax.ops.segment_sum(values, labels, size)
-    if values.size > 2**16:
+    if values.ndim == 1 or values.size > 2**16:
         return sum_by(labels, values, size)
     width = values.size // len(values)
     places = (labels[:, None] * width + np.arange(width)).ravel()
@@ -49,14 +112,9 @@ def ratio(above: Any, below: Any) -> Any:
     return xp.where(below > 0, above / xp.where(below > 0, below, 1), 0)
 
 
-def inverse(matrix: Any) -> Any:
-    """The inverse in any units. A ridge at the level of rounding keeps that of a singular matrix finite."""
-    xp = library(matrix)
-    size = xp.abs(matrix.diagonal())
-    units = xp.outer(*[xp.where(size > 0, size, 1) ** -0.5] * 2)
-    return (
-        xp.linalg.inv(
-            matrix * units + 32 * xp.finfo(matrix.dtype).eps * xp.eye(len(matrix), dtype=matrix.dtype)
-        )
-        * units
-    )
+def or_nan(operation: Callable[[Any], Any], matrix: Any) -> Any:
+    """An inverse or a factor of the matrix, which is NaN if there is none: JAX's way, where NumPy's is to raise."""
+    try:
+        return operation(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.errors import ConvergenceError, IdentificationError, listing
+from jaxnet.numerics.arrays import dot, library
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Maximum
-from jaxnet.runtime.precision import matmul
 
 # The least eigenvalue of a matrix with unit diagonal that rounding cannot explain.
 _SINGULAR = 1e-12
@@ -80,13 +79,16 @@ def check_maximum(maximum: Maximum, design: Float[np.ndarray, "rows p"], names: 
         )
 
 
-def is_identified(information: Float[Array, "p p"], design: Float[Array, "rows p"]) -> Bool[Array, ""]:
+def is_identified(
+    information: Float[Array, "p p"], design: Float[Array | np.ndarray, "rows p"]
+) -> Bool[Array, ""]:
     """The same test as a flag, for kernels. Rows that do not enter the likelihood must be zero."""
-    inverse = solve_information(information, jnp.eye(len(information), dtype=information.dtype))
-    index_variance = jnp.sum(matmul(design, inverse) * design, axis=1)
-    inflation = jnp.where(jnp.diagonal(information) > 0, jnp.diagonal(inverse * information), jnp.inf)
-    limits = (_ENDLESS_VARIANCE, 1 / _SINGULAR) if inverse.dtype == jnp.float64 else (1e3, 1e5)
-    return (jnp.max(index_variance) < limits[0]) & (jnp.max(inflation) < limits[1])
+    xp = library(information, design)
+    inverse = solve_information(information, xp.eye(len(information), dtype=information.dtype))
+    index_variance = xp.sum(dot(design, inverse) * design, axis=1)
+    inflation = xp.where(xp.diagonal(information) > 0, xp.diagonal(inverse * information), xp.inf)
+    limits = (_ENDLESS_VARIANCE, 1 / _SINGULAR) if inverse.dtype == xp.float64 else (1e3, 1e5)
+    return (xp.max(index_variance) < limits[0]) & (xp.max(inflation) < limits[1])
 
 
 def _flat_direction(information: np.ndarray, design: np.ndarray, reach: np.ndarray) -> np.ndarray | None:

@@ -1,34 +1,65 @@
-"""Linear algebra on an information matrix, in any units."""
+"""Linear algebra on an information matrix, in any units, in NumPy or JAX."""
 
-import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from typing import Any
+
+import jax.scipy.linalg
+import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxnet.runtime.precision import matmul
+from jaxnet.numerics.arrays import dot, library, or_nan
+
+Matrix = Float[Array | np.ndarray, "p p"]
 
 
-def solve_information(information: Float[Array, "p p"], right: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
-    """information⁻¹ right, for a symmetric matrix, after scaling it to a unit diagonal.
+def solve_information(information: Matrix, right: Float[Array | np.ndarray, "p *k"]) -> Any:
+    """information⁻¹ right, for a symmetric matrix.
 
     A ridge at the level of rounding keeps the answer finite for a singular matrix. Fronts detect that case
     with `diagnosis.check_maximum`.
     """
-    diagonal = jnp.diagonal(information)
-    scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-    ridge = 32 * jnp.finfo(scale.dtype).eps * jnp.eye(len(scale), dtype=scale.dtype)
-    factor = jnp.linalg.cholesky(information * jnp.outer(scale, scale) + ridge)
-    rows = scale.reshape(-1, *(1,) * (right.ndim - 1))
-    return rows * cho_solve((factor, True), rows * right)
+    xp = library(information, right)
+    unit, scale = _with_unit_diagonal(xp.asarray(information), ridge=True)
+    factor, rows = or_nan(xp.linalg.cholesky, unit), scale.reshape(-1, *(1,) * (right.ndim - 1))
+    return rows * _linalg(xp).cho_solve((factor, True), rows * right, check_finite=False)
 
 
-def sandwich(bread: Float[Array, "p p"], meat: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def inverse(matrix: Matrix) -> Any:
+    """The inverse of any matrix, with the same ridge."""
+    xp = library(matrix)
+    unit, scale = _with_unit_diagonal(matrix, ridge=True)
+    return or_nan(xp.linalg.inv, unit) * xp.outer(scale, scale)
+
+
+def inverse_root(information: Matrix) -> Any:
+    """The triangular R for which R' information R is the identity, with the same ridge."""
+    xp = library(information)
+    unit, scale = _with_unit_diagonal(information, ridge=True)
+    factor = or_nan(xp.linalg.cholesky, unit)
+    return _linalg(xp).solve_triangular(factor, xp.diag(scale), lower=True, check_finite=False).T
+
+
+def sandwich(bread: Matrix, meat: Matrix) -> Any:
     """The variance bread⁻¹ meat bread⁻ᵀ of an estimator whose estimating equations have variance `meat`.
 
     `bread` is minus their Jacobian, and need not be symmetric. `sandwich(H, H)` is H⁻¹.
     """
-    diagonal = jnp.abs(jnp.diagonal(bread))
-    scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-    units = jnp.outer(scale, scale)
-    inverse = jnp.linalg.inv(bread * units)
-    variance = matmul(matmul(inverse, meat * units), inverse.T) * units
+    xp = library(bread, meat)
+    unit, scale = _with_unit_diagonal(xp.asarray(bread), ridge=False)
+    undo, units = or_nan(xp.linalg.inv, unit), xp.outer(scale, scale)
+    variance = dot(dot(undo, meat * units), undo.T) * units
     return (variance + variance.T) / 2
+
+
+def _with_unit_diagonal(matrix: Any, ridge: bool) -> tuple[Any, Any]:
+    xp = library(matrix)
+    size = xp.abs(matrix.diagonal())
+    scale = xp.where(size > 0, size, 1) ** -0.5
+    unit = matrix * xp.outer(scale, scale)
+    return unit + 32 * xp.finfo(unit.dtype).eps * xp.eye(
+        len(unit), dtype=unit.dtype
+    ) if ridge else unit, scale
+
+
+def _linalg(xp: Any) -> Any:
+    return scipy.linalg if xp is np else jax.scipy.linalg

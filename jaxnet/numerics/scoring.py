@@ -1,6 +1,5 @@
 """Maximum likelihood by the method of scoring."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxnet.numerics.arrays import choose, library, on_host
 from jaxnet.numerics.sandwich import solve_information
 
 _SHORTEST_STEP = 2.0**-30
@@ -43,8 +43,8 @@ _State = tuple[_Point, Float[Array, ""], Int[Array, ""]]
 
 
 def maximise(
-    evaluate: Callable[[Float[Array, " p"]], Evaluation],
-    start: Float[Array, " p"],
+    evaluate: Callable[[Any], Evaluation],
+    start: Float[Array | np.ndarray, " p"],
     *,
     solve: Callable[[Any, Float[Array, " p"]], Float[Array, " p"]] = solve_information,
     max_steps: int | Int[Array, ""] = 500,
@@ -54,10 +54,19 @@ def maximise(
 
     The test of convergence is on score' information⁻¹ score, the squared distance to the maximum in standard
     errors, so it does not depend on units. `tolerance` is that distance, by default as small as rounding
-    allows. A point where the likelihood is NaN counts as no improvement. Traceable; it never raises.
+    allows. A point where the likelihood is NaN counts as no improvement. It never raises.
+
+    With a `start` of JAX's it is traceable. With one of NumPy's it loops in Python, so that `evaluate` can stream
+    data, show progress and be interrupted; `solve` then gets NumPy's arrays.
     """
-    start, evaluate = jnp.asarray(start), jax.jit(evaluate)
     goal = _goal(start, tolerance)
+    if library(start) is np:
+        value = on_host(evaluate(start))
+        state = _first_state(start, value)
+        while _unfinished(state := _advance(state, value, solve), goal, max_steps):
+            value = on_host(evaluate(_next(state)))
+        return _result(state, goal)
+    evaluate = jax.jit(evaluate)
 
     def attempt(state: _State) -> _State:
         return _advance(state, evaluate(_next(state)), solve)
@@ -69,37 +78,12 @@ def maximise(
     )
 
 
-def maximise_on_host(
-    evaluate: Callable[[Float[Array, " p"]], Evaluation],
-    start: Float[Array, " p"],
-    *,
-    solve: Callable[[Any, Float[Array, " p"]], Float[Array, " p"]] = solve_information,
-    max_steps: int = 500,
-    tolerance: float | None = None,
-) -> Maximum:
-    """`maximise` with its loop in Python, so that `evaluate` can stream data, show progress and be interrupted."""
-    start = jnp.asarray(start)
-    value, goal = evaluate(start), _goal(start, tolerance)
-    state = _first_state(start, value)
-    while True:
-        state, coef, unfinished, maximum = _turn(state, jax.block_until_ready(value), goal, max_steps, solve)
-        if not unfinished:
-            return maximum
-        value = evaluate(coef)
-
-
-@functools.partial(jax.jit, static_argnames="solve")
-def _turn(state: _State, value: Evaluation, goal: Any, max_steps: int, solve: Callable) -> tuple:
-    state = _advance(state, value, solve)
-    return state, _next(state), _unfinished(state, goal, max_steps), _result(state, goal)
-
-
-def _goal(start: Array, tolerance: float | Array | None) -> Any:
+def _goal(start: Any, tolerance: float | Array | None) -> Any:
     least = 100 * jnp.finfo(start.dtype).eps
-    return least if tolerance is None else jnp.maximum(tolerance**2, least)
+    return least if tolerance is None else library(tolerance).maximum(tolerance**2, least)
 
 
-def _first_state(start: Array, like: Evaluation) -> _State:
+def _first_state(start: Any, like: Evaluation) -> _State:
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
     infinity = np.full((), np.inf, start.dtype)
     nowhere = _Point(start, blank._replace(loglik=-infinity), np.zeros(start.shape, start.dtype), infinity)  # type: ignore[arg-type]
@@ -116,20 +100,21 @@ def _next(state: _State) -> Float[Array, " p"]:
     return best.coef + length * best.direction
 
 
+@np.errstate(all="ignore")
 def _advance(state: _State, value: Evaluation, solve: Callable) -> _State:
     """The state after `value` was found at its next point."""
     best, length, steps = state
-    direction = solve(value.information, value.score)
-    trial = _Point(_next(state), value, direction, jnp.sum(value.score * direction))
+    xp, direction = library(best.coef), solve(value.information, value.score)
+    trial = _Point(_next(state), value, direction, xp.sum(value.score * direction))
     # Near the top, rounding hides any gain in the likelihood, and only the score can tell.
     gain = value.loglik - best.value.loglik
-    rounding = 64 * jnp.finfo(best.coef.dtype).eps * (1 + jnp.abs(value.loglik))
+    rounding = 64 * jnp.finfo(best.coef.dtype).eps * (1 + xp.abs(value.loglik))
     better = (gain > rounding) | ((gain > -rounding) & (trial.decrement < best.decrement))
-    better &= jnp.isfinite(trial.decrement)
+    better &= xp.isfinite(trial.decrement)
     # A slope that has reversed by over a half means zigzag: the information understates the curvature.
-    overshot = jnp.sum(value.score * best.direction) < -0.5 * best.decrement
-    length = jnp.where(better & ~overshot, jnp.minimum(2 * length, 1), length / 2)
-    return jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best), length, steps + 1
+    overshot = xp.sum(value.score * best.direction) < -0.5 * best.decrement
+    length = xp.where(better & ~overshot, xp.minimum(2 * length, 1), length / 2)
+    return choose(better, trial, best), length, steps + 1
 
 
 def _result(state: _State, goal: Any) -> Maximum:

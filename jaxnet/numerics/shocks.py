@@ -1,12 +1,15 @@
-"""The normal and logistic distributions, accurate in both tails."""
+"""The normal and logistic distributions, accurate in both tails, in NumPy or JAX."""
 
 import math
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
-from jax.scipy import special
+import jax.scipy.special
+import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
+
+from jaxnet.numerics.arrays import library
 
 Shocks = Literal["normal", "logistic"]
 SHOCKS: tuple[Shocks, ...] = ("normal", "logistic")
@@ -14,14 +17,16 @@ SHOCKS: tuple[Shocks, ...] = ("normal", "logistic")
 
 def cdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
     """F(x)."""
-    return 0.5 * special.erfc(-x / math.sqrt(2)) if shocks == "normal" else jax.nn.sigmoid(x)
+    special = scipy.special if library(x) is np else jax.scipy.special
+    return 0.5 * special.erfc(-x / math.sqrt(2)) if shocks == "normal" else special.expit(x)
 
 
 def log_pdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
     """log F'(x)."""
     if shocks == "normal":
         return -0.5 * (x**2 + math.log(2 * math.pi))
-    return -jax.nn.softplus(x) - jax.nn.softplus(-x)
+    yes, no = log_tails(x, shocks)
+    return yes + no
 
 
 def log_tails(
@@ -31,12 +36,13 @@ def log_tails(
 
     Both keep their relative accuracy near zero, which matters when 10^12 absent links multiply one of them.
     """
+    xp = library(x)
     if shocks == "logistic":
-        return -jax.nn.softplus(-x), -jax.nn.softplus(x)
+        return -xp.logaddexp(-x, 0), -xp.logaddexp(x, 0)
     upper = x > 0
-    small = _log_normal_tail(jnp.where(upper, x, -x))
-    large = jnp.log1p(-jnp.exp(small))
-    return jnp.where(upper, large, small), jnp.where(upper, small, large)
+    small = scipy.special.log_ndtr(-abs(x)) if xp is np else _log_normal_tail(jnp.where(upper, x, -x))
+    large = xp.log1p(-xp.exp(small))
+    return xp.where(upper, large, small), xp.where(upper, small, large)
 
 
 def _log_normal_tail(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -14,7 +14,7 @@ from jaxnet.inference.clusters import Square
 from jaxnet.inference.tables import critical_value, inference_table
 from jaxnet.links.rules import fit_links
 from jaxnet.numerics.diagnosis import check_maximum
-from jaxnet.runtime.compiling import interruptible
+from jaxnet.runtime.compiling import compiled, interruptible
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.stability.batches import mapped
@@ -122,10 +122,9 @@ def _without_statistics(procedure: Procedure) -> Float[np.ndarray, " p"]:
     design, sample, coef = procedure.spec.design, procedure.sample, procedure.start
     if (plain := np.array(design.feature) < 0).any():
         matrix = pad(design.matrix[:, plain], len(sample.mirror))
-        found = fit_links(matrix, sample.counts, sample.mirror, "bilateral", procedure.shocks, coef[plain])
-        check_maximum(
-            jax.block_until_ready(found), design.matrix[:, plain], np.array(design.names)[plain].tolist()
-        )
+        kernel: Callable = compiled(fit_links, quick=True)
+        found = kernel(matrix, sample.counts, sample.mirror, "bilateral", procedure.shocks, coef[plain])
+        check_maximum(found, design.matrix[:, plain], np.array(design.names)[plain].tolist())
         coef[plain] = found.coef
     return coef
 

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import jaxnet as jn
 from jaxnet.games import kernels, problem
 from jaxnet.games.kernels.robust import Sums, layers
+from jaxnet.games.kernels.smoothers import Unsmoothed
 from jaxnet.inference.inversion import inverted_interval, size_at_zero, trace_test
 from tests.games.reference import DenseGame
 from tests.helpers import assert_lowers_for_cuda, random_network
@@ -80,7 +81,7 @@ def test_the_layer_of_nodes_is_the_dyadic_variance(rule, formula, monkeypatch):
     coef, beliefs = fit.coef.to_numpy(), np.zeros((len(game.pairs), 0))
     fitted = kernels.variance.expand(game, coef, beliefs)
     game, sample, dependence, fitted = jax.device_get((game, sample, dependence, fitted))
-    found = layers(game, sample.counts, dependence, Sums(fitted.slope, fitted, fitted.slope, None), None)
+    found = layers(game, sample, Unsmoothed(), dependence, Sums(fitted.slope, fitted, fitted.slope, None))
 
     dense = DenseGame(net, list(fit.coef.index), rule, [])
     weights, p = dense.scores(coef, dense.regressors(dense.adjacency, "none"))

@@ -31,7 +31,9 @@ def test_newton_finds_what_iteration_cannot():
     found = fixed_point(update, jnp.zeros(1), iterations=20, newton_steps=30)
     assert found.converged
     np.testing.assert_allclose(update(found.value), found.value, atol=1e-12)
-    assert magnification(update, found.value) == pytest.approx(9 * found.value[0] * (1 - found.value[0]))
+    assert magnification(jax.linearize(update, found.value)[1], found.value) == pytest.approx(
+        9 * found.value[0] * (1 - found.value[0])
+    )
 
 
 def test_magnification_matches_eigenvalues():

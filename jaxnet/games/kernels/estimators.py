@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxnet.games.kernels.first_stage import Sample, first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game, solve
@@ -20,9 +20,9 @@ from jaxnet.games.kernels.variance import (
     leung_first_stage_meat,
     link_sum,
 )
-from jaxnet.links.rules import LinkCounts, PerCell, both_sides, fit_links, link_likelihood, link_odds
+from jaxnet.links.rules import PerCell, both_sides, fit_links, link_likelihood, link_odds
 from jaxnet.numerics.diagnosis import is_identified
-from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
+from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
 from jaxnet.numerics.sandwich import sandwich, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.precision import matmul
@@ -157,32 +157,6 @@ def nearest_equilibrium(game: Game, coef: Coef, beliefs: Beliefs) -> FixedPoint:
     return solve(game, coef, game.link_probability(game.index(coef, beliefs)), nearest=True)
 
 
-def equilibrium_near(game: Game, coef: Coef, sigma: PerCell) -> tuple[FixedPoint, Float[Array, ""]]:
-    """The equilibrium that a little work finds from `sigma`, and its spectral radius."""
-
-    def respond(sigma: PerCell) -> PerCell:
-        return game.respond(coef, sigma)
-
-    found = fixed_point(respond, sigma, iterations=100, newton_steps=10, nearest=True)
-    return found, magnification(respond, found.value, steps=40)
-
-
-def equilibrium_likelihood(
-    game: Game, counts: LinkCounts, coef: Coef, sigma: PerCell
-) -> tuple[Evaluation, Beliefs, Slopes]:
-    """At the equilibrium `sigma`: the likelihood through it, its beliefs, and the total gradient of the log odds."""
-
-    def index(coef: Coef) -> PerCell:
-        settled = fixed_point(lambda sigma: game.respond(coef, sigma), sigma, iterations=0)
-        return game.index(coef, game.beliefs(settled.value))
-
-    beliefs, gradient = game.beliefs(sigma), jax.jacfwd(index)(coef)
-    value = game.index(coef, beliefs)
-    slope = link_odds(value, game.mirror, game.rule, game.shocks).slope[:, None] * gradient
-    found = link_likelihood(value, gradient, counts, game.mirror, game.rule, game.shocks)
-    return found, beliefs, both_sides(slope, game.mirror, game.rule)
-
-
 def _without_network_effects(game: Game, information: Matrix, coef: Coef) -> Coef:
     """The change that sets the network terms to zero, while the others make up for them as best they can."""
     plain = jnp.array(game.feature_of) < 0
@@ -205,7 +179,7 @@ def _equilibrium_index(game: Game, coef: Coef, near: Beliefs) -> tuple[PerCell, 
 
 def _estimate(game: Game, sample: Sample, maximum: Maximum, beliefs: Beliefs, vcov: Matrix) -> Estimate:
     design = game.design(beliefs) * (sample.counts.observed > 0)[:, None]
-    sound = maximum.converged & is_identified(maximum.information, design) & jnp.all(jnp.diagonal(vcov) > 0)
+    sound = maximum.converged & is_identified(maximum.information, design) & (vcov.diagonal() > 0).all()
     return Estimate(maximum.coef, vcov, sound, beliefs, maximum)
 
 

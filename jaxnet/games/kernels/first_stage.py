@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jaxnet.games.kernels.game import Beliefs, Game
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.links.rules import LinkCounts, PerCell, both_sides, share_of_link
@@ -41,4 +39,4 @@ def expected_sample(game: Game, like: Sample, sigma: PerCell) -> Sample:
 
 def raw_frequencies(counts: LinkCounts) -> PerCell:
     """Links over observed pairs in each cell, and zero where none is observed."""
-    return counts.links / jnp.maximum(counts.observed, 1)
+    return counts.links / counts.observed.clip(1)

@@ -1,15 +1,19 @@
 """A link game as arrays: beliefs, best responses and equilibrium."""
 
+from collections.abc import Callable
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxnet.formula.expression import Feature
 from jaxnet.links.rules import Mirror, PerCell, Rule, linear_index, link_probability
+from jaxnet.numerics.arrays import dot, library, needs_jax
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point, magnification
 from jaxnet.numerics.shocks import Shocks
-from jaxnet.runtime.precision import matmul
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.forms.tables import PerType, Table
 
@@ -56,46 +60,51 @@ class Game(eqx.Module):
         flat = jnp.zeros(groups * types * types, values.dtype).at[self.slot].add(weighted)
         return flat.reshape(groups, types, types)
 
-    def beliefs(self, sigma: PerCell, *, realised: bool = False) -> Beliefs:
+    def beliefs(self, sigma: PerCell | np.ndarray, *, realised: bool = False) -> Beliefs:
         """The expected features when links form independently with probabilities `sigma`.
 
         A polynomial gets the term ½ f'' Var γ for each statistic, which makes the mean of a square exact.
         With `realised`, `sigma` holds the links themselves, of a game in which each pair is a cell.
         """
-        table = self.table(sigma)
-        means = [
-            sigma[self.mirror] if each.end == "reverse" else each.mean(table, self.counts).ravel()[self.slot]
-            for each in self.statistics
-        ]
-        columns = []
-        for feature in self.features:
-            value = feature.evaluate(means, jnp)
-            if feature.statistic is None and feature.is_polynomial and not realised:
-                for number in feature.inputs:
-                    variance = self.statistics[number].variance(table, self.counts).ravel()[self.slot]
-                    value += _curvature(feature, means, number) * variance / 2
-            columns.append(value)
-        return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(sigma), 0), sigma.dtype)
+        # Only a polynomial tells the two apart, so other games need one program for both.
+        return (_features if realised or not any(map(_is_curved, self.features)) else _expected_features)(
+            self, sigma
+        )
+
+    def push_forward(self, sigma: PerCell) -> Callable[[PerCell], Beliefs]:
+        """The derivative of `beliefs` at `sigma`, as a linear function."""
+        if library(self.pairs, sigma) is np:
+            return partial(_pushed, self, sigma)
+        return jax.linearize(self.beliefs, sigma)[1]
+
+    def pull_back(self, sigma: PerCell) -> Callable[[Beliefs], PerCell]:
+        """The transpose of that function."""
+        if library(self.pairs, sigma) is np:
+            return partial(_pulled, self, sigma)
+        transpose = jax.vjp(self.beliefs, sigma)[1]
+        return lambda weights: transpose(weights)[0]
 
     def design(self, beliefs: Beliefs) -> Float[Array, "cells p"]:
         """The regressors z_ij."""
-        ones = jnp.ones_like(self.pairs)
-        return self.covariates * jnp.stack(
+        xp = library(self.pairs, beliefs)
+        ones = xp.ones_like(self.pairs)
+        return self.covariates * xp.stack(
             [beliefs[:, k] if k >= 0 else ones for k in self.feature_of], axis=1
         )
 
     def index(self, coef: Coef, beliefs: Beliefs) -> PerCell:
         """z_ij'θ: what i expects to gain from a link with j, before the shock."""
-        return self.direct_index(coef) + jnp.sum(self.sensitivity(coef) * beliefs, axis=1)
+        return self.direct_index(coef) + (self.sensitivity(coef) * beliefs).sum(axis=1)
 
     def direct_index(self, coef: Coef) -> PerCell:
         """The part of the index that does not depend on the network."""
-        return linear_index(self.covariates, jnp.where(jnp.array(self.feature_of) < 0, coef, 0), self.offset)
+        plain = library(coef).where(np.array(self.feature_of) < 0, coef, 0)
+        return linear_index(self.covariates, plain, self.offset)
 
     def sensitivity(self, coef: Coef) -> Beliefs:
         """The derivative of the index in each belief."""
-        uses = jnp.array(self.feature_of)[:, None] == jnp.arange(len(self.features))[None, :]
-        return matmul(self.covariates, jnp.where(uses, coef[:, None], 0))
+        uses = np.array(self.feature_of)[:, None] == np.arange(len(self.features))[None, :]
+        return dot(self.covariates, library(coef).where(uses, coef[:, None], 0))
 
     def link_probability(self, index: PerCell) -> PerCell:
         """The probability of a link, given each side's index."""
@@ -125,7 +134,41 @@ def solve(
 @eqx.filter_jit
 def spectral_radius(game: Game, coef: Coef, sigma: PerCell) -> Float[Array, ""]:
     """The spectral radius of ∂Γ/∂σ. Below one, best responses return to the equilibrium: it is stable."""
-    return magnification(lambda sigma: game.respond(coef, sigma), sigma)
+    return magnification(jax.linearize(partial(game.respond, coef), sigma)[1], sigma)
+
+
+def _beliefs(game: Game, sigma: PerCell, curved: bool) -> Beliefs:
+    table = game.table(sigma)
+    means = [
+        sigma[game.mirror] if each.end == "reverse" else each.mean(table, game.counts).ravel()[game.slot]
+        for each in game.statistics
+    ]
+    columns = []
+    for feature in game.features:
+        value = feature.evaluate(means, jnp)
+        if curved and _is_curved(feature):
+            for number in feature.inputs:
+                variance = game.statistics[number].variance(table, game.counts).ravel()[game.slot]
+                value += _curvature(feature, means, number) * variance / 2
+        columns.append(value)
+    return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(sigma), 0), sigma.dtype)
+
+
+_features, _expected_features = (needs_jax(partial(_beliefs, curved=curved)) for curved in (False, True))
+
+
+@needs_jax
+def _pushed(game: Game, sigma: PerCell, change: PerCell) -> Beliefs:
+    return jax.jvp(game.beliefs, (sigma,), (change,))[1]
+
+
+@needs_jax
+def _pulled(game: Game, sigma: PerCell, weights: Beliefs) -> PerCell:
+    return game.pull_back(sigma)(weights)
+
+
+def _is_curved(feature: Feature) -> bool:
+    return feature.statistic is None and feature.is_polynomial
 
 
 def _curvature(feature: Feature, means: list[PerCell], number: int) -> PerCell:

@@ -5,26 +5,32 @@ nobody cared about the network depends on the covariates alone, and serves as th
 Σ Z_ij (G_ij - p_ij(θ; first-stage beliefs)) = 0, where Z is the score's weight at those expectations.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnet.games.kernels.estimators import Estimate
 from jaxnet.games.kernels.first_stage import Sample, expected_sample, first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
-from jaxnet.games.kernels.robust import Dependence, Layers, Sums, layers
+from jaxnet.games.kernels.robust import Dependence, Sums, layers
 from jaxnet.games.kernels.smoothers import Smoother, Unsmoothed
-from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, expand, link_sum, through_beliefs
-from jaxnet.links.rules import LinkCounts, PerCell, fit_links, link_odds, share_of_link
-from jaxnet.numerics.arrays import dot, inverse
+from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, expansion, link_sum
+from jaxnet.links.rules import (
+    LinkCounts,
+    LinkOdds,
+    PerCell,
+    fit_links,
+    linear_index,
+    link_odds,
+    share_of_link,
+)
+from jaxnet.numerics.arrays import dot, library
 from jaxnet.numerics.diagnosis import is_identified
-from jaxnet.numerics.sandwich import solve_information
+from jaxnet.numerics.sandwich import inverse, inverse_root, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.runtime.precision import matmul
 
 _ROOT = 1e-3  # the most that the moments may miss by, in standard errors
 
@@ -65,9 +71,10 @@ class Solution(NamedTuple):
     loglik: Float[Array, ""]
     converged: Bool[Array, ""]
 
-    def weights(self, values: Slopes, column: Any = None) -> Slopes:
-        """The step, or one column of it, is Σ weights (G - p). `values` are the instruments'."""
-        return dot(values, self.inverse if column is None else self.inverse[:, column][:, None])
+    def sums(self, values: Slopes, column: Any = None) -> Sums:
+        """The step, or one column of it, as sums over links. `values` are the instruments'."""
+        weights = dot(values, self.inverse if column is None else self.inverse[:, column][:, None])
+        return Sums(weights, self.fitted, values, self.coef)
 
     @property
     def is_root(self) -> Bool[Array, ""]:
@@ -85,18 +92,16 @@ class RobustTest(NamedTuple):
 
 def make_instruments(game: Game, sample: Sample, smoother: Smoother) -> Instruments:
     """Fit the model without network terms, and take the statistics that it leads one to expect."""
-    covariates = game.covariates * (jnp.array(game.feature_of) < 0)[None]
+    covariates = game.covariates * (np.array(game.feature_of) < 0)[None]
     plain = fit_links(covariates, sample.counts, game.mirror, game.rule, game.shocks, offset=game.offset)
-    beliefs, index = first_stage(game, smoother, sample), game.direct_index(plain.coef)
-    at_beliefs = expand(game, plain.coef, beliefs, index)
+    beliefs = first_stage(game, smoother, sample)
+    odds = link_odds(game.direct_index(plain.coef), game.mirror, game.rule, game.shocks)
+    at_beliefs = expansion(game, plain.coef, game.design(beliefs), odds)
     sigma = at_beliefs.probability * (game.pairs > 0)
     expected = first_stage(game, smoother, expected_sample(game, sample, sigma))
-    fitted = expand(game, plain.coef, expected, index)
+    fitted = expansion(game, plain.coef, game.design(expected), odds)
     gram = link_sum(game, sample.counts.observed * fitted.noise, fitted.slope, fitted.slope)
-    scale = jnp.sqrt(jnp.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    ridge = 32 * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
-    root = jnp.linalg.cholesky(gram / jnp.outer(scale, scale) + ridge)
-    values = matmul(fitted.slope, solve_triangular(root, jnp.diag(1 / scale), lower=True).T)
+    values = dot(fitted.slope, inverse_root(gram))
     return Instruments(plain, sigma, beliefs, expected, values, at_beliefs)
 
 
@@ -107,58 +112,46 @@ def solve_moments(
     values: Slopes,
     start: Coef,
     fixed: Int[ArrayLike, ""],
-    steps: Int[ArrayLike, ""],
+    steps: int,
 ) -> Solution:
     """Gauss-Newton on the sum of the squared moments. Coefficient number `fixed`, unless -1, keeps its start."""
-    free = jnp.arange(len(start)) != fixed
+    xp = library(start)
+    free, design = xp.arange(len(start)) != fixed, game.design(beliefs)
+
+    def odds_at(coef: Coef) -> LinkOdds:
+        return link_odds(linear_index(design, coef, game.offset), game.mirror, game.rule, game.shocks)
 
     def evaluate(coef: Coef) -> Evaluation:
-        fitted = expand(game, coef, beliefs)
-        moments = share_of_link(game.rule) * matmul(
-            counts.links - counts.observed * fitted.probability, values
-        )
-        jacobian = link_sum(game, counts.observed * fitted.noise, values, fitted.slope)
-        return Evaluation(-jnp.sum(moments**2) / 2, matmul(moments, jacobian) * free, (jacobian, moments))
+        odds = odds_at(coef)
+        moments = share_of_link(game.rule) * dot(counts.links - counts.observed * xp.exp(odds.log_p), values)
+        # An undirected link's two cells have one instrument, and each brings its own side of the derivative.
+        density = counts.observed * xp.exp(odds.log_p + odds.log_q) * odds.slope
+        jacobian = dot(values.T, density[:, None] * design)
+        return Evaluation(-xp.sum(moments**2) / 2, dot(moments, jacobian) * free, (jacobian, moments))
 
     def gauss_newton(found: tuple[Matrix, Coef], score: Coef) -> Coef:
-        return solve_information(matmul(found[0].T, found[0]) * jnp.outer(free, free), score)
+        return solve_information(dot(found[0].T, found[0]) * xp.outer(free, free), score)
 
     # Rounding in the moments grows with the links, and a test needs far fewer digits than an estimate.
-    tolerance = jnp.where(jnp.asarray(fixed) < 0, 1e-6, 1e-3) * (1 if start.dtype == jnp.float64 else 30)
-    found = maximise(evaluate, start, solve=gauss_newton, max_steps=jnp.asarray(steps), tolerance=tolerance)
+    tolerance = xp.where(free.all(), 1e-6, 1e-3) * (1 if start.dtype == xp.float64 else 30)
+    found = maximise(evaluate, start, solve=gauss_newton, max_steps=steps, tolerance=tolerance)
     jacobian, moments = found.information
-    curvature = solve_information(matmul(jacobian.T, jacobian), jnp.eye(len(start), dtype=start.dtype))
-    undo, fitted = matmul(jacobian, curvature), expand(game, found.coef, beliefs)
-    odds = link_odds(game.index(found.coef, beliefs), game.mirror, game.rule, game.shocks)
-    loglik = share_of_link(game.rule) * jnp.sum(
+    curvature = solve_information(dot(jacobian.T, jacobian), xp.eye(len(start), dtype=start.dtype))
+    undo, odds = dot(jacobian, curvature), odds_at(found.coef)
+    fitted = expansion(game, found.coef, design, odds)
+    loglik = share_of_link(game.rule) * xp.sum(
         counts.links * odds.log_p + (counts.observed - counts.links) * odds.log_q
     )
-    distance = jnp.linalg.norm(moments)
+    distance = xp.linalg.norm(moments)
     return Solution(
         found.coef,
-        matmul(moments, undo),
+        dot(moments, undo),
         undo,
         fitted,
         curvature,
         distance,
         loglik,
         found.converged,
-    )
-
-
-def _layers(
-    game: Game,
-    sample: Sample,
-    smoother: Smoother,
-    dependence: Dependence | None,
-    instruments: Instruments,
-    found: Solution,
-    column: Any = None,
-) -> Layers:
-    """The variance of Newton's step from a solution: that of the estimate, or of one column's test."""
-    sums = Sums(found.weights(instruments.values, column), found.fitted, instruments.values, found.coef)
-    return layers(
-        game, sample.counts, dependence, sums, functools.partial(through_beliefs, game, smoother, sample)
     )
 
 
@@ -175,7 +168,7 @@ def instrumented(
     found = solve_moments(
         game, sample.counts, instruments.beliefs, instruments.values, instruments.plain.coef, -1, 60
     )
-    vcov = _layers(game, sample, smoother, dependence, instruments, found).total()
+    vcov = layers(game, sample, smoother, dependence, found.sums(instruments.values)).total()
     sound = instruments.plain.converged & found.is_root & jnp.all(vcov.diagonal() > 0)
     sound &= is_identified(solve_information(found.curvature, jnp.eye(len(vcov), dtype=vcov.dtype)), 0 * vcov)
     maximum = instruments.plain._replace(coef=found.coef, loglik=found.loglik, converged=sound)
@@ -199,7 +192,7 @@ def anderson_rubin(
     instruments = make_instruments(game, sample, smoother)
     start = instruments.plain.coef.at[column].set(value)
     found = solve_moments(game, sample.counts, instruments.beliefs, instruments.values, start, column, 60)
-    variance = _layers(game, sample, smoother, dependence, instruments, found, column)
+    variance = layers(game, sample, smoother, dependence, found.sums(instruments.values, column))
     return RobustTest(found.step[column] / jnp.sqrt(variance.variances()[0]), variance.df[0], found.converged)
 
 

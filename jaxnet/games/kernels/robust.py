@@ -6,23 +6,24 @@ are from the model's, less what the first two layers explain. Several groups als
 one for each type across groups. All of it runs on NumPy's arrays or on JAX's.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Coef, Game
-from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, link_sum
+from jaxnet.games.kernels.smoothers import Smoother
+from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, link_sum, through_beliefs
 from jaxnet.links.rules import LinkCounts, PerCell, share_of_link
-from jaxnet.numerics.arrays import add_by, dot, inverse, library, ratio, sparse_dot
+from jaxnet.numerics.arrays import add_by, dot, library, ratio, sparse_dot
+from jaxnet.numerics.sandwich import inverse
 
 # Arrays over `types` follow `game.counts.ravel()`. A node has two sides if links are directed: out and in.
 BySide = Float[Array, "sides cells *k"]
 ByType = Float[Array, "types sides *k"]
 Labels = Int[Array, " types"]
-Through = Callable[[PerCell, Float[Array, "k cells"], Float[Array, "k p"]], Float[Array, "k cells"]]
 
 
 class Dependence(eqx.Module):
@@ -114,20 +115,19 @@ def root_sums(
 
 
 def layers(
-    game: Game, counts: LinkCounts, dependence: Dependence | None, sums: Sums, through: Through
+    game: Game, sample: Sample, smoother: Smoother, dependence: Dependence | None, sums: Sums
 ) -> Layers:
-    """The variance of the sums. Without `dependence` it has the links' layer alone.
-
-    `through(probability, weights, feedback)` is `variance.through_beliefs` on these data.
-    """
-    fitted, xp, k = sums.fitted, library(sums.weights), sums.weights.shape[1]
+    """The variance of the sums. Without `dependence` it has the links' layer alone."""
+    counts, fitted, xp, k = sample.counts, sums.fitted, library(sums.weights), sums.weights.shape[1]
     noise, residual = counts.observed * fitted.noise, counts.links - counts.observed * fitted.probability
 
     def total_derivative(weights: Slopes) -> Slopes:
         if not game.features or sums.feedback is None:
             return weights
         feedback = xp.broadcast_to(sums.feedback, (weights.shape[1], sums.feedback.shape[-1]))
-        moved = through(fitted.probability, weights.T * fitted.density[None], feedback)
+        moved = through_beliefs(
+            game, smoother, sample, fitted.probability, weights.T * fitted.density[None], feedback
+        )
         return sums.direct * weights - moved.T
 
     if dependence is None:

@@ -1,15 +1,14 @@
 """The highest peak of the likelihood at given beliefs."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.game import Game
 from jaxnet.links.rules import LinkCounts, fit_links, linear_index, link_likelihood
+from jaxnet.numerics.arrays import choose, dot, fori_loop, library
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.runtime.precision import matmul
 
 _COVARIATES, _ALL, _SWAPPED = range(3)
 
@@ -23,26 +22,26 @@ def second_stage(game: Game, design: Float[Array, "cells p"], counts: LinkCounts
     """
     if game.rule == "directed":
         return fit_links(design, counts, game.mirror, game.rule, game.shocks, offset=game.offset)
-    weighted = counts.observed[:, None] * design
-    swap = solve_information(matmul(weighted.T, design), matmul(weighted.T, design[game.mirror]))
+    xp, weighted = library(design), counts.observed[:, None] * design
+    swap = solve_information(dot(weighted.T, design), dot(weighted.T, design[game.mirror]))
 
     def climb(stage: Array, best: Maximum) -> Maximum:
-        free = (stage != _COVARIATES) | (jnp.array(game.feature_of) < 0)
+        free = (stage != _COVARIATES) | (np.array(game.feature_of) < 0)
 
         def evaluate(coef: Float[Array, " p"]) -> Evaluation:
             value = link_likelihood(
                 linear_index(design, coef, game.offset), design, counts, game.mirror, game.rule, game.shocks
             )
-            return Evaluation(value.loglik, value.score * free, value.information * jnp.outer(free, free))
+            return Evaluation(value.loglik, value.score * free, value.information * xp.outer(free, free))
 
-        start = jnp.where(stage == _SWAPPED, matmul(swap, best.coef), best.coef)
-        tolerance = jnp.where(stage == _COVARIATES, 1.0, 0.0).astype(design.dtype)
-        found = maximise(evaluate, start, max_steps=jnp.where(stage == _ALL, 500, 100), tolerance=tolerance)
-        rounding = 1e3 * jnp.finfo(design.dtype).eps * jnp.abs(best.loglik)
+        start = xp.where(stage == _SWAPPED, dot(swap, best.coef), best.coef)
+        tolerance = xp.where(stage == _COVARIATES, 1.0, 0.0).astype(design.dtype)
+        found = maximise(evaluate, start, max_steps=xp.where(stage == _ALL, 500, 100), tolerance=tolerance)
+        rounding = 1e3 * xp.finfo(design.dtype).eps * xp.abs(best.loglik)
         sound = found.converged & is_identified(found.information, design * (counts.observed > 0)[:, None])
         keep = (stage != _SWAPPED) | (sound & (found.loglik > best.loglik + rounding))
-        return jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, best)
+        return choose(keep, found, best)
 
-    zeros = jnp.zeros(design.shape[1], design.dtype)
-    origin = Maximum(zeros, zeros[0], jnp.diag(zeros), jnp.array(False), jnp.array(0))
-    return jax.lax.fori_loop(_COVARIATES, _SWAPPED + 1, climb, origin)
+    zeros = xp.zeros(design.shape[1], design.dtype)
+    origin = Maximum(zeros, zeros[0], xp.diag(zeros), xp.array(False), xp.array(0))
+    return fori_loop(_SWAPPED + 1, climb, origin)

@@ -1,6 +1,7 @@
 """Weighted sums over cells, for the first stage. None of them forms a table of pairs by pairs."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxnet.links.rules import PerCell
+from jaxnet.numerics.arrays import add_by, library, needs_jax, ratio
 from jaxnet.runtime.precision import matmul
+
+Columns = Any  # cells x k, of NumPy or of JAX
 
 
 class Smoother(eqx.Module):
@@ -18,10 +22,14 @@ class Smoother(eqx.Module):
     def weigh(self, values: PerCell) -> PerCell:
         """Σ_c' w(c, c') values_c'."""
 
-    def mean(self, sums: Float[Array, "cells k"], pairs: PerCell) -> Float[Array, "cells k"]:
+    def totals(self, columns: Columns) -> Columns:
+        """`weigh` of each column, in NumPy or JAX."""
+        return _totals(self, columns)
+
+    def mean(self, sums: Columns, pairs: PerCell) -> Columns:
         """The weighted mean over pairs, given each cell's sums; zero where no pair has weight."""
-        totals = jax.vmap(self.weigh, in_axes=1, out_axes=1)(jnp.column_stack([sums, pairs]))
-        return totals[:, :-1] / jnp.where(totals[:, -1:] > 0, totals[:, -1:], 1)
+        totals = self.totals(library(sums, pairs).column_stack([sums, pairs]))
+        return ratio(totals[:, :-1], totals[:, -1:])
 
 
 class Unsmoothed(Smoother):
@@ -42,15 +50,15 @@ class Partitions(Smoother):
     coefficients: Float[Array, " partitions"]
 
     def weigh(self, values: PerCell) -> PerCell:
-        def within(labels: Int[Array, " cells"]) -> PerCell:
-            return jax.ops.segment_sum(values, labels, len(values))[labels]
+        def add(total: PerCell, part: tuple[Array, Array]) -> tuple[PerCell, None]:
+            return total + part[1] * _within(part[0], values), None
 
-        if len(self.coefficients) == 1:
-            return self.coefficients[0] * within(self.labels[0])
-        parts = (self.labels, self.coefficients)
-        return jax.lax.scan(lambda total, part: (total + part[1] * within(part[0]), None), 0 * values, parts)[
-            0
-        ]
+        return jax.lax.scan(add, 0 * values, (self.labels, self.coefficients))[0]
+
+    def totals(self, columns: Columns) -> Columns:
+        if len(self.coefficients) == 1:  # the usual case, which then compiles nothing on the host
+            return self.coefficients[0] * _within(self.labels[0], columns)
+        return super().totals(columns)
 
 
 class ProductKernel(Smoother):
@@ -94,7 +102,10 @@ class ProductKernel(Smoother):
         return jax.lax.scan(lambda total, knot: (total + at_knot(knot), None), 0 * values, self.knots)[0]
 
 
-@eqx.filter_jit
-def weigh(smoother: Smoother, values: PerCell) -> PerCell:
-    """`Smoother.weigh`, compiled."""
-    return smoother.weigh(values)
+def _within(labels: Int[Array, " cells"], values: Array) -> Array:
+    return add_by(values, labels, len(values))[labels]
+
+
+@needs_jax
+def _totals(smoother: Smoother, columns: Columns) -> Columns:
+    return jax.vmap(smoother.weigh, in_axes=1, out_axes=1)(columns)

@@ -3,22 +3,26 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.first_stage import (
     Sample,
-    expected_sample,
-    first_stage,
     link_frequencies,
     raw_frequencies,
 )
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.links.correlation import correlated_slopes
-from jaxnet.links.rules import PerCell, both_sides, link_odds, share_of_link
-from jaxnet.numerics.arrays import dot
+from jaxnet.links.rules import (
+    LinkCounts,
+    LinkOdds,
+    PerCell,
+    both_sides,
+    linear_index,
+    link_odds,
+    share_of_link,
+)
+from jaxnet.numerics.arrays import dot, library, map_rows, ratio
 
 Slopes = Float[Array, "cells p"]
 Matrix = Float[Array, "p p"]
@@ -42,15 +46,19 @@ class Expansion(NamedTuple):
     density: PerCell
 
 
-def expand(game: Game, coef: Coef, beliefs: Beliefs, index: PerCell | None = None) -> Expansion:
-    """The expansion at these coefficients and beliefs. Two that are given one `index` share most of their code."""
-    odds = link_odds(
-        game.index(coef, beliefs) if index is None else index, game.mirror, game.rule, game.shocks
-    )
-    noise = jnp.exp(odds.log_p + odds.log_q)
-    slope = both_sides(odds.slope[:, None] * game.design(beliefs), game.mirror, game.rule)
-    density = noise * odds.slope
-    return Expansion(jnp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
+def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
+    """The expansion at these coefficients and beliefs."""
+    design = game.design(beliefs)
+    odds = link_odds(linear_index(design, coef, game.offset), game.mirror, game.rule, game.shocks)
+    return expansion(game, coef, design, odds)
+
+
+def expansion(game: Game, coef: Coef, design: Slopes, odds: LinkOdds) -> Expansion:
+    """The same, from regressors and odds that are at hand."""
+    xp = library(odds.log_p)
+    noise = xp.exp(odds.log_p + odds.log_q)
+    slope, density = both_sides(odds.slope[:, None] * design, game.mirror, game.rule), noise * odds.slope
+    return Expansion(xp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
 
 
 def exact_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
@@ -69,7 +77,7 @@ def leung_first_stage_meat(game: Game, smoother: Smoother, sample: Sample, fitte
 def comola_dekel_meat(game: Game, sample: Sample, beliefs: Beliefs, fitted: Expansion) -> Matrix:
     """Ψ of Comola and Dekel's eq. 112, for a game in which each pair is a cell."""
     assert sample.sums is not None
-    surprise = jnp.sum(fitted.response * (sample.sums - beliefs), axis=1)
+    surprise = (fitted.response * (sample.sums - beliefs)).sum(axis=1)
     residual = sample.counts.links - fitted.probability - both_sides(surprise, game.mirror, game.rule)
     return link_sum(game, sample.counts.observed * residual**2, fitted.slope, fitted.slope)
 
@@ -84,7 +92,7 @@ def through_first_stage(
 ) -> Slopes:
     """Minus the derivative of Σ slope (G - p) in one link of each cell, by way of the beliefs."""
     to_links = _pull_back(game, smoother, sample, sigma)
-    return jax.lax.map(lambda slope: to_links(slope[:, None] * fitted.response), fitted.slope.T).T
+    return map_rows(lambda slope: to_links(slope[:, None] * fitted.response), fitted.slope.T).T
 
 
 def through_beliefs(
@@ -94,32 +102,39 @@ def through_beliefs(
     probability: PerCell,
     weights: Float[Array, "k cells"],
     feedback: Float[Array, "k p"],
-    used: Int[ArrayLike, ""] | None = None,
 ) -> Float[Array, "k cells"]:
-    """The same for each Σ weights x index, where beliefs enter the index with the coefficients `feedback`.
-
-    Rows past the `used` ones are padding, and cost nothing.
-    """
+    """The same for each Σ weights x index, where beliefs enter the index with the coefficients `feedback`."""
     to_links = _pull_back(game, smoother, sample, probability)
-
-    def replace_row(row: Array, rows: Array) -> Array:
-        return rows.at[row].set(to_links(rows[row][:, None] * game.sensitivity(feedback[row])))
-
-    return jax.lax.fori_loop(0, len(weights) if used is None else used, replace_row, weights)
+    return map_rows(lambda row, coef: to_links(row[:, None] * game.sensitivity(coef)), weights, feedback)
 
 
 def _pull_back(
     game: Game, smoother: Smoother, sample: Sample, sigma: PerCell
 ) -> Callable[[Beliefs], PerCell]:
-    """From a sum's derivative in each pair's beliefs, to that in each link."""
-    observed = sample.counts.observed
-    _, pull_back = jax.vjp(
-        lambda sigma: first_stage(game, smoother, expected_sample(game, sample, sigma)), sigma
-    )
+    """From a sum's derivative in each pair's beliefs, to that in each link.
+
+    The smoother's weights are symmetric, so it is its own transpose, and only the statistics need autodiff.
+    """
+    observed, average = sample.counts.observed[:, None], sample.sums is not None
+    counted = game.pairs[:, None] if average else observed
+    alike = smoother.totals(counted)
+
+    def spread(weights: Beliefs) -> Beliefs:
+        return counted * smoother.totals(ratio(weights, alike))
+
+    def both(values: PerCell) -> PerCell:
+        return both_sides(values, game.mirror, game.rule)
+
+    expected = LinkCounts(observed[:, 0] * sigma, observed[:, 0])
+    through_statistics = game.pull_back(sigma if average else link_frequencies(game, smoother, expected))
 
     def to_links(in_beliefs: Beliefs) -> PerCell:
-        (by_cell,) = pull_back(observed[:, None] * in_beliefs)
-        return both_sides(by_cell, game.mirror, game.rule) / jnp.maximum(observed, 1)
+        if average:
+            by_cell = through_statistics(spread(observed * in_beliefs))
+        else:
+            by_frequency = share_of_link(game.rule) * both(through_statistics(observed * in_beliefs))
+            by_cell = spread(by_frequency[:, None])[:, 0]
+        return both(by_cell) / observed[:, 0].clip(1)
 
     return to_links
 
@@ -129,10 +144,6 @@ def correlated_meat(
 ) -> Matrix:
     """`exact_meat` where the two shocks of a pair have a correlation, which is the last of the `parameters`."""
     coef, rho = parameters[:-1], parameters[-1]
-    odds, slope = correlated_slopes(
-        game.index(coef, beliefs), game.design(beliefs), game.mirror, game.rule, rho
-    )
-    noise = jnp.exp(odds.log_p + odds.log_q)
-    density = noise * odds.slope
-    fitted = Expansion(jnp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
-    return exact_meat(game, smoother, sample, fitted)
+    design = game.design(beliefs)
+    odds, slope = correlated_slopes(game.index(coef, beliefs), design, game.mirror, game.rule, rho)
+    return exact_meat(game, smoother, sample, expansion(game, coef, design, odds)._replace(slope=slope))
