@@ -111,21 +111,31 @@ def _constant(value: Any) -> ast.expr:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """All that was learned from the data at the fit: categories, means, scales and knots."""
+    """All that was learned from the data at the fit: categories, means, scales and knots.
+
+    `spec` is Formulaic's, and is None if every factor is one column of numbers.
+    """
 
     terms: tuple[Term, ...]
-    spec: formulaic.ModelSpec
     frozen: Frozen
+    spec: formulaic.ModelSpec | None = None
 
     @property
     def term_indices(self) -> Mapping[Term, list[int]]:
         """The columns of each term."""
-        return self.spec.term_indices
+        return (
+            {term: [k] for k, term in enumerate(self.terms)} if self.spec is None else self.spec.term_indices
+        )
 
     @property
     def column_names(self) -> Sequence[str]:
         """As Formulaic writes them."""
-        return self.spec.column_names
+        if self.spec is not None:
+            return self.spec.column_names
+        return [
+            "Intercept" if term == "1" else ":".join(each.expr for each in term.factors)
+            for term in self.terms
+        ]
 
 
 def model_matrix(
@@ -134,24 +144,9 @@ def model_matrix(
     """Evaluate terms, or repeat an earlier coding of them. Returns the matrix and that coding.
 
     A bare name is a column of `data` or `context`. Expressions are evaluated on `rows`, by default the nodes
-    whose columns are `context`. Formulaic only turns the values into dummies and products.
+    whose columns are `context`. Formulaic only turns categories into dummies, and crosses them.
     """
-    if isinstance(terms, Coding):
-        coding = terms
-    else:
-        looked_up = [
-            Term(
-                [
-                    each if each.eval_method.value != "python" else Factor(each.expr, eval_method="lookup")
-                    for each in term.factors
-                ]
-            )
-            for term in terms
-        ]
-        spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula(looked_up, _ordering="none"), na_action="ignore", output="numpy"
-        )
-        coding = Coding(tuple(terms), spec, {})
+    coding = terms if isinstance(terms, Coding) else Coding(tuple(terms), {})
     rows = Nodes(context, len(data)) if rows is None else rows
     factors = {
         each.expr: each
@@ -162,15 +157,47 @@ def model_matrix(
     values = {
         text: factor_value(factor_tree(factor), text, rows, coding.frozen) for text, factor in factors.items()
     }
+    if coding.spec is None:
+        if (matrix := _products(coding.terms, {**context, **values, **data}, len(data))) is not None:
+            return matrix, coding
+        if isinstance(terms, Coding):
+            raise FormulaError("A column that held numbers in the fit now holds categories. Give it numbers.")
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = coding.spec.get_model_matrix(data, context={**context, **values})
+            coded = (coding.spec or _spec(coding.terms)).get_model_matrix(data, context={**context, **values})
     except DataMismatchWarning as error:
         raise DataError(f"The new data hold a category with no coefficient. Recode it. {error}") from None
     except (FormulaicError, ValueError) as error:
         raise FormulaError(f"{error} Check the term's arguments and the types of its columns.") from None
-    return np.asarray(matrix, dtype=float), replace(coding, spec=matrix.model_spec)
+    return np.asarray(coded, dtype=float), replace(coding, spec=coded.model_spec)
+
+
+def _products(terms: Sequence[Term], columns: Mapping[str, Any], length: int) -> np.ndarray | None:
+    """The matrix, if every factor is a column of numbers. Formulaic would take milliseconds over it."""
+    factors = [[] if term == "1" else [columns.get(each.expr) for each in term.factors] for term in terms]
+    if not all(
+        isinstance(each, pd.Series) and each.dtype in (float, int) for each in itertools.chain(*factors)
+    ):
+        return None
+    matrix = np.ones((length, len(terms)))
+    with np.errstate(all="ignore"):
+        for column, parts in zip(matrix.T, factors, strict=True):
+            for part in parts:
+                column *= np.asarray(part)
+    return matrix
+
+
+def _spec(terms: Sequence[Term]) -> formulaic.ModelSpec:
+    """For Formulaic, in which expressions that are already evaluated are only looked up."""
+
+    def looked_up(factor: Factor) -> Factor:
+        return Factor(factor.expr, eval_method="lookup") if factor.eval_method.value == "python" else factor
+
+    formula = formulaic.SimpleFormula(
+        [Term(map(looked_up, term.factors)) for term in terms], _ordering="none"
+    )
+    return formulaic.ModelSpec(formula, na_action="ignore", output="numpy")
 
 
 def factor_value(tree: ast.expr, text: str, rows: Rows, frozen: Frozen) -> Any:

@@ -46,19 +46,9 @@ def bind(text: Any, columns: Iterable[Any] = ()) -> Any:
             break
         frame = frame.f_back
     scope, columns = {} if frame is None else {**frame.f_globals, **frame.f_locals}, list(columns)
-    values = {
-        name: _plain(scope[name])
-        for name in re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", text)
-        if name in scope
-    }
-    return Formula(
-        text,
-        {
-            name: value
-            for name, value in values.items()
-            if value is not None and find_column(name, columns) is None
-        },
-    )
+    names = [name for name in re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", text) if name in scope]
+    values = {name: _plain(scope[name]) for name in names if find_column(name, columns) is None}
+    return Formula(text, {name: value for name, value in values.items() if value is not None})
 
 
 def _plain(value: Any) -> Any:

@@ -138,7 +138,13 @@ def _repeat(
 
 
 def _residual(x: Array, change: Array) -> Array:
-    return abs(change).max() / abs(x).max().clip(1e-12)
+    sizes = abs(change).ravel(), abs(x).ravel()
+    if library(x) is np:
+        most, largest = (each.max() for each in sizes)
+    else:  # one pass for both, which a CPU does far sooner than two reductions
+        zeros = (np.zeros((), x.dtype),) * 2
+        most, largest = jax.lax.reduce(sizes, zeros, lambda *pairs: jax.tree.map(jnp.maximum, *pairs), (0,))
+    return most / largest.clip(1e-12)
 
 
 def _iterate(gap: Map, x: Array) -> tuple[Array, Array]:

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxnet.errors import ConvergenceError
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.host import matrix_root, on_host
+from jaxnet.peers.host import matrix_root
 from jaxnet.peers.kernels.equations import Linearisation, linearise
 from jaxnet.peers.kernels.game import equilibrium
 from jaxnet.peers.kernels.likelihood import action_probability
@@ -57,13 +58,13 @@ def _score_bias(
     assert sample.group is not None
     group, (groups, r) = np.asarray(sample.group), parameters.effects.shape
     patterns = [np.broadcast_to(each, actions.shape) for each in itertools.product([0.0, 1.0], repeat=r)]
-    chances = [on_host(action_probability)(index, parameters.correlation, each)[:, None] for each in patterns]
+    chances = [on_host(action_probability(index, parameters.correlation, each))[:, None] for each in patterns]
     patterns = [np.where(np.isnan(actions), np.nan, each) for each in patterns]
 
     def at(shift: Float[np.ndarray, "groups r"]) -> list[Linearisation]:
         moved = parameters._replace(effects=parameters.effects + shift)
         there = _index_at(sample, moved, index)
-        return [on_host(linearise)(sample, each, moved, there, full=full) for each in patterns]
+        return [on_host(linearise(sample, each, moved, there, full=full)) for each in patterns]
 
     centre = at(np.zeros((groups, r)))
     squares = sum(
@@ -85,7 +86,7 @@ def _score_bias(
 
 def _index_at(sample: Sample, parameters: Parameters, near: Float[np.ndarray, "n r"]) -> np.ndarray:
     game = sample.game(parameters)
-    solution = on_host(equilibrium)(game, special.ndtr(near))
+    solution = on_host(equilibrium(game, special.ndtr(near)))
     if not solution.converged:
         raise ConvergenceError(
             "The equilibrium does not survive a small change in the parameters, so their bias cannot be removed. "

@@ -1,20 +1,11 @@
 """Between the kernels and the host."""
 
-from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import ConvergenceError
-from jaxnet.runtime.compiling import interruptible
-
-
-def on_host(kernel: Callable) -> Callable:
-    """The kernel with its results in NumPy, waited for in a way that heeds Ctrl-C."""
-    return lambda *arguments, **options: jax.tree.map(
-        np.asarray, interruptible(kernel)(*arguments, **options)
-    )
+from jaxnet.numerics.arrays import on_host
 
 
 def submatrix(
@@ -35,7 +26,7 @@ def matrix_root(vcov: Float[np.ndarray, "*batch p p"]) -> Float[np.ndarray, "*ba
 
 def solved(values: object) -> np.ndarray:
     """A kernel's result on the host, unless NaN marks an equilibrium that was not found."""
-    array = np.asarray(jax.block_until_ready(values))
+    array = np.asarray(on_host(values))
     if np.isnan(array).any():
         raise ConvergenceError(
             "No equilibrium was found: the peer effects are too strong for this network. Try a scenario closer "

@@ -11,13 +11,14 @@ from scipy import special
 
 from jaxnet.errors import ConvergenceError, DataError, warn
 from jaxnet.inference.clusters import Clusters
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.peers.bias import corrected
 from jaxnet.peers.groups import check_regressors
-from jaxnet.peers.host import on_host, submatrix
+from jaxnet.peers.host import submatrix
 from jaxnet.peers.isolates import loose_steps
 from jaxnet.peers.kernels.equations import Linearisation, full_ml, linearise
 from jaxnet.peers.kernels.likelihood import activity_pairs, fit_correlation
@@ -113,7 +114,7 @@ def fit_reduced_form(
 def _linearised(
     sample: Sample, actions: np.ndarray, parameters: Parameters, index: np.ndarray, *, full: bool
 ) -> Linearisation:
-    return on_host(linearise)(sample, actions, parameters, index, full=full)
+    return on_host(linearise(sample, actions, parameters, index, full=full))
 
 
 def _check_design(system: System, columns: np.ndarray, actions: np.ndarray, informative: np.ndarray) -> None:
@@ -141,15 +142,15 @@ def _pseudo_maximum(
     full: bool,
 ) -> PseudoMaximum:
     for damping, iterations in [(0.0, 200), (0.75, 2000)]:
-        pseudo = on_host(npl)(sample, actions, settled, damping, iterations)
+        pseudo = on_host(npl(sample, actions, settled, damping, iterations))
         if np.isfinite(pseudo.information).all():
             _check_probits(system, pseudo, informative)
         else:  # collinear beliefs break a later round, and show in the first that holds them
-            _check_probits(system, on_host(npl)(sample, actions, settled, 0.0, 1), informative)
+            _check_probits(system, on_host(npl(sample, actions, settled, 0.0, 1)), informative)
         if pseudo.converged:
             return pseudo
     if full:  # any sound start will do
-        return on_host(npl)(sample, actions, settled, 0.0, 2)
+        return on_host(npl(sample, actions, settled, 0.0, 2))
     raise ConvergenceError(
         "NPL did not converge: beliefs and coefficients keep moving each other, as they do when peer effects are "
         "strong or hardly identified. Try method='mle', or fewer peer effects."
@@ -175,7 +176,7 @@ def _correlations(
     for name, pair in zip(system.correlation_names, activity_pairs(len(system.outcomes)), strict=True):
         if np.isnan(actions[: system.net.n_nodes, pair]).any(axis=1).all():
             raise DataError(f"No node has both outcomes of {name}. Fit each activity on its own.")
-        best = on_host(fit_correlation)(index[:, pair], actions[:, pair], sample.counted)
+        best = on_host(fit_correlation(index[:, pair], actions[:, pair], sample.counted))
         interior.append(bool(best.converged))
         values.append(best.coef[0] if best.converged else 0.0)
         if not best.converged:
