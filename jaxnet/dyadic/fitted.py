@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxnet.dyadic import tiles
 from jaxnet.dyadic.heterogeneity import JointMaximum
 from jaxnet.dyadic.kernels.effects import Parameters
 from jaxnet.dyadic.kernels.expansion import Sums
@@ -18,6 +17,7 @@ from jaxnet.dyadic.regression import padded_response
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import UsedPairs
 from jaxnet.dyadic.variance import Errors
+from jaxnet.network import pair_list
 from jaxnet.network.pairs import Positions
 from jaxnet.runtime.progress import progress_bar
 
@@ -84,8 +84,8 @@ class Fitted:
         """The probability of each link. It is NaN for a pair that cannot link or lacks a covariate."""
         specification, parts = self.specification, [np.empty(0)]
         with progress_bar(len(ego), None, desc="Predicting", unit=" pairs", unit_scale=True) as bar:
-            for start in range(0, len(ego), tiles.TILE):
-                pairs = ego[start : start + tiles.TILE], alter[start : start + tiles.TILE]
+            for start in range(0, len(ego), pair_list.TILE):
+                pairs = ego[start : start + pair_list.TILE], alter[start : start + pair_list.TILE]
                 known = specification.can_link(*pairs) & specification.has_covariates(*pairs)
                 index = specification.index(specification.regressors_where(known, *pairs), self.coef)
                 index += self.shift(*pairs)

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxnet.dyadic.checks import require_symmetry
-from jaxnet.dyadic.tiles import PairList
 from jaxnet.errors import DataError
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells, Types, make_cells
 from jaxnet.network.network import require_network
+from jaxnet.network.pair_list import PairList
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.numerics.conditioning import better_basis
 from jaxnet.statistics.base import Statistic

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic import tiles
 from jaxnet.dyadic.clustering import Dependence, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.response import Link, fit_pairs
@@ -16,6 +15,7 @@ from jaxnet.dyadic.passes import Passes, no_evidence
 from jaxnet.dyadic.regression import least_squares, regression_estimates
 from jaxnet.dyadic.specification import Specification
 from jaxnet.inference.clusters import shared_end_meat
+from jaxnet.network import pair_list
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
 from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.runtime.padding import bucket, pad
@@ -109,7 +109,7 @@ class StreamedRegression:
 
 def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
     pairs, p = specification.pairs, len(specification.columns.names)
-    size = _RUN * bucket(-(-min(pairs.size, tiles.TILE) // _RUN))
+    size = _RUN * bucket(-(-min(pairs.size, pair_list.TILE) // _RUN))
     run = tile_size(size, _RUN)
     runs = size // run
 

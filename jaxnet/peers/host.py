@@ -1,6 +1,5 @@
 """Between the kernels and the host."""
 
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.dyadic import passes, specification, streaming, tiles, variables
+from jaxnet.dyadic import passes, specification, streaming, variables
 from jaxnet.dyadic.kernels import sweeps
 from jaxnet.dyadic.specification import Specification
+from jaxnet.network import pair_list
 from tests.dyadic.reference import (
     FORMULA,
     dependence,
@@ -31,7 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
 
 def stream(monkeypatch):
     monkeypatch.setattr(specification, "_FEW_CELLS", 0)
-    monkeypatch.setattr(tiles, "TILE", 150)
+    monkeypatch.setattr(pair_list, "TILE", 150)
     monkeypatch.setattr(passes, "_MOST_KEPT", 6e5)  # some tiles are kept, and some made again
 
 

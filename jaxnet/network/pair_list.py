@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnet.network import Network
+from jaxnet.network.network import Network
 from jaxnet.network.pairs import Positions
 
 TILE = 2**18  # pairs that a formula is evaluated on at once
