@@ -6,12 +6,11 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse, special
+from scipy import optimize, sparse
 
 import jaxnet as jn
 from benchmarks.measure import clock, study, timed, with_peak_memory
@@ -176,97 +175,3 @@ def cold(quick):
             np.testing.assert_allclose(json.loads(ours.result.splitlines()[-1])[4], expected, atol=0.01)
             rows.append([name, ours.warm, theirs.warm, ours.warm / theirs.warm])
     return pd.DataFrame(rows, columns=["fit", "jaxnet, s", "statsmodels, s", "ratio"])
-
-
-@study("games-memory", "speed")
-def memory(quick):
-    """Continuous attributes: the default, and two-step fits with a smoothed first stage."""
-    cases = {
-        f"default, with a continuous attribute, n = {300 if quick else 7000:,}": (
-            default_fit,
-            300 if quick else 7000,
-        ),
-        f"kernel over a continuous attribute, n = {300 if quick else 2000:,}": (
-            kernel_fit,
-            300 if quick else 2000,
-        ),
-        "Karnataka, Leung's smoothing, plug-in": (smoothed_karnataka, "leung", "plug-in", quick),
-        "Karnataka, Comola and Dekel's smoothing, average": (
-            smoothed_karnataka,
-            "comola-dekel",
-            "average",
-            quick,
-        ),
-    }
-    rows = [(case, *with_peak_memory(*call)) for case, call in cases.items()]
-    return pd.DataFrame(rows, columns=["fit", "cold, s", "peak GB"])
-
-
-def continuous_network(n, seed):
-    """Bilateral links with no network effect and a mean degree of about 65, drawn row by row; and the truth."""
-    rng, coef = (
-        np.random.default_rng(seed),
-        np.array([special.ndtri((65 / n) ** 0.5) - 0.75, 0.3, 0.1, 0.6, -0.1, 0]),
-    )
-    x1, x2 = rng.integers(0, 2, n), rng.uniform(0, 9, n)
-    own, targets = coef[0] + coef[1] * x1 + coef[2] * x2, []
-    for i in range(n):
-        shared = coef[3] * (x1[i] == x1[:i]) + coef[4] * abs(x2[i] - x2[:i])
-        targets.append(
-            np.flatnonzero(rng.random(i) < special.ndtr(own[i] + shared) * special.ndtr(own[:i] + shared))
-        )
-    edges = pd.DataFrame(
-        {"source": np.repeat(range(n), list(map(len, targets))), "target": np.concatenate(targets)}
-    )
-    return jn.read_network(edges, pd.DataFrame({"id": range(n), "x1": x1, "x2": x2}), directed=False), coef
-
-
-def default_fit(n):
-    net, truth = continuous_network(n, seed=0)
-    seconds, fit = clock(lambda: jn.games.fit(LARGE, net, rule="bilateral"))
-    assert (abs(fit.coef - truth) < 4 * fit.se).all()
-    return seconds
-
-
-@study("games-rounding", "accuracy")
-def rounding(quick):
-    """What rounding a continuous attribute does, in networks small enough for a fit on every pair."""
-    rows, (n, cells) = [], (400, 2**16) if quick else (1500, 2**20)
-    for seed in range(1 if quick else 2):
-        net = continuous_network(n, seed)[0]
-        exact = jn.games.fit(LARGE, net, rule="bilateral")
-        with mock.patch.multiple("jaxnet.games.rounding", _TOO_MANY_CELLS=cells, _CELLS=cells):
-            rounded = jn.games.fit(LARGE, net, rule="bilateral")
-        moved = {
-            "largest move of an estimate, in s.e.": abs((rounded.coef - exact.coef) / exact.se).max(),
-            "largest relative change in an s.e.": abs(rounded.se / exact.se - 1).max(),
-        }
-        rows.append({"nodes": n, "seed": seed, **moved})
-    return pd.DataFrame(rows)
-
-
-def kernel_fit(n):
-    rng = np.random.default_rng(0)
-    nodes = pd.DataFrame({"x1": rng.integers(0, 2, n), "x2": rng.uniform(0, 9, n)})
-    net = jn.games.simulate(LARGE, nodes, [-1.6, 0.3, 0.1, 0.6, -0.1, 3], rule="bilateral", seed=0)
-    seconds, fit = clock(
-        lambda: jn.games.fit(
-            LARGE, net, rule="bilateral", method="two-step", smoothing=jn.games.Smoothing(continuous="x2")
-        )
-    )
-    assert abs(fit.coef.iloc[-1] - 3) < 5 * fit.se.iloc[-1]
-    return seconds
-
-
-def smoothed_karnataka(scheme, first_stage, quick):
-    net = data.karnataka(directed=True)
-    if quick:
-        net = net.subset(net.nodes["village"] == net.nodes["village"].min())
-    types = ["age", "female", "head", "hindu", "caste", "mothertongue", "related"]
-    options = {
-        "types": types,
-        "method": "two-step",
-        "first_stage": first_stage,
-        "smoothing": jn.games.Smoothing(0.1, scheme=scheme),
-    }
-    return clock(lambda: jn.games.fit(KARNATAKA, net, rule="directed", **options))[0]

@@ -120,9 +120,9 @@ def fit(
         return vcov if vcov != "auto" else "exact" if method == "two-step" and cluster is False else "robust"
 
     smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
-    used = round_if_large(model, net) if chosen == "instrumented" else Rounded(net)
+    used = round_if_large(model, net, types, smoothing) if chosen == "instrumented" else Rounded(net, types)
     problem, notes = _prepare(
-        model, used.net, types, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
+        model, used, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
     )
     layout = problem.layout
     if (basis := better_basis(layout.design.matrix, np.array(layout.design.feature) < 0)) is not None:
@@ -155,7 +155,7 @@ def fit(
     if basis is not None:
         basis = linalg.block_diag(basis, np.eye(len(found.coef) - len(basis)))
         found = replace(found, coef=basis @ found.coef, vcov=basis @ np.asarray(found.vcov) @ basis.T)
-    notes = [*net.left_out, *used.notes, *notes, *found.notes]
+    notes = [*net.left_out, *notes, *found.notes]
     return _result(formula, net, layout, estimation, found, draws, notes, rounded=bool(used.notes))
 
 
@@ -178,8 +178,7 @@ def _choose_method(method: str, vcov: str, two_step_option: bool, strategic: boo
 
 def _prepare(
     model: Model,
-    net: Network,
-    types: Sequence[str] | None,
+    used: Rounded,
     first_stage: FirstStage | None,
     smoothing: Smoothing,
     method: Method,
@@ -190,14 +189,15 @@ def _prepare(
     lay_out = partial(
         prepare,
         model,
-        net,
+        used.net,
+        grid=used.grid,
         first_stage=first_stage,
         smoothing=smoothing,
         equilibrium=solves,
         instruments=method == "instrumented",
     )
-    problem, notes = lay_out(types=types), []
-    if types is None and method != "two-step" and not (smoothing.continuous or smoothing.ordered):
+    problem, notes = lay_out(types=used.types), list(used.notes)
+    if used.types is None and method != "two-step" and not (smoothing.continuous or smoothing.ordered):
         fine = problem
         for bins in (4, 2):
             too_fine = (problem.alike <= 0).any() or thin_matters(problem, "instrumented")

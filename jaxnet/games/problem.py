@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, check_choice, suggestion
+from jaxnet.games.grid import GridCells
 from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.smoothing import Likeness, Smoothing
@@ -84,11 +85,13 @@ def prepare(
     smoothing: Smoothing,
     equilibrium: bool,
     instruments: bool = False,
+    grid: GridCells | None = None,
 ) -> Problem:
     """Lay the network out in the fewest cells that keep the estimator exact.
 
     `equilibrium` says that the method solves the game, beyond estimating beliefs, and `instruments` that it takes
     expected statistics. With pair covariates those are exact only on the dense path, which small networks then take.
+    A `grid` gives the cells, and must have been made for these `types`.
     """
     if net.directed != (model.rule == "directed"):
         kind, rules = (
@@ -116,9 +119,9 @@ def prepare(
         for names in (smoothing.continuous, smoothing.ordered)
     )
     smoothing = replace(smoothing, continuous=continuous, ordered=ordered)
-    node_columns, pair_columns = _first_stage_columns(model, net, types, smoothing)
+    node_columns, pair_columns = first_stage_columns(model, net, types, smoothing)
     average = first_stage == "average" and not sampled
-    cells = _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
+    cells = grid or _cells(model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium)
     layout = Layout.of(model, net, cells)
 
     links, observed = cells.count(net.present_links, net.directed), cells.observed(net)
@@ -128,11 +131,11 @@ def prepare(
         game = layout.host_game
         sums = jax.device_put(game.beliefs(np.asarray(counts.links), realised=True) * game.pairs[:, None])
     elif average:
+        whole = grid.whole if grid else cells
         with np.errstate(all="ignore"):  # the front reports a feature that is not finite
-            realised = realised_features(model.formula.features, layout.game.statistics, net, cells)
-            sums = jax.device_put(
-                layout.padded(np.reshape([field.cell_sums() for field in realised], (-1, len(cells))).T)
-            )
+            realised = realised_features(model.formula.features, layout.game.statistics, net, whole)
+            totals = np.reshape([field.cell_sums() for field in realised], (-1, len(whole))).T
+            sums = jax.device_put(layout.padded(grid.shared_out(totals) if grid else totals))
 
     likeness = Likeness(layout, node_columns, pair_columns, smoothing.continuous, smoothing.ordered)
     smoothing = likeness.settle(smoothing, links, observed) if model.formula.features else Smoothing()
@@ -175,9 +178,10 @@ def with_bins(net: Network, types: Sequence[str]) -> Network:
     return net
 
 
-def _first_stage_columns(
+def first_stage_columns(
     model: Model, net: Network, types: Sequence[str] | None, smoothing: Smoothing
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The node and the pair columns by which pairs count as alike, as the data spell them."""
     formula = model.formula
     if types is None:
         types = (*formula.node_columns, *formula.pair_columns)

@@ -20,7 +20,7 @@ from jaxnet.games.kernels.estimators import Method, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.problem import FirstStage, prepare
-from jaxnet.games.rounding import round_attributes
+from jaxnet.games.rounding import Rounded, round_if_large
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.inference.inversion import with_inverted_tests
@@ -226,11 +226,12 @@ class GameFit(Fit):
         """The layout and the beliefs. Those stay in NumPy, where no change of precision can round them."""
         model = Model.parse(self.formula, self.network, self.rule, self.shocks, self.statistics)
         solves = self.method in ("nested", "npl")
-        options = {"types": self.types, "first_stage": self.first_stage_method, "smoothing": self.smoothing}
-        net = round_attributes(model.formula, self.network) if self._rounded else self.network
-        problem = prepare(model, net, **options, equilibrium=solves)  # type: ignore[arg-type]
+        used = Rounded(self.network, self.types)
+        used = round_if_large(model, self.network, self.types, self.smoothing) if self._rounded else used
+        options = {"first_stage": self.first_stage_method, "smoothing": self.smoothing, "grid": used.grid}
+        problem = prepare(model, used.net, types=self.types, equilibrium=solves, **options)  # type: ignore[arg-type]
         game = problem.layout.game
-        beliefs = eqx.filter_jit(first_stage)(game, problem.smoother, problem.sample)
+        beliefs = problem.layout.run(first_stage, problem.smoother, problem.sample)
         if self._equilibrium is not None:
             beliefs = problem.layout.padded(self._equilibrium)  # type: ignore[assignment]
         elif solves:

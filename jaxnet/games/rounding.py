@@ -1,10 +1,12 @@
-"""Continuous attributes of a large network, rounded so finely that no estimate notices.
+"""Continuous covariates of a large network, rounded so finely that no estimate notices.
 
 With a continuous attribute each pair is a cell, and 7,000 nodes have 49 million. A thousand types have one million,
-and a type's mean stands in for its members to about a part in a thousand.
+and a type's mean stands in for its members to about a part in a thousand. A distance needs more types than that, so
+its own values are rounded instead: see `grid`.
 """
 
 import heapq
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,42 +14,87 @@ from jaxtyping import Float, Int
 
 from jaxnet.errors import DataError, listing
 from jaxnet.formula.pair_formula import PairFormula
-from jaxnet.games.problem import has_many_values
+from jaxnet.games.grid import ERROR, Grid, GridCells
+from jaxnet.games.problem import first_stage_columns, has_many_values, with_bins
+from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Model
+from jaxnet.games.statistics import is_sparse
 from jaxnet.network import Network
 from jaxnet.network.cells import Types
 from jaxnet.numerics.grouped import sum_by
 
 _TOO_MANY_CELLS, _CELLS = 2**22, 2**20
+_COARSE_CELLS = 2**13  # before a grid splits each into a hundred or so
 _MOST_ERROR = 0.01  # in a regressor, over its standard deviation
 _TRIAL_LINKS = 2**15
 
 
 class Rounded(NamedTuple):
-    """A network, and a note if its attributes were rounded."""
+    """The network and the first-stage types to fit on, any cells on a grid, and a note if something was rounded."""
 
     net: Network
+    types: Sequence[str] | None
+    grid: GridCells | None = None
     notes: tuple[str, ...] = ()
 
 
-def round_if_large(model: Model, net: Network) -> Rounded:
-    """The network with its continuous attributes rounded, if it has too many cells and that moves no regressor."""
+def round_if_large(model: Model, net: Network, types: Sequence[str] | None, smoothing: Smoothing) -> Rounded:
+    """Round continuous covariates, if they would make too many cells and that hardly moves any regressor."""
+    exact, formula = Rounded(net, types), model.formula
     if not (model.has_means and net.n_links) or net.group_sizes @ net.group_sizes <= _TOO_MANY_CELLS:
-        return Rounded(net)
-    columns = _continuous(model.formula, net)
-    if not columns or _cells(Types.of(net, model.formula.node_columns)) <= _TOO_MANY_CELLS:
-        return Rounded(net)
-    rounded = round_attributes(model.formula, net)
-    if (error := _error(model.formula, net, rounded)) > _MOST_ERROR:
-        return Rounded(net)
-    note = (
-        f"In so large a network, nodes with nearly the same {listing(columns)} are given their mean. That moves "
-        f"each regressor by at most {error:.1%} of its standard deviation."
+        return exact
+    columns, table = _continuous(formula, net), net.pair_table
+    if 4 * len(table.keys) < net.n_pairs or not any(
+        has_many_values(table.values[net.pair_column(name)]) for name in formula.pair_columns
+    ):
+        if not columns or Types.of(net, formula.node_columns).n_slots <= _TOO_MANY_CELLS:
+            return exact
+        rounded = _round_attributes(formula, net)
+        if (error := _error(formula, net, rounded)) <= _MOST_ERROR:
+            note = (
+                f"In so large a network, nodes with nearly the same {listing(columns)} are given their mean. That "
+                f"moves each regressor by at most {error:.1%} of its standard deviation."
+            )
+            return Rounded(rounded, types, notes=(note,))
+    return (
+        exact if smoothing.continuous or smoothing.ordered else _on_grid(model, net, types, columns) or exact
     )
-    return Rounded(rounded, (note,))
 
 
-def round_attributes(formula: PairFormula, net: Network) -> Network:
+def _on_grid(
+    model: Model, net: Network, types: Sequence[str] | None, continuous: list[str]
+) -> Rounded | None:
+    """Coarse types, with the regressors on a grid. None if the model needs each node, or the grid is too large."""
+    formula = model.formula
+    discrete = [name for name in formula.node_columns if name not in continuous]
+    if types is None:
+        room = _COARSE_CELLS / Types.of(net, discrete).n_slots
+        bins = max(int(room ** (0.5 / max(len(continuous), 1))), 2)
+        types = [*discrete, *(f"{name} in {bins} bins" for name in continuous)]
+    binned = with_bins(net, [types] if isinstance(types, str) else types)
+    of_nodes, of_pairs = first_stage_columns(model, binned, types, Smoothing())
+    columns = list(dict.fromkeys([*discrete, *of_nodes]))
+    if (
+        of_pairs
+        or any(name in continuous for call in formula.statistics for name in call.columns)
+        or not all(is_sparse(feature, model.kinds) for feature in formula.features)
+        or Types.of(binned, columns).n_slots > _CELLS / 4
+    ):
+        return None
+    whole = model.cells(binned, columns, ())
+    try:
+        cells = GridCells.of(Grid.of(formula, net, whole), whole, most=2 * _CELLS)
+    except DataError:  # a category that no link has, or a value that is not finite
+        return None
+    note = (
+        f"In so large a network, continuous regressors are rounded, by {ERROR:.1%} of their standard deviation over "
+        "the links, and the first stage takes coarse types. The test of no network effect holds whatever the types. "
+        "Try other types= to see whether the estimates do."
+    )
+    return None if cells is None else Rounded(net, types, cells, (note,))
+
+
+def _round_attributes(formula: PairFormula, net: Network) -> Network:
     """Give the nodes of each bin its means. Bins never mix groups, or the values of the formula's other columns."""
     columns = _continuous(formula, net)
     values = np.column_stack([net.attribute(name).to_numpy(dtype=float) for name in columns])
@@ -67,16 +114,12 @@ def _continuous(formula: PairFormula, net: Network) -> list[str]:
     return [name for name in numbers if np.isfinite(net.attribute(name)).all()]
 
 
-def _cells(types: Types) -> float:
-    return float(np.sum(np.count_nonzero(types.counts, axis=1).astype(float) ** 2))
-
-
 def _bins(scores: Float[np.ndarray, "n k"], strata: Types) -> Int[np.ndarray, " n"]:
     """Cut the bin with the greatest sum of squares at its mean, again and again, while the cells are few enough.
 
     Ranks often tie, and the ninth decimal keeps rounding errors from breaking those ties.
     """
-    label, widths, cells = strata.flat.copy(), np.count_nonzero(strata.counts, axis=1), _cells(strata)
+    label, widths, cells = strata.flat.copy(), np.count_nonzero(strata.counts, axis=1), strata.n_slots
     queue: list[tuple[float, int, int, np.ndarray]] = []
 
     def enter(number: int, members: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxnet.errors import DataError, FormulaError, check_choice
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
+from jaxnet.games.grid import GridCells
 from jaxnet.games.kernels.game import Game
 from jaxnet.games.statistics import with_mean
 from jaxnet.links.draws import draw_network
@@ -114,6 +115,7 @@ class Layout:
         if not len(cells):
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
         design = model.formula.design(net, cells.ego, cells.alter, like.design if like else None)
+        design = cells.grid.snapped(design) if isinstance(cells, GridCells) else design
         types = cells.types
         groups, width = types.counts.shape
         # Small games all get one shape, since for them compiling costs far more than the padding does.
@@ -146,7 +148,7 @@ class Layout:
             "covariates": pad(design.matrix, size),
             "statistics": jax.tree.map(by_type, tuple(statistics)),
         }
-        if len(cells.special_keys):
+        if len(cells.special_keys) or isinstance(cells, GridCells):
             arrays["share"] = pad(cells.pairs / np.bincount(cells.slot, cells.pairs)[cells.slot], size)
         if design.offset is not None:
             arrays["offset"] = pad(design.offset, size)
@@ -177,7 +179,16 @@ class Layout:
 
     def draw(self, rng: np.random.Generator, sigma: np.ndarray) -> Network:
         """A network on these nodes, given each real cell's link probability."""
-        return draw_network(rng, self.net, self.cells, sigma, self.game.rule == "directed")
+        cells, directed = self.cells, self.game.rule == "directed"
+        if not isinstance(cells, GridCells):
+            return draw_network(rng, self.net, cells, sigma, directed)
+        # Links are drawn at the highest probability between their types, and then thinned to their own.
+        highest = np.zeros(len(cells.whole))
+        np.maximum.at(highest, cells.parent, sigma)
+        links = draw_network(rng, self.net, cells.whole, highest, directed).links
+        cell = cells.locate(links.source, links.target)
+        kept = rng.random(len(cell)) * highest[cells.parent[cell]] < sigma[cell]
+        return self.net.with_links(links.source[kept], links.target[kept], directed=directed)
 
     def compiled(self, kernel: Callable[..., Output]) -> Callable[..., Output]:
         """The kernel for a front to call. In a small game compiling is nearly all of the time, so it is hurried."""

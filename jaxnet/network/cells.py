@@ -46,6 +46,11 @@ class Types:
         groups, types = self.group.max() + 1, self.kind.max() + 1
         return np.bincount(self.group * types + self.kind, minlength=groups * types).reshape(groups, types)
 
+    @property
+    def n_slots(self) -> float:
+        """The number of pairs of types that both have nodes in one group."""
+        return float(np.sum(np.count_nonzero(self.counts, axis=1).astype(float) ** 2))
+
     @cached_property
     def flat(self) -> Int[np.ndarray, " n"]:
         """Each node's position in `counts.ravel()`."""
@@ -113,13 +118,14 @@ class Cells:
             return self._of_links
         if ego is self.links.target and alter is self.links.source:
             return self.mirror.take(self._of_links)
-        return self._look_up(ego, alter)
+        return self.look_up(ego, alter)
 
     @cached_property
     def _of_links(self) -> Positions:
-        return self._look_up(self.links.source, self.links.target)
+        return self.look_up(self.links.source, self.links.target)
 
-    def _look_up(self, ego: Positions, alter: Positions) -> Positions:
+    def look_up(self, ego: Positions, alter: Positions) -> Positions:
+        """`locate`, without its memory of the links."""
         cell = self.common.take(self.types.slot(ego, alter))
         if len(self.special_keys):
             row = find_keys(self.special_keys, pair_keys(ego, alter))
@@ -154,8 +160,7 @@ def make_cells(
     width = counts.shape[1]
     remedy = "Round continuous attributes to a few values, or split the data into networks with group=."
     task = f"A table of all pairs of {width:,} {'nodes' if node_columns is None else 'types of node'}"
-    occupied = np.sum(np.count_nonzero(counts, axis=1).astype(float) ** 2)
-    require_memory(24.0 * counts.size * width + bytes_per_cell * occupied, task, remedy)
+    require_memory(24.0 * counts.size * width + bytes_per_cell * types.n_slots, task, remedy)
 
     keys, pattern = special_pairs(net, () if node_columns is None else pair_columns)
     source, target = split_keys(keys)

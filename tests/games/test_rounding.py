@@ -27,7 +27,9 @@ def small_limits(monkeypatch):
 
 
 def rounded(formula, net):
-    return rounding.round_if_large(Model.parse(formula, net, "bilateral", "normal", ()), net)
+    return rounding.round_if_large(
+        Model.parse(formula, net, "bilateral", "normal", ()), net, None, jn.games.Smoothing()
+    )
 
 
 @pytest.mark.slow
@@ -53,6 +55,11 @@ def test_bins_keep_categories_apart_whatever_the_order_and_the_units(net, small_
     np.testing.assert_allclose(again["x2"].loc[nodes.index], 1e3 * nodes["x2"])
 
 
-@pytest.mark.parametrize("term", ["log(absdiff(x2))", "I(absdiff(x2) < 0.1)", "alter_degree(same=x2)"])
-def test_a_term_that_would_notice_keeps_every_pair(net, small_limits, term):
-    assert rounded(f"{FORMULA} + {term}", net) == (net, ())
+@pytest.mark.parametrize("term", ["log(absdiff(x2))", "I(absdiff(x2) < 0.1)"])
+def test_a_term_that_would_notice_is_computed_from_the_true_attribute(net, small_limits, term):
+    used = rounded(f"{FORMULA} + {term}", net)
+    assert used.net is net and used.grid is not None
+
+
+def test_a_statistic_of_the_attribute_keeps_every_pair(net, small_limits):
+    assert rounded(f"{FORMULA} + alter_degree(same=x2)", net) == rounding.Rounded(net, None)
