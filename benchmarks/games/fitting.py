@@ -1,5 +1,6 @@
 """The time and memory of a fit, from a village to a million nodes."""
 
+import compileall
 import json
 import subprocess
 import sys
@@ -164,6 +165,8 @@ def cold(quick):
     def process(script):
         return timed(lambda: run([sys.executable, "-c", script]).stdout, repeats=1 if quick else 3)
 
+    # pip gives statsmodels its bytecode, as it would an installed jaxnet. A checkout may have none.
+    compileall.compile_dir(Path(jn.__file__).parent, quiet=1)
     theirs, rows = process(THEIR_SCRIPT), []
     with tempfile.TemporaryDirectory() as cache:
         for name, method, setup, expected in [
