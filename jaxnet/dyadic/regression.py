@@ -17,9 +17,8 @@ from jaxnet.network.cells import Cells
 from jaxnet.numerics.binary import single_index
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.sandwich import sandwich, solve_information
-from jaxnet.numerics.scoring import Maximum, maximise
+from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.runtime.padding import bucket, pad
-from jaxnet.runtime.precision import matmul
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +47,13 @@ class Regression:
         data = net, link, cells, names, design, offset, links, trials
         if link == "linear":
             return cls(*data, least_squares(design, trials, links - trials * offset), None)
-        padded = [pad(each, bucket(len(cells))) for each in (design, offset, links, trials)]
+
+        def evaluate(coef: Any) -> Evaluation:
+            return single_index(design @ coef + offset, design, links, trials, SHOCKS_OF[link])  # type: ignore[arg-type]
+
         # The search starts where the regressors best cancel the offset, which may lie far in a tail.
-        maximum = _fit_cells(*padded, least_squares(design, trials, -trials * offset), link=link)
+        with np.errstate(all="ignore"):
+            maximum = maximise(evaluate, least_squares(design, trials, -trials * offset))
         check_maximum(maximum, design[trials > 0], names)
         return cls(*data, np.asarray(maximum.coef), float(maximum.loglik))
 
@@ -89,14 +92,6 @@ class Regression:
         return (links @ links - 2 * self.links @ mean + self.trials @ mean**2) / max(
             self.nobs - len(self.names), 1
         )
-
-
-@jax.jit(static_argnames="link")
-def _fit_cells(design: Any, offset: Any, links: Any, trials: Any, start: Any, link: Link) -> Maximum:
-    return maximise(
-        lambda coef: single_index(matmul(design, coef) + offset, design, links, trials, SHOCKS_OF[link]),
-        start,
-    )
 
 
 def least_squares(design: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> Float[np.ndarray, " p"]:
