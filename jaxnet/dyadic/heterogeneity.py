@@ -8,12 +8,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.dyadic.clustering import Dependence
-from jaxnet.dyadic.kernels.effects import newton_step, start, step_taken
+from jaxnet.dyadic.kernels.effects import Pairs, newton_step, start, step_taken
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.expansion import Sums, bias_and_variance
 from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.compiling import interruptible
@@ -21,6 +22,7 @@ from jaxnet.runtime.progress import progress_bar
 
 _NEAR = 0.03  # in standard errors
 _SHORT_STEP = 3e-4  # of an index: the error that Newton's step leaves is about its square
+_FEW_PAIRS = 2**18  # on which NumPy finds a start long before XLA has compiled it
 _newton_step, _start = (
     interruptible(jax.jit(kernel, static_argnames="link")) for kernel in (newton_step, start)
 )
@@ -54,7 +56,7 @@ class JointMaximum:
                 return maximise(evaluate, start, solve=step_taken, max_steps=100, tolerance=tolerance)
 
             # A last step that hardly moves any index needs no check. Towards an infinite estimate, steps stay long.
-            maximum = climb(np.asarray(_start(sample.pairs, link)), _NEAR)
+            maximum = climb(_starting_point(sample.pairs, link), _NEAR)
             step, p = np.abs(maximum.information[0]), len(sample.names)
             if maximum.converged and step[:p] @ sample.reach + 2 * step[p:].max() > _SHORT_STEP:
                 maximum = climb(np.add(maximum.coef, maximum.information[0]), None)
@@ -105,7 +107,7 @@ class JointMaximum:
 
     def effects(self, dropped: pd.DataFrame) -> pd.DataFrame:
         """The effects by node. Receivers' average 0 in each group; those of `dropped` are infinite or NaN."""
-        blocks, kept = self.sample.blocks, self.sample.kept()
+        blocks, kept = self.sample.blocks, self.sample.kept
         net, group = blocks.net, blocks.net.group_codes
         effects = self.parameters[len(self.names) :].reshape(2, -1)[:, blocks.seat]
         if net.directed:
@@ -122,8 +124,13 @@ class JointMaximum:
 
     def _free_effects(self) -> int:
         """The rank of the dummies: in a directed group, a constant can pass from senders to receivers."""
-        net, kept = self.sample.blocks.net, self.sample.kept()
+        net, kept = self.sample.blocks.net, self.sample.kept
         counts = np.bincount(net.group_codes, kept.sum(axis=0), len(net.group_sizes))
         pairs = net.group_sizes * (net.group_sizes - 1)
         rank = np.minimum(counts - 1, pairs) if net.directed else np.minimum(counts, pairs) / 2
         return int(np.maximum(rank, 0).sum())
+
+
+@np.errstate(all="ignore")
+def _starting_point(pairs: Pairs, link: Link) -> Float[np.ndarray, " parameters"]:
+    return np.asarray(start(on_host(pairs), link) if pairs.links.size <= _FEW_PAIRS else _start(pairs, link))

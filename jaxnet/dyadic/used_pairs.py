@@ -55,6 +55,7 @@ class UsedPairs:
         """The pairs in use."""
         return int(np.count_nonzero(self.pairs.used)) // self.copies
 
+    @cached_property
     def kept(self) -> Bool[np.ndarray, "2 n"]:
         """Whether each node is in use as a sender, and as a receiver."""
         used = np.asarray(self.pairs.used)
@@ -67,7 +68,7 @@ class UsedPairs:
             links if net.directed else links.both_ways()
             for links in (net.present_links, net.unobserved_links)
         )
-        for side, (role, kept) in enumerate(zip(roles(net), self.kept(), strict=False)):
+        for side, (role, kept) in enumerate(zip(roles(net), self.kept, strict=False)):
             degree = np.bincount(present.target if side else present.source, present.value, net.n_nodes)
             partners = net.group_sizes[net.group_codes] - 1
             partners = partners - np.bincount(

@@ -21,6 +21,12 @@ def cdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
     return 0.5 * special.erfc(-x / math.sqrt(2)) if shocks == "normal" else special.expit(x)
 
 
+def quantile(p: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
+    """The inverse of F."""
+    special = scipy.special if library(p) is np else jax.scipy.special
+    return special.ndtri(p) if shocks == "normal" else special.logit(p)
+
+
 def log_pdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
     """log F'(x)."""
     if shocks == "normal":

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy import special
 
 from jaxnet.inference.permutation import padded_rows
 from jaxnet.inference.relabelling import Permute
@@ -18,7 +17,7 @@ from jaxnet.links.correlation import Correlated, fit_given_correlation, profile_
 from jaxnet.links.rules import LinkCounts
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.scoring import Maximum
-from jaxnet.numerics.shocks import Shocks
+from jaxnet.numerics.shocks import Shocks, quantile
 from jaxnet.runtime.batching import batched_map
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.progress import progress_bar
@@ -173,7 +172,7 @@ class Procedure:
         """Zeros, but for an intercept that about fits the density."""
         counts = jax.device_get(self.sample.counts)
         proposal = np.sqrt(counts.links.sum() / counts.observed.sum())
-        index = special.ndtri(proposal) if self.shocks == "normal" else special.logit(proposal)
+        index = quantile(proposal, self.shocks)
         return index * (np.array(self.spec.design.names) == "Intercept")
 
     def _design(self, features: Float[np.ndarray, "padded f"]) -> Float[np.ndarray, "pairs p"]:

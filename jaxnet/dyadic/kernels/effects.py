@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jax.scipy.special import logit, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxnet.dyadic.kernels.response import Link, newton_terms
+from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, newton_terms
+from jaxnet.numerics.arrays import dot, library, map_rows, ratio
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
+from jaxnet.numerics.shocks import log_pdf, quantile
 from jaxnet.runtime.precision import einsum, matmul
 from jaxnet.runtime.tiling import in_tiles
 
@@ -26,8 +27,7 @@ Mask = Bool[Array, "*blocks n n"]
 Effects = Float[Array, "2 *blocks n"]
 Parameters = Float[Array, " parameters"]
 
-
-_QUANTILES: dict[Link, Callable[[Array], Array]] = {"probit": ndtri, "logit": logit, "linear": jnp.asarray}
+_FIRST_MOVE = 2.0
 
 
 class Pairs(NamedTuple):
@@ -69,8 +69,10 @@ def spread(effects: Effects) -> Matrix:
 
 def margins(values: Matrix, by: Effects | None = None) -> Effects:
     """Row sums weighted by `by[1]` and column sums weighted by `by[0]`; plain sums by default."""
-    by = jnp.ones((2, *values.shape[:-1]), values.dtype) if by is None else by
-    return jnp.stack([einsum("...ij,...j->...i", values, by[1]), einsum("...ij,...i->...j", values, by[0])])
+    xp = library(values, by)
+    by = xp.ones((2, *values.shape[:-1]), values.dtype) if by is None else by
+    product = einsum if xp is jnp else xp.einsum
+    return xp.stack([product("...ij,...j->...i", values, by[1]), product("...ij,...i->...j", values, by[0])])
 
 
 class Information(NamedTuple):
@@ -140,15 +142,38 @@ def step_taken(found: tuple[Array, ...], _: Parameters) -> Parameters:
 
 
 def start(pairs: Pairs, link: Link) -> Parameters:
-    """No coefficients, and effects that roughly match the degrees."""
-    dtype = pairs.regressors.dtype
-    links, trials = margins((pairs.links * pairs.used).astype(dtype)), margins(pairs.used.astype(dtype))
-    quantile = _QUANTILES[link]
-    effects = quantile((links + 0.5) / (trials + 1)) - quantile((links.sum() + 1) / (trials.sum() + 2)) / 2
-    if pairs.offset is not None:
-        sums = margins(pairs.used * pairs.offset)
-        effects -= sums / jnp.maximum(trials, 1) - sums.sum() / trials.sum() / 2
-    return jnp.concatenate([jnp.zeros(len(pairs.regressors), dtype), effects.ravel()])
+    """The slopes of a linear model over the mean density, and effects that then roughly match the degrees."""
+    xp, p, used = library(pairs.links), len(pairs.regressors), pairs.used.astype(pairs.regressors.dtype)
+    links, trials = used * pairs.links, margins(used)
+
+    def effects_for(means: Effects, to_index: Callable[[Array], Array] = xp.asarray) -> Effects:
+        """A node's mean holds its partners' mean effect too."""
+        of_partners = xp.where(trials > 0, ratio(margins(used, means), trials), means)
+        return to_index(means) - to_index(of_partners) / 2
+
+    def additive_part(values: Matrix) -> Effects:
+        return effects_for(ratio(margins(used * values), trials))
+
+    def net_of_effects(regressor: Matrix) -> Array:
+        loading = additive_part(regressor)
+        rest = (used * (regressor - spread(loading))).ravel()
+        sums = dot(pairs.regressors.reshape(p, -1), rest), dot(links.ravel(), rest), xp.abs(rest).max()
+        return xp.hstack([*sums, loading.ravel()])
+
+    shares, to_index = (margins(links) + 0.5) / (trials + 1), xp.asarray
+    density = xp.ones_like(shares)
+    if link != "linear":
+        to_index = functools.partial(quantile, shocks=SHOCKS_OF[link])
+        density = xp.exp(log_pdf(to_index(shares), SHOCKS_OF[link]))
+    effects = effects_for(shares, to_index) - (0 if pairs.offset is None else additive_part(pairs.offset))
+    if not p:
+        return effects.ravel()
+    found = map_rows(net_of_effects, pairs.regressors)
+    products, with_links, reach, loadings = found[:, :p], found[:, p], found[:, p + 1], found[:, p + 2 :]
+    coef = solve_information(products + products.T, 2 * with_links) * trials.sum() / (trials * density).sum()
+    # A line overshoots where links are rare, so the slopes may move no index far.
+    coef = xp.nan_to_num(coef / xp.maximum(dot(xp.abs(coef), reach) / _FIRST_MOVE, 1))
+    return xp.concatenate([coef, effects.ravel() - dot(coef, loadings)])
 
 
 def _solve_effects(

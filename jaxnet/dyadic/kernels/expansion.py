@@ -153,6 +153,7 @@ def scores(pairs: Pairs, index: Matrix, link: Link) -> Matrix:
 
 def _cluster_totals(values: Matrix, clusters: Clusters, group: Array | None, count: int) -> Matrix:
     """For each pair, the sum of `values` over the pairs that may be correlated with it."""
+    values = jax.lax.optimization_barrier(values)  # or XLA makes them again for the transpose, out of order
     if clusters == "pair":
         return values + values.mT
     sent, received = margins(values)
