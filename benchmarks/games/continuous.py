@@ -119,7 +119,7 @@ def distance(quick):
     rows = []
     for effect, sociability in [(0, 0), (0, 0.3), (10, 0)]:
         errors, covered = [], []
-        for seed in range(1 if quick else 64):
+        for seed in range(1 if quick else 50):
             net, truth = spatial_network(2100, seed, effect, sociability)
             with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
                 table = jn.games.fit(SPATIAL, net, rule="bilateral").tidy()

@@ -6,6 +6,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.errors import DataError
+from jaxnet.games.grid import GridCells
 from jaxnet.games.kernels.robust import Dependence
 from jaxnet.games.problem import Problem, has_many_values
 from jaxnet.games.specification import Layout
@@ -118,7 +119,10 @@ def _links_by_cell(layout: Layout, sigma: np.ndarray) -> list[Triplets]:
         value = np.where(np.isnan(value), sigma[cell], value)
     received = size * net.directed
     entries = [(links.source, cell, value), (links.target, (received + cells.mirror).take(cell), value)]
-    if len(cells.special_keys):
+    if isinstance(cells, GridCells):
+        for side, (node, own, expected) in enumerate(cells.expected_links(sigma)):
+            entries.append((node, side * received + own, -expected))
+    elif len(cells.special_keys):
         # An unusual pair takes the place of a common one, and so changes what its ego expects.
         ego, special = split_keys(cells.special_keys)[0], cells.special_cell
         common = cells.common[cells.slot[special]]

@@ -4,6 +4,7 @@ The pairs are counted a tile at a time, so nothing is n x n. The grid is finest 
 neither the order of the nodes nor the units.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,9 +16,11 @@ from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.network.pair_list import PairList
 from jaxnet.network.pairs import Positions, find_keys
+from jaxnet.numerics.arrays import ratio
 
 _STEPS = 64  # to a standard deviation, at the centre; farther out they grow with the distance from it
 ERROR = (2 / 12) ** 0.5 / _STEPS  # at most, in root mean square over the links' standard deviation
+_LEAST_RUNS, _RUNS_OF_NODE = 4, 256  # in a whole cell, and in all of those of which a node is the ego
 
 Keys = UInt64[np.ndarray, " pairs"]
 
@@ -115,6 +118,41 @@ class GridCells(Cells):
     def shared_out(self, totals: Float[np.ndarray, "whole k"]) -> Float[np.ndarray, "cells k"]:
         """Totals over the whole cells, divided among their parts by the number of pairs."""
         return totals[self.parent] * (self.pairs / self.whole.pairs[self.parent])[:, None]
+
+    def expected_links(
+        self, sigma: Float[np.ndarray, " cells"]
+    ) -> Iterator[tuple[Positions, Positions, np.ndarray]]:
+        """Nodes, cells of which they are the ego, and the links that they expect: to send, then to receive if directed.
+
+        Members of a type differ in these, as in where they live. Each whole cell is cut into a few runs that expect
+        equally many links, and a run's middle cell stands for it.
+        """
+        net, width = self.grid.net, self.types.counts.shape[1]
+        pairs, sides = PairList(net), [sigma, sigma[self.mirror]][: 1 + net.directed]
+        count = max(_LEAST_RUNS, _RUNS_OF_NODE // width)
+        runs = [self._runs(each, count) for each in sides]
+        totals = np.zeros((len(sides), net.n_nodes * width * count))
+        for first, second, _ in map(pairs.tile, range(pairs.n_tiles)):
+            cell = self.look_up(first, second)
+            for ego, alter, own in [(first, second, cell), (second, first, self.mirror[cell])]:
+                place = (ego * width + self.types.kind[alter]) * count
+                for total, chance, (run, _) in zip(totals, sides, runs, strict=True):
+                    np.add.at(total, place + run[own], chance[own])
+        for total, (_, middle) in zip(totals, runs, strict=True):
+            (place,) = total.nonzero()
+            node, rest = np.divmod(place, width * count)
+            yield node, middle[self.types.flat[node] * width * count + rest], total[place]
+
+    def _runs(self, sigma: Float[np.ndarray, " cells"], count: int) -> tuple[Positions, Positions]:
+        """Each cell's run within its slot, by rising probability; and the middle cell of each slot's runs."""
+        order, mass = np.lexsort((sigma, self.slot)), sigma * self.pairs
+        slot, share = self.slot[order], ratio(mass, np.bincount(self.slot, mass)[self.slot])[order]
+        reached = pd.Series(share).groupby(slot).cumsum().to_numpy() - share / 2
+        run, place = np.empty(len(order), np.int64), np.minimum(count * reached, count - 1e-9)
+        run[order] = place
+        middle, outside_in = np.zeros((slot[-1] + 1) * count, np.int64), np.argsort(-abs(place % 1 - 0.5))
+        middle[(slot * count + run[order])[outside_in]] = order[outside_in]
+        return run, middle
 
     def look_up(self, ego: Positions, alter: Positions) -> Positions:
         if not len(ego):

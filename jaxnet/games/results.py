@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxnet.errors import FormulaError, check_choice, listing, warn
 from jaxnet.formula.coefficients import Coefficients
 from jaxnet.games.counterfactual import Baseline, Counterfactual, counterfactual
+from jaxnet.games.grid import GridCells
 from jaxnet.games.instrumenting import WEAK_F
 from jaxnet.games.kernels.estimators import Method, nearest_equilibrium
 from jaxnet.games.kernels.first_stage import first_stage
@@ -120,6 +121,10 @@ class GameFit(Fit):
         check_choice("by", by, BY)
         layout, beliefs = self._fitted
         if by == "variable":
+            if isinstance(layout.cells, GridCells):
+                raise FormulaError(
+                    "This large fit holds its regressors on a grid, and not the variables behind them. Give by='term'."
+                )
             cells, rule = layout.cells, self.rule if on == "link" else "directed"
             table = variable_effects(
                 layout.model.formula,

@@ -56,8 +56,9 @@ def test_the_grid_gives_the_fit_on_every_pair(directed, terms):
     assert is_on_grid(fit) and not is_on_grid(exact) and fit.method == "instrumented"
     assert (abs(fit.coef - exact.coef) < 0.1 * exact.se).all()
     np.testing.assert_allclose(fit.predict(), exact.predict(), atol=0.02)
-    # Nodes of one coarse type differ in where they live, which the grid counts as sociability.
-    assert (fit.se > 0.9 * exact.se).all()
+    # Nodes of one coarse type differ in where they live, which must not pass for sociability.
+    np.testing.assert_allclose(fit.se, exact.se, rtol=0.05)
+    np.testing.assert_allclose(fit.sociability, exact.sociability, atol=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +94,11 @@ def test_draws_follow_each_pairs_probability(fit):
     for pairs in np.array_split(np.argsort(chance, axis=None), 5):
         p = chance.flat[pairs]
         assert abs(mean.flat[pairs].sum() - p.sum()) < 4 * np.sqrt(2 * np.sum(p * (1 - p)) / 40)
+
+
+def test_effects_by_variable_are_refused_with_a_remedy(fit):
+    with pytest.raises(jn.FormulaError, match=r"on a grid.*by='term'"):
+        fit.marginal_effects(by="variable")
 
 
 def test_a_stored_fit_finds_its_cells_again(fit, tmp_path, monkeypatch):
