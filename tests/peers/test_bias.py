@@ -1,7 +1,6 @@
 """The correction for the effects of small groups."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -39,12 +38,11 @@ def test_it_needs_group_effects(example):
 
 @pytest.mark.slow
 def test_it_removes_most_of_the_bias_of_two_activities_in_small_groups():
-    data = jn.datasets.activities(12_000, groups=1000, seed=0)
-    errors = pd.DataFrame(
-        {
-            each: jn.peers.binary(data.formula, data.network, group_effects=True, bias_correction=each).coef
-            for each in (False, True)
-        }
-    ).sub(data.coef, axis=0)
-    slopes = errors.loc[["y1.x1", "y2.x2"]]
-    assert (slopes[False] > 0.1).all() and (slopes[True].abs() < 0.06).all()
+    def error(seed, corrected):
+        data = jn.datasets.activities(12_000, groups=1000, seed=seed)
+        fit = jn.peers.binary(data.formula, data.network, group_effects=True, bias_correction=corrected)
+        return (fit.coef - data.coef)[["y1.x1", "y2.x2"]]
+
+    plain, corrected = (np.mean([error(seed, each) for seed in range(4)], axis=0) for each in (False, True))
+    noise = 0.01  # the standard error of a mean of four
+    assert (plain > 5 * noise).all() and (abs(corrected) < 3 * noise).all()
