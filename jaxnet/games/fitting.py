@@ -23,7 +23,7 @@ from jaxnet.games.instrumenting import Instrumenting
 from jaxnet.games.kernels.estimators import Method
 from jaxnet.games.problem import FirstStage, Problem, coarse_types, prepare
 from jaxnet.games.results import GameFit
-from jaxnet.games.rounding import Rounded, round_if_large
+from jaxnet.games.rounding import Rounded, grid_notes, round_if_large
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
 from jaxnet.inference.clusters import Clusters
@@ -145,6 +145,8 @@ def fit(
             )
     found = with_correlation(estimation, found) if correlation else found
     notes += check_first_stage(problem, found.method)
+    if used.grid is not None:
+        notes += grid_notes((found.coef / np.sqrt(np.diagonal(found.vcov)))[estimation.instrumenting.columns])
     if (
         found.vcov_kind in ("exact", "robust")
         or draws

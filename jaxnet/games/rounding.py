@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnet.errors import DataError, listing
+from jaxnet.errors import DataError, listing, warn
 from jaxnet.formula.pair_formula import PairFormula
 from jaxnet.games.grid import ERROR, Grid, GridCells
 from jaxnet.games.problem import first_stage_columns, has_many_values, with_bins
@@ -26,6 +26,7 @@ from jaxnet.numerics.grouped import sum_by
 _TOO_MANY_CELLS, _CELLS = 2**22, 2**20
 _COARSE_CELLS = 2**13  # before a grid splits each into a hundred or so
 _MOST_ERROR = 0.01  # in a regressor, over its standard deviation
+_CLEAR_EFFECT = 3  # standard errors
 _TRIAL_LINKS = 2**15
 
 
@@ -59,6 +60,18 @@ def round_if_large(model: Model, net: Network, types: Sequence[str] | None, smoo
     return (
         exact if smoothing.continuous or smoothing.ordered else _on_grid(model, net, types, columns) or exact
     )
+
+
+def grid_notes(z: Float[np.ndarray, " terms"]) -> list[str]:
+    """Warn if a grid's coarse types may bias a continuous regressor, given the network terms' z statistics."""
+    if not (np.abs(z) > _CLEAR_EFFECT).any():
+        return []
+    return [
+        warn(
+            "The network effect is clear, and the coarse types miss how it varies among their members. A continuous "
+            "regressor takes that up, so its interval can miss. Fit again with more bins in types=, and compare."
+        )
+    ]
 
 
 def _on_grid(

@@ -96,6 +96,14 @@ def test_draws_follow_each_pairs_probability(fit):
         assert abs(mean.flat[pairs].sum() - p.sum()) < 4 * np.sqrt(2 * np.sum(p * (1 - p)) / 40)
 
 
+def test_only_a_clear_network_effect_warns_of_the_coarse_types(fit):
+    nodes = fit.network.nodes.reset_index()
+    strong = jn.games.simulate(fit.formula, nodes, [0, 0.4, -3, 3], rule="bilateral", seed=0)
+    with pytest.warns(jn.JaxnetWarning, match="coarse types miss"):
+        on_grid(fit.formula, strong)
+    assert not any("coarse types miss" in note for note in fit.notes)
+
+
 def test_effects_by_variable_are_refused_with_a_remedy(fit):
     with pytest.raises(jn.FormulaError, match=r"on a grid.*by='term'"):
         fit.marginal_effects(by="variable")
