@@ -15,7 +15,7 @@ from jaxnet.runtime.padding import bucket, power_of_two, round_up
 from jaxnet.runtime.tiling import tile_size
 
 # The pairs in a tile whose tables still fit a core's cache.
-_CACHED_PAIRS = 2**15
+_CACHED_PAIRS = 2**17
 _MANY_NODES = 64
 
 

@@ -21,7 +21,10 @@ State = TypeVar("State")
 
 def library(*arrays: Any) -> Any:
     """`numpy`, unless some array is JAX's."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first test is far quicker
+            return jnp
+    return np
 
 
 def on_host(arrays: State) -> State:
@@ -33,13 +36,13 @@ def on_host(arrays: State) -> State:
 
 def needs_jax(function: Callable[..., State]) -> Callable[..., State]:
     """Let a function that only JAX can run serve NumPy too: given no array of JAX's, it is compiled for the call."""
-    compiled = jax.jit(function)
+    # Flat, so that Equinox modules are taken apart once a call.
+    compiled = jax.jit(lambda structure, leaves: function(*structure.unflatten(leaves)), static_argnums=0)
 
     @functools.wraps(function)
     def in_either(*arguments: Any) -> State:
-        if library(*jax.tree.leaves(arguments)) is not np:
-            return function(*arguments)
-        return on_host(compiled(*arguments))
+        leaves, structure = jax.tree.flatten(arguments)
+        return on_host(compiled(structure, leaves)) if library(*leaves) is np else function(*arguments)
 
     return in_either
 
@@ -108,8 +111,8 @@ def sparse_dot(rows: Any, columns: Any, entries: Any, values: Any) -> Any:
 
 def ratio(above: Any, below: Any) -> Any:
     """above / below, and 0 where `below` is not positive, as for something empty."""
-    xp = library(above, below)
-    return xp.where(below > 0, above / xp.where(below > 0, below, 1), 0)
+    xp, positive = library(above, below), below > 0
+    return xp.where(positive, above / xp.where(positive, below, 1), 0)
 
 
 def or_nan(operation: Callable[[Any], Any], matrix: Any) -> Any:

@@ -21,6 +21,11 @@ def solve_information(information: Matrix, right: Float[Array | np.ndarray, "p *
     xp = library(information, right)
     unit, scale = _with_unit_diagonal(xp.asarray(information), ridge=True)
     factor, rows = or_nan(xp.linalg.cholesky, unit), scale.reshape(-1, *(1,) * (right.ndim - 1))
+    if xp is np and right.size:  # SciPy's checks would take longer than a small solve
+        return (
+            rows
+            * scipy.linalg.get_lapack_funcs("potrs", (factor, right))(factor, rows * right, lower=True)[0]
+        )
     return rows * _linalg(xp).cho_solve((factor, True), rows * right, check_finite=False)
 
 
@@ -55,10 +60,10 @@ def _with_unit_diagonal(matrix: Any, ridge: bool) -> tuple[Any, Any]:
     xp = library(matrix)
     size = xp.abs(matrix.diagonal())
     scale = xp.where(size > 0, size, 1) ** -0.5
-    unit = matrix * xp.outer(scale, scale)
-    return unit + 32 * xp.finfo(unit.dtype).eps * xp.eye(
-        len(unit), dtype=unit.dtype
-    ) if ridge else unit, scale
+    unit = matrix * (scale[:, None] * scale[None])
+    if ridge:
+        unit += 32 * xp.finfo(unit.dtype).eps * xp.eye(len(unit), dtype=unit.dtype)
+    return unit, scale
 
 
 def _linalg(xp: Any) -> Any:

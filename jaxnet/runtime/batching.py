@@ -17,7 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxnet.runtime.compiling import quick_options
+from jaxnet.runtime.compiling import one_thread_options, quick_options
 from jaxnet.runtime.lapack import CAN_DEADLOCK
 from jaxnet.runtime.limits import memory_budget, require_memory
 from jaxnet.runtime.padding import power_of_two
@@ -194,7 +194,10 @@ def _compile(program: Program, size: int, tile: int | None, quick: bool, present
         mapped = jax.shard_map(mapped, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
     shared = [each.update(sharding=whole) for each in program.shared]
     lowered = jax.jit(mapped).lower(shared, program.items(size, sharding=split))
-    compiled = lowered.compile(quick_options() if quick and present[0].platform == "cpu" else None)
+    options: dict[str, Any] = {}
+    if present[0].platform == "cpu":  # a tile is too small to share out, and the other cores have their own
+        options = (quick_options() if quick else {}) | (one_thread_options() if mapped is in_tiles else {})
+    compiled = lowered.compile(options)
     memory = compiled.memory_analysis()
     return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
 

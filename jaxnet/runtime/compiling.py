@@ -1,4 +1,4 @@
-"""Compile with less optimisation, where that is most of a call's time."""
+"""Options for the compiler: less optimisation, where that is most of a call's time, and fewer threads."""
 
 import functools
 from collections.abc import Callable
@@ -21,6 +21,13 @@ _QUICK = {
 def quick_options() -> dict[str, Any]:
     """Those options for a shorter compile on a CPU that this XLA knows. A tight loop can run half as long again."""
     return {name: value for name, value in _QUICK.items() if _is_known(name, value)}
+
+
+@functools.cache
+def one_thread_options() -> dict[str, Any]:
+    """The option, if this XLA knows it, that keeps each loop on one core of a CPU."""
+    name, value = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+    return {name: value} if _is_known(name, value) else {}
 
 
 def _is_known(option: str, value: Any) -> bool:

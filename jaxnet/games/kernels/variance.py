@@ -105,7 +105,8 @@ def through_beliefs(
 ) -> Float[Array, "k cells"]:
     """The same for each Σ weights x index, where beliefs enter the index with the coefficients `feedback`."""
     to_links = _pull_back(game, smoother, sample, probability)
-    return map_rows(lambda row, coef: to_links(row[:, None] * game.sensitivity(coef)), weights, feedback)
+    sensitivity = game.sensitivity  # Equinox takes longer to bind a method than NumPy to run this one
+    return map_rows(lambda row, coef: to_links(row[:, None] * sensitivity(coef)), weights, feedback)
 
 
 def _pull_back(
@@ -117,10 +118,11 @@ def _pull_back(
     """
     observed, average = sample.counts.observed[:, None], sample.sums is not None
     counted = game.pairs[:, None] if average else observed
-    alike = smoother.totals(counted)
+    totals = smoother.totals
+    alike = totals(counted)
 
     def spread(weights: Beliefs) -> Beliefs:
-        return counted * smoother.totals(ratio(weights, alike))
+        return counted * totals(ratio(weights, alike))
 
     def both(values: PerCell) -> PerCell:
         return both_sides(values, game.mirror, game.rule)
