@@ -6,6 +6,7 @@ same problem with symmetric data: then a = b, and every pair counts twice.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ Effects = Float[Array, "2 *blocks n"]
 Parameters = Float[Array, " parameters"]
 
 _FIRST_MOVE = 2.0
+_SHOCK_VARIANCE = {"probit": 1.0, "logit": math.pi**2 / 3, "linear": math.inf}
 
 
 class Pairs(NamedTuple):
@@ -161,19 +163,24 @@ def start(pairs: Pairs, link: Link) -> Parameters:
         return xp.hstack([*sums, loading.ravel()])
 
     shares, to_index = (margins(links) + 0.5) / (trials + 1), xp.asarray
-    density = xp.ones_like(shares)
+    weight, density = trials / trials.sum(), 1.0
     if link != "linear":
         to_index = functools.partial(quantile, shocks=SHOCKS_OF[link])
-        density = xp.exp(log_pdf(to_index(shares), SHOCKS_OF[link]))
-    effects = effects_for(shares, to_index) - (0 if pairs.offset is None else additive_part(pairs.offset))
-    if not p:
-        return effects.ravel()
-    found = map_rows(net_of_effects, pairs.regressors)
-    products, with_links, reach, loadings = found[:, :p], found[:, p], found[:, p + 1], found[:, p + 2 :]
-    coef = solve_information(products + products.T, 2 * with_links) * trials.sum() / (trials * density).sum()
-    # A line overshoots where links are rare, so the slopes may move no index far.
-    coef = xp.nan_to_num(coef / xp.maximum(dot(xp.abs(coef), reach) / _FIRST_MOVE, 1))
-    return xp.concatenate([coef, effects.ravel() - dot(coef, loadings)])
+        density = xp.sum(weight * xp.exp(log_pdf(to_index(shares), SHOCKS_OF[link])))
+    effects, coef = effects_for(shares, to_index), xp.zeros(0, used.dtype)
+    explained = xp.sum(weight * (effects - xp.sum(weight * effects)) ** 2)
+    if p:
+        found = map_rows(net_of_effects, pairs.regressors)
+        products, with_links, reach, loadings = found[:, :p], found[:, p], found[:, p + 1], found[:, p + 2 :]
+        coef = solve_information(products + products.T, 2 * with_links) / density
+        # A line overshoots where links are rare, so the slopes may move no index far.
+        coef = xp.nan_to_num(coef / xp.maximum(dot(xp.abs(coef), reach) / _FIRST_MOVE, 1))
+        explained += 2 * dot(coef, dot(products, coef)) / trials.sum()
+        effects -= dot(coef, loadings).reshape(effects.shape)
+    # Each part was fitted with the others left in the shock, which shrinks it.
+    scale = (1 - xp.clip(explained / _SHOCK_VARIANCE[link], 0, 0.5)) ** -0.5
+    effects = scale * effects - (0 if pairs.offset is None else additive_part(pairs.offset))
+    return xp.concatenate([scale * coef, effects.ravel()])
 
 
 def _solve_effects(
