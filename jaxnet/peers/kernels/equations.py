@@ -142,10 +142,12 @@ def _index_slopes(
             [partial, jnp.broadcast_to(jnp.eye(r, dtype=index.dtype), (n, r, r))], axis=2
         )
     game, slope = sample.game(parameters), density(index)[:, :, None]
+    # A CPU gathers four columns at a time, and a remainder one by one.
+    impulse = jnp.pad(partial, ((0, 0), (0, 0), (0, -partial.shape[2] % 4)))
     # Under NPL the derivative enters the variance alone, which needs fewer digits.
     total = propagate(
-        lambda change: game.influence(slope * change), partial, sample.newton, 1e-11 if full else 1e-6
-    )
+        lambda change: game.influence(slope * change), impulse, sample.newton, 1e-11 if full else 1e-6
+    )[:, :, : partial.shape[2]]
 
     def with_correlations(slopes: Array) -> Array:
         slopes = jnp.concatenate(
