@@ -1,18 +1,21 @@
 """The normal and logistic distributions, accurate in both tails, in NumPy or JAX."""
 
+import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 
 from jaxnet.numerics.arrays import library
 
 Shocks = Literal["normal", "logistic"]
 SHOCKS: tuple[Shocks, ...] = ("normal", "logistic")
+_MILLS_SHIFT, _MILLS_DEGREE = 5.0, 20  # a relative error under 1e-14
 
 
 def cdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]:
@@ -33,6 +36,33 @@ def log_pdf(x: Float[Array, "*shape"], shocks: Shocks) -> Float[Array, "*shape"]
         return -0.5 * (x**2 + math.log(2 * math.pi))
     yes, no = log_tails(x, shocks)
     return yes + no
+
+
+def normal_tail(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """1 - Φ(x) and φ(x) for x >= 0, from one exponential: `cdf` and `log_pdf` would take one each."""
+    density, shrunk = jnp.exp(log_pdf(x, "normal")), 1 / (x + _MILLS_SHIFT)
+    mills = shrunk * _polynomial(_mills_coefficients(), 1 - 2 * _MILLS_SHIFT * shrunk)
+    # The barrier keeps XLA from computing these again for each array that is made from them.
+    return jax.lax.optimization_barrier((density * mills, density))
+
+
+def _polynomial(coefficients: list, t: Array) -> Array:
+    """By Estrin's scheme. In Horner's, each product waits for the one before."""
+    while len(coefficients) > 1:
+        paired = [low + high * t for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        coefficients, t = paired + coefficients[2 * len(paired) :], t * t
+    return coefficients[0]
+
+
+@functools.cache
+def _mills_coefficients() -> list[float]:
+    """(x + a)(1 - Φ) / φ, which is smooth in t = (x - a) / (x + a) on [-1, 1], as a polynomial in t."""
+
+    def scaled_ratio(t: Any) -> Any:
+        x = _MILLS_SHIFT * (1 + t) / (1 - t)
+        return (x + _MILLS_SHIFT) * math.sqrt(math.pi / 2) * scipy.special.erfcx(x / math.sqrt(2))
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled_ratio, _MILLS_DEGREE)).tolist()
 
 
 def log_tails(

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from jaxnet.runtime.settings import chosen_device
 
 Outputs = TypeVar("Outputs")
-_TILE = 2**15  # pairs whose intermediate arrays fit in a CPU's cache
+_TILE = 2**16  # pairs whose intermediate arrays fit in a CPU's cache, and that are worth two threads
 
 
 def tile_size(count: int, most: int) -> int:

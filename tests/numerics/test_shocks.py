@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxnet.numerics.shocks import cdf, log_pdf, log_tails
+from jaxnet.numerics.shocks import cdf, log_pdf, log_tails, normal_tail
 
 POINTS = np.array([-300, -36, -34, -13, -11, -6, -1, 0, 0.5, 6, 11, 30])
 
@@ -24,3 +24,15 @@ def test_tails_keep_relative_accuracy(shocks, reference):
 def test_float32_does_not_underflow():
     lower, _ = log_tails(jnp.asarray(POINTS[:-1], jnp.float32), "normal")
     np.testing.assert_allclose(lower, stats.norm.logcdf(POINTS[:-1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "edge", "rtol"), [(np.float64, 30, 1e-12), (np.float32, 12, 2e-5)])
+def test_the_polynomial_tail_is_scipys(dtype, edge, rtol):
+    x = np.linspace(0, edge, 3001, dtype=dtype)
+    with jax.enable_x64(True):
+        tail, density = normal_tail(jnp.asarray(x))
+        slope = jax.grad(lambda x: normal_tail(x)[0].sum())(jnp.asarray(x))
+    assert tail.dtype == dtype
+    np.testing.assert_allclose(tail, stats.norm.sf(x.astype(float)), rtol=rtol)
+    np.testing.assert_allclose(density, stats.norm.pdf(x.astype(float)), rtol=rtol)
+    np.testing.assert_allclose(slope, -np.asarray(density), rtol=10 * rtol)

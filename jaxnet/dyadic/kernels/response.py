@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.numerics.shocks import Shocks, cdf, log_pdf
+from jaxnet.numerics.shocks import Shocks, cdf, normal_tail
 from jaxnet.runtime.precision import matmul
 
 Link = Literal["probit", "logit", "linear"]
@@ -104,8 +104,7 @@ def _smaller_tail(index: PerPair, link: Link) -> tuple[PerPair, PerPair, PerPair
     """|index|, held short of the edge where the tail would underflow, with the tail and the density there."""
     edge = 30.0 if index.dtype == jnp.float64 else 9.0
     size = jnp.minimum(jnp.where(index > 0, index, -index), edge if link == "probit" else edge**2 / 2)
-    tail = cdf(-size, SHOCKS_OF[link])
-    density = jnp.exp(log_pdf(size, "normal")) if link == "probit" else tail * (1 - tail)
-    # The barrier keeps XLA from computing these again for each array that is made from them.
-    tail, density = jax.lax.optimization_barrier((tail, density))
-    return size, tail, density
+    if link == "probit":
+        return size, *normal_tail(size)
+    tail = jax.lax.optimization_barrier(cdf(-size, "logistic"))  # once, for every array made from it
+    return size, tail, tail * (1 - tail)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION, normal_covariance
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.numerics.shocks import cdf, log_tails
+from jaxnet.numerics.shocks import cdf, log_tails, normal_tail
 from jaxnet.peers.kernels.game import CERTAIN, density
 from jaxnet.runtime.precision import einsum
 
@@ -36,7 +36,7 @@ def probits(index: Float[Array, "n r"], actions: Float[Array, "n r"]) -> tuple[A
     size = jnp.minimum(
         jnp.abs(index), CERTAIN if index.dtype == jnp.float64 else 12.0
     )  # or the tail underflows
-    tail, slope = jax.lax.optimization_barrier((cdf(-size, "normal"), density(size)))  # once for all three
+    tail, slope = normal_tail(size)
     p, q = jnp.where(index > 0, 1 - tail, tail), jnp.where(index > 0, tail, 1 - tail)
     known = jnp.where(jnp.isnan(actions), 0, slope)
     return p, known / jnp.where(actions > 0, p, -q), known / p * (slope / q)
