@@ -16,6 +16,7 @@ from jaxnet.network.cells import combined_codes
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.numerics.arrays import ratio, sparse_dot
 from jaxnet.numerics.grouped import sum_by
+from jaxnet.numerics.slices import slices
 from jaxnet.runtime.padding import bucket, pad
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: rows, columns and values
@@ -93,13 +94,15 @@ def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarra
     own_columns = np.split(np.argsort(owner, kind="stable"), np.cumsum(widths))[:-1]
     place, totals = np.zeros(len(owner), np.min_scalar_type(width)), np.zeros(len(owner))
     place[np.concatenate(own_columns)] = np.concatenate([np.arange(each) for each in widths])
-    table, parts, members = np.zeros((net.n_nodes, width)), [], np.split(types.order, types.counts.cumsum())
-    for rows, columns, values in entries:
-        position = rows * width
-        position += place.take(columns)
-        np.add.at(table.ravel(), position, values)
+    # The links land all over the table, so its size is the cost. A count of whole links is at most a type's size.
+    whole = all((values == 1).all() for *_, values in entries)
+    table = np.zeros((net.n_nodes, width), np.min_scalar_type(types.counts.max()) if whole else float)
+    for entry in entries:
+        for rows, columns, values in slices(*entry):
+            np.add.at(table.ravel(), rows * width + place.take(columns), values.astype(table.dtype))
+    parts, members = [], np.split(types.order, types.counts.cumsum())
     for nodes, columns, first in zip(members, own_columns, widths.cumsum() - widths, strict=False):
-        block = table.take(nodes, axis=0)[:, : len(columns)]
+        block = table.take(nodes, axis=0)[:, : len(columns)].astype(float)
         totals[columns] = np.ones(len(block)) @ block
         squares, directions = np.linalg.eigh(block.T @ block)
         root = (directions * np.sqrt(np.maximum(squares, 0))).T

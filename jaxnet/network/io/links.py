@@ -2,6 +2,7 @@
 
 import operator
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxnet.network.data import Links
 from jaxnet.network.dropped import counted
 from jaxnet.network.io.tables import Rows
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
+from jaxnet.numerics.slices import by_slices
 
 REPORTS = ("either", "both", "half")
 _ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
@@ -112,15 +114,7 @@ def merge_reports(
             )
         source, target, value = source[~own], target[~own], None if value is None else value[~own]
 
-    # The last bit of a key tells who reported, so that one sort brings a pair's two reports together.
-    keys = (
-        pair_keys(source, target)
-        if directed
-        else pair_keys(np.minimum(source, target), np.maximum(source, target))
-    )
-    keys <<= 1
-    if not directed:
-        keys |= source > target
+    keys = by_slices(partial(_report_keys, directed=directed), source, target)
     if value is None:
         keys.sort()
         value = np.ones(len(keys))
@@ -148,6 +142,13 @@ def merge_reports(
         keys, value, note = _reconcile(keys, value, reports)
         notes += note
     return Links(*split_keys(keys), value).where(value != 0), notes
+
+
+def _report_keys(source: Positions, target: Positions, directed: bool) -> Positions:
+    """The last bit of a key tells who reported, so that one sort brings a pair's two reports together."""
+    if directed:
+        return pair_keys(source, target) << 1
+    return pair_keys(np.minimum(source, target), np.maximum(source, target)) << 1 | (source > target)
 
 
 def _reconcile(keys: Positions, value: np.ndarray, reports: str) -> tuple[Positions, np.ndarray, list[str]]:
