@@ -33,6 +33,7 @@ def anchors(page):
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.filterwarnings("default::jaxnet.errors.JaxnetWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):

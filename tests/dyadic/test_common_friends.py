@@ -47,6 +47,8 @@ def test_gibbs_draws_follow_the_enumerated_distribution():
     assert (drawn == start)[~arrays[1]].all()
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_bootstrap_errors_match_the_spread_over_networks_and_degeneracy_is_told():
     def draw(seed):
         options = {"sparsity": 0.0, "directed": False, "link": "logit"}

@@ -239,6 +239,8 @@ def test_order_ids_and_units_do_not_matter(fixed_effects):
     np.testing.assert_allclose(second.se * scale, first.se, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_study_finds_the_bias_removed_and_the_tests_sized():
     report = jn.studies.degree_heterogeneity(
         80, sparsity=1.0, rho=0.5, replications=300, seed=0, batch_size=1

@@ -235,8 +235,9 @@ def test_two_periods_on_four_nodes_match_enumeration():
     assert_matches(result.tidy(), *moments(grid, log_density))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "make_key", [jax.random.key, pytest.param(jax.random.PRNGKey, marks=pytest.mark.slow)]
+    "make_key", [pytest.param(jax.random.key, marks=pytest.mark.in_ci), jax.random.PRNGKey]
 )
 def test_numpyro_can_warm_up_first_and_resume_a_chain(triples, make_key):
     kernel = jn.meetings.PathKernel(*triples[:3], rounds=6)

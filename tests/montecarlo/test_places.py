@@ -54,6 +54,8 @@ def python(script, *arguments, **environment):
     return subprocess.run(command, cwd=ROOT, env=environment, timeout=600).returncode
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_sharding_over_four_devices_changes_nothing(undisturbed, tmp_path):
     script = """
 import sys, jax, numpy as np, jaxnet as jn

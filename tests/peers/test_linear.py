@@ -203,6 +203,8 @@ def test_bad_scenarios_are_explained(net, fit):
         fit.outcomes(net, gap="caste")
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")  # of so short a chain
 def test_outcomes_take_a_counterfactual_of_meetings():
     school = jn.datasets.school(8, class_size=8, rounds=10, traits=0, seed=0)

@@ -53,6 +53,8 @@ def test_every_flag_is_still_there(release, command, capsys):
     assert [flag for flag in flags if flag not in shown] == []
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.npz")), ids=lambda path: path.stem)
 def test_a_checkpoint_resumes_with_its_draws(path, tmp_path):
