@@ -1,7 +1,7 @@
 """Record what a release offers: `python -m tests.release.record COMMIT`, in a checkout of that commit.
 
-The folder `COMMIT` gets the public names with their arguments, the command line's flags, and some Monte Carlo
-checkpoints. Saved results are in `tests/results/stored`.
+The folder `COMMIT` gets the public names with their arguments and defaults, the command line's flags, and some
+Monte Carlo checkpoints. Saved results are in `tests/results/stored`.
 """
 
 import dataclasses
@@ -50,27 +50,34 @@ def parameters(function):
     return [[each.name, each.kind.name, each.default is not each.empty] for each in listed]
 
 
-def interface(owner=jn, prefix=""):
-    """Every public name, with the arguments of those that can be called."""
+def defaults(function):
+    """The default of each argument that has one, as text."""
+    listed = inspect.signature(function).parameters.values()
+    given = {each.name: repr(each.default) for each in listed if each.default is not each.empty}
+    return {name: re.sub(r" at 0x\w+", "", text) for name, text in given.items()}
+
+
+def interface(owner=jn, prefix="", describe=parameters):
+    """Every public name, with a description of the arguments of those that can be called."""
     found = {}
     for name in owner.__all__:
         value = getattr(owner, name)
         if inspect.ismodule(value):
-            found |= {prefix + name: None, **interface(value, f"{prefix}{name}.")}
+            found |= {prefix + name: None, **interface(value, f"{prefix}{name}.", describe)}
         elif inspect.isclass(value) and issubclass(value, BaseException):
             found[prefix + name] = None
         else:
-            found[prefix + name] = parameters(value)
-            found |= _members(value, f"{prefix}{name}.") if inspect.isclass(value) else {}
+            found[prefix + name] = describe(value)
+            found |= _members(value, f"{prefix}{name}.", describe) if inspect.isclass(value) else {}
     return found
 
 
-def _members(cls, prefix):
+def _members(cls, prefix, describe):
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     ours = [name for base in cls.__mro__ if base.__module__.startswith("jaxnet") for name in vars(base)]
     members = {name: getattr(cls, name, None) for name in [*fields, *ours] if not name.startswith("_")}
     return {
-        prefix + name: parameters(member) if inspect.isfunction(member) or inspect.ismethod(member) else None
+        prefix + name: describe(member) if inspect.isfunction(member) or inspect.ismethod(member) else None
         for name, member in members.items()
     }
 
@@ -80,10 +87,17 @@ def _flags(command):
     return sorted(set(re.findall(r"--[a-z-]+", shown)))
 
 
+def _write(path, content):
+    lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(content.items())]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
 def main(commit):
     (folder := FOLDER / commit).mkdir()
-    lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(interface().items())]
-    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    _write(folder / "interface.json", interface())
+    _write(
+        folder / "defaults.json", {name: each for name, each in interface(describe=defaults).items() if each}
+    )
     (folder / "flags.json").write_text(json.dumps({name: _flags(name) for name in ("demo", "fit")}) + "\n")
     for name, study in CHECKPOINTS.items():
         study(replications=STORED, seed=1, checkpoint=folder / f"{name}.npz")

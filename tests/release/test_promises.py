@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 
 from jaxnet import cli
-from tests.release.record import CHECKPOINTS, FOLDER, STORED, interface
+from tests.release.record import CHECKPOINTS, FOLDER, STORED, defaults, interface
 
 RELEASES = sorted(path.parent for path in FOLDER.glob("*/interface.json"))
+# A default changes only to correct a wrong result. Each change is listed here, and in docs/upgrading.md.
+CHANGED_DEFAULTS = {
+    "3805e48": {"games.fit(method='auto')", "games.fit(vcov='auto')", "stability.fit(draws=None)"},
+}
 _BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -44,6 +48,21 @@ def test_every_name_and_argument_is_still_there(release):
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_no_default_has_changed_by_accident(release):
+    released, now = (
+        json.loads((release / "defaults.json").read_text(encoding="utf-8")),
+        interface(describe=defaults),
+    )
+    changed = {
+        f"{name}({argument}={now[name].get(argument)})"
+        for name, old in released.items()
+        for argument, default in old.items()
+        if now[name].get(argument) != default
+    }
+    assert changed == CHANGED_DEFAULTS.get(release.name, set())
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 @pytest.mark.parametrize("command", ["demo", "fit"])
 def test_every_flag_is_still_there(release, command, capsys):
     with pytest.raises(SystemExit):
@@ -56,7 +75,9 @@ def test_every_flag_is_still_there(release, command, capsys):
 @pytest.mark.slow
 @pytest.mark.in_ci
 @pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*/*.npz")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_a_checkpoint_resumes_with_its_draws(path, tmp_path):
     copy = shutil.copy(path, tmp_path)
     resumed = CHECKPOINTS[path.stem](replications=STORED + 2, seed=1, checkpoint=copy)
