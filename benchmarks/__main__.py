@@ -6,9 +6,8 @@ import pkgutil
 import subprocess
 import sys
 
-import pytest
-
 import benchmarks
+from benchmarks.data import NoData
 from benchmarks.measure import STUDIES, clock
 from benchmarks.report import ROOT, markdown, record
 
@@ -57,7 +56,7 @@ def main() -> int:
 def run(name: str, *, quick: bool) -> None:
     try:
         seconds, table = clock(lambda: STUDIES[name].run(quick))
-    except pytest.skip.Exception as skipped:  # the real data are absent
+    except NoData as skipped:
         print(f"\n## {name}: skipped. {skipped}")
         return
     print(f"\n## {name} ({seconds:.0f} s)\n\n{markdown(table)}", flush=True)

@@ -3,17 +3,20 @@
 import os
 from pathlib import Path
 
-import pytest
-
 import jaxnet as jn
 
 
+class NoData(Exception):
+    """The folder of real data is absent."""
+
+
 def folder():
-    """The data folder. Without it a test skips, or fails under CI."""
+    """The data folder."""
     path = Path(os.environ.get("JAXNET_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not path.is_dir():
-        reason = f"No real data at {path}: set JAXNET_DATA to the folder that docs/replications.md describes."
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        raise NoData(
+            f"No real data at {path}: set JAXNET_DATA to the folder that docs/replications.md describes."
+        )
     return path
 
 
@@ -30,3 +33,7 @@ def karnataka(directed):
     """The nine people whose mother tongue is missing get a category of their own."""
     net = jn.read_network(*tables("karnataka"), directed=directed, group="village", unlisted=0)
     return net.assign(mothertongue=net.nodes["mothertongue"].astype("string").fillna("unknown"))
+
+
+def microfinance():
+    return jn.read_network(*tables("microfinance")[:2], directed=False, group="village")

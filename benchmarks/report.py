@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import subprocess
 from importlib import metadata
 from pathlib import Path
 
@@ -19,7 +20,11 @@ _PACKAGES = ["jaxnet-econ", "jax", "numpy", "scipy", "pandas", "numpyro", "stats
 def environment() -> dict:
     """The hardware and the versions behind a figure."""
     installed = {package.name: package.version for package in metadata.distributions()}
+    commit = subprocess.run(
+        ["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True
+    )
     return {
+        "commit": commit.stdout.strip() or None,
         "processor": cpuinfo.get_cpu_info().get("brand_raw", platform.machine()),
         "cores": os.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),

@@ -1,6 +1,7 @@
 """The econometrics of networks: why links form, and what another policy would do."""
 
 from jaxnet.errors import (
+    Caution,
     ConvergenceError,
     DataError,
     FormulaError,
@@ -12,15 +13,18 @@ from jaxnet.lazy import lazy_attributes
 from jaxnet.network import File, Network, read_network
 from jaxnet.results import Fit
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _LAZY = {
     **dict.fromkeys(
         ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
     ),
     "Comparison": "results.comparison",
+    "Counterfactual": "links.scenarios",
+    "Estimate": "inference.problem",
     "Latex": "results.markup",
     "Posterior": "results.posterior",
+    "Problem": "inference.problem",
     "WaldTest": "inference.wald",
     "compare": "results.comparison",
     "keep_compiled_code": "runtime.cache",
@@ -29,6 +33,7 @@ _LAZY = {
 __getattr__ = lazy_attributes(__name__, _LAZY)
 
 __all__ = [
+    "Caution",
     "ConvergenceError",
     "DataError",
     "File",

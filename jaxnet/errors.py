@@ -31,19 +31,35 @@ class ConvergenceError(JaxnetError):
     """An iteration stopped short of its solution."""
 
 
+class Caution(str):
+    """The text of a note or a warning. The wording may change between releases, and its `code` does not."""
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "") -> "Caution":
+        self = super().__new__(cls, text)
+        self.code = code
+        return self
+
+
 class JaxnetWarning(UserWarning):
     """Something was left out, or a result needs care. Results repeat the message in `notes`."""
 
+    @property
+    def code(self) -> str:
+        """The stable name of this kind of caution."""
+        return getattr(self.args[0], "code", "")
 
-def warn(message: str) -> str:
-    """Warn at the user's own line of code, and return the message for a result's notes."""
+
+def warn(message: str, code: str = "") -> str:
+    """Warn at the user's own line of code, and return the `Caution` for a result's notes."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxnetWarning, stacklevel=level)
-    return message
+    warnings.warn(JaxnetWarning(caution := Caution(message, code)), stacklevel=level)
+    return caution
 
 
 def listing(items: Collection[object] | np.ndarray, most: int = 5) -> str:

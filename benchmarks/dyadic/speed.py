@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import Timing, clock, study, timed, with_peak_memory
 from jaxnet.runtime.padding import bucket
-from tests import data
 from tests.dyadic.reference import gravity
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.games.fitting import KARNATAKA, LARGE
 from benchmarks.measure import clock, study, with_peak_memory
-from tests import data
 
 DISTANCE = "I(np.sqrt(absdiff(east)**2 + absdiff(north)**2))"
 SPATIAL = f"ego(x1) + same(x1) + {DISTANCE} + alter_degree()"

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import study
 from jaxnet.games.sociable import draw_sociable
 from jaxnet.games.specification import Layout
-from tests import data
 
 SOCIABILITY = {"none": (0.0, 0.0), "nodes": (0.5, 0.0), "both": (0.4, 0.15)}
 HARDEST = [(0, "both"), (1, "none"), (1, "both")]

@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import optimize, sparse
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import clock, study, timed, with_peak_memory
 from jaxnet.network.triangles import shared_partners
-from tests import data
 
 KARNATAKA = (
     "related + same(hindu) + same(caste) + same(female)"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import study
-from tests import data
 
 THREE = "same(office) + same(practice) + same(status)"
 KARNATAKA = "same(caste) + same(female) + same(hindu)"

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import stats
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import study
-from tests import data
 
 
 def cell(table, term, unit=1.0):

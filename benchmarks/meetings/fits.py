@@ -12,9 +12,9 @@ import sys
 import pandas as pd
 import pytest
 
+from benchmarks import data
 from benchmarks.measure import study
 from benchmarks.report import ROOT
-from tests import data
 
 FIT = """
 import json, sys, time, warnings

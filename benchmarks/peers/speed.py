@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse, special
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import clock, study, timed, with_peak_memory
-from tests import data
 
 ATTRIBUTES = ["leader", "rooms", "electricity"]
 FORMULA = f"loan ~ {' + '.join(ATTRIBUTES)} + peers(loan)"

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import study
 from jaxnet.datasets.stability import FORMULA, village
 from jaxnet.links.correlation import fit_given_correlation
 from jaxnet.runtime.precision import in_float64
 from jaxnet.stability import kernels
 from jaxnet.stability.procedure import Drawn
-from tests import data
 
 SECOND, THIRD = "geodesic_gain(wealth, 2)", "geodesic_gain(wealth, 3)"
 DIRECT = "same(religion) + blood_bond + alter(wealth)"

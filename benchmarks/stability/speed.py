@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 import jaxnet as jn
+from benchmarks import data
 from benchmarks.measure import clock, study, timed
-from tests import data
 
 STEPS = (2, 3)
 

@@ -106,5 +106,8 @@ def _kept(name: str) -> bytes:
             partial.write(content)
         os.replace(partial.name, path)
     except OSError as error:
-        warn(f"{name!r} cannot be kept in {os.fspath(path.parent)!r}: {error.strerror}. Set JAXNET_CACHE.")
+        warn(
+            f"{name!r} cannot be kept in {os.fspath(path.parent)!r}: {error.strerror}. Set JAXNET_CACHE.",
+            "cache-unwritable",
+        )
     return content

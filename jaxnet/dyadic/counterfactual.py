@@ -65,7 +65,7 @@ def counterfactual(
         notes.append("Each node keeps its effect, so what a change would do to its sociability is left out.")
     if net.n_observed < net.n_pairs:
         notes.append(f"The outcomes count only the {net.n_observed:,} observed pairs.")
-    return Counterfactual("a dyadic model", rows, tuple(notes))
+    return Counterfactual(rows, "", tuple(notes), _model="a dyadic model")
 
 
 def _with_links_of(net: Network, scenario: Network) -> Network:

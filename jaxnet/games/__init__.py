@@ -1,12 +1,12 @@
 """Link-formation games of incomplete information (Leung 2013; Comola and Dekel 2026)."""
 
 from jaxnet.games import kernels
-from jaxnet.games.counterfactual import Counterfactual
 from jaxnet.games.fitting import fit
 from jaxnet.games.results import GameFit
 from jaxnet.games.simulation import Equilibria, Equilibrium, equilibria, equilibrium, simulate
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.links.goodness import GoodnessOfFit
+from jaxnet.links.scenarios import Counterfactual
 
 __all__ = [
     "Counterfactual",

@@ -1,7 +1,6 @@
 """The expected network under other attributes, pair covariates or coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,46 +16,16 @@ from jaxnet.games.kernels.game import Coef, spectral_radius
 from jaxnet.games.kernels.outcomes import OUTCOMES
 from jaxnet.games.simulation import search
 from jaxnet.games.specification import Layout
-from jaxnet.inference.tables import critical_value, delta_method, inference_table
 from jaxnet.links.rules import PerCell
-from jaxnet.links.scenarios import by_outcome
+from jaxnet.links.scenarios import Counterfactual
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.fixed_point import FixedPoint
-from jaxnet.results.base import Summarised
 from jaxnet.results.fit import Fit
-from jaxnet.results.summary import Summary
 from jaxnet.runtime.precision import in_float64
 
 # Following a branch: steps shrink until no link probability moves by more than a share of the largest one.
 _LONGEST_STEP, _SHORTEST_STEP, _SMALL_MOVE = 2.0**-2, 2.0**-12, 0.15
-_QUANTITIES = ("baseline", "scenario", "effect", "direct", "feedback")
-# Each quantity in terms of three networks: the baseline, the scenario at the old beliefs, and the scenario.
-_CONTRASTS = np.array([[1, 0, 0], [0, 0, 1], [-1, 0, 1], [-1, 1, 0], [0, -1, 1]])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Summarised):
-    """Outcomes before and after a change.
-
-    The `effect` is the sum of a `direct` part, with beliefs as they were, and the `feedback` through beliefs.
-    """
-
-    _rows: pd.DataFrame
-    selection: str
-    notes: tuple[str, ...]
-    cautions: tuple[str, ...] = ()
-
-    def tidy(self) -> pd.DataFrame:
-        """Estimates with standard errors and intervals, by `quantity` and `outcome`, and any `caution`."""
-        return self._rows.assign(caution="; ".join(self.cautions)) if self.cautions else self._rows.copy()
-
-    def summary(self) -> Summary:
-        """One row for each outcome: the five quantities, and the interval of the effect."""
-        facts = {"Equilibrium": self.selection} | (
-            {"CAUTION": "; ".join(self.cautions)} if self.cautions else {}
-        )
-        return Summary.of("Counterfactual of a link game", facts, by_outcome(self._rows), self.notes)
 
 
 class Baseline(NamedTuple):
@@ -125,28 +94,9 @@ def counterfactual(
         np.asarray, before.compiled(compare)(change, coef, jnp.stack([baseline, scenario]), *alike)
     )
     names = [*OUTCOMES, *(f"homophily in {column}" for column in columns)]
-    index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "outcome"])
-    gradients = np.tensordot(_CONTRASTS, jacobian, 1).reshape(len(index), -1)
-    estimate = pd.Series((_CONTRASTS @ levels).ravel(), index)
-    return Counterfactual(
-        _robust_table(estimate, gradients, fit, level), selection, tuple(notes), tuple(cautions)
+    return Counterfactual.of(
+        fit, "a link game", names, levels, jacobian, level, notes, selection=selection, cautions=cautions
     )
-
-
-def _robust_table(estimate: pd.Series, gradients: np.ndarray, fit: Fit, level: float) -> pd.DataFrame:
-    """The delta method, with each coefficient's error stretched to the longer arm of its own interval."""
-    own, vcov = fit.tidy(level), fit.vcov.to_numpy()
-    arm = np.maximum(own["upper"] - own["estimate"], own["estimate"] - own["lower"]).to_numpy()
-    stretch = np.nan_to_num(
-        arm / own["se"].to_numpy() / critical_value(level, fit.reference_df), nan=np.inf, posinf=np.inf
-    )
-    # The other coefficients follow a network term as it moves, so its whole direction is stretched.
-    along = (gradients @ vcov) ** 2 / vcov.diagonal()
-    variance = delta_method(gradients, vcov) ** 2
-    for column in np.flatnonzero(stretch > 1 + 1e-9):
-        moved = along[:, column] > 0
-        variance[moved] += (stretch[column] ** 2 - 1) * along[moved, column]
-    return inference_table(estimate, np.sqrt(variance), level, fit.reference_df)
 
 
 def _layouts(fitted: Layout, changed: Network, homophily: Sequence[str]) -> tuple[Layout, Layout]:

@@ -16,7 +16,7 @@ from jaxnet.network.cells import combined_codes
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.numerics.arrays import ratio, sparse_dot
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.numerics.slices import slices
+from jaxnet.runtime.chunks import chunks
 from jaxnet.runtime.padding import bucket, pad
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: rows, columns and values
@@ -98,7 +98,8 @@ def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarra
     whole = all((values == 1).all() for *_, values in entries)
     table = np.zeros((net.n_nodes, width), np.min_scalar_type(types.counts.max()) if whole else float)
     for entry in entries:
-        for rows, columns, values in slices(*entry):
+        for chunk in chunks(len(entry[0])):
+            rows, columns, values = (each[chunk] for each in entry)
             np.add.at(table.ravel(), rows * width + place.take(columns), values.astype(table.dtype))
     parts, members = [], np.split(types.order, types.counts.cumsum())
     for nodes, columns, first in zip(members, own_columns, widths.cumsum() - widths, strict=False):

@@ -9,7 +9,7 @@ from scipy import special
 from jaxnet.errors import listing, warn
 from jaxnet.games.instrumenting import WEAK_F, Instrumenting
 from jaxnet.games.kernels.robust import Layers
-from jaxnet.inference.inversion import inverted_interval
+from jaxnet.inference.inversion import InvertedTest
 from jaxnet.inference.wald import WaldTest
 from jaxnet.results.summary import format_p_value
 
@@ -66,7 +66,9 @@ def robust_notes(diagnostics: Diagnostics, curves: pd.Series | None, clustered: 
         )
         terms = curves.index.unique(0)
         if open_ended := [
-            term for term in terms if not np.isfinite(inverted_interval(curves[term], 0.95)).all()
+            term
+            for term in terms
+            if not np.isfinite(InvertedTest(curves[term], curves[term].idxmin()).interval()).all()
         ]:
             notes.append(
                 warn(

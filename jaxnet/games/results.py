@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxnet.errors import FormulaError, check_choice, listing, warn
+from jaxnet.errors import FormulaError, check_choice
 from jaxnet.formula.coefficients import Coefficients
 from jaxnet.games.counterfactual import Baseline, Counterfactual, counterfactual
 from jaxnet.games.grid import GridCells
@@ -24,10 +24,10 @@ from jaxnet.games.problem import FirstStage, prepare
 from jaxnet.games.rounding import Rounded, round_if_large
 from jaxnet.games.smoothing import Smoothing
 from jaxnet.games.specification import Layout, Model
-from jaxnet.inference.inversion import with_inverted_tests
+from jaxnet.inference.inversion import InvertedTest
 from jaxnet.inference.tables import delta_method, inference_table
-from jaxnet.inference.wald import Hypothesis, WaldTest
-from jaxnet.links.correlation import with_profile_row
+from jaxnet.inference.wald import WaldTest
+from jaxnet.links.correlation import RHO, profile_test
 from jaxnet.links.effects import OUTCOMES, LinkProbability, Outcome, average_effects
 from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.links.prediction import predict_pairs
@@ -65,36 +65,12 @@ class GameFit(Fit):
     sociability: pd.Series | None = None
     equilibrium_test: WaldTest | None = None
     profile: pd.DataFrame | None = None
-    _curves: pd.Series | None = None  # the inverted tests
     _equilibrium: np.ndarray | None = None  # solved beliefs, in case there are several
     _rounded: bool = False  # see `games.rounding`
 
-    @property
-    def inverted_terms(self) -> tuple[str, ...]:
-        """The network terms, if their tests and intervals do not come from their standard errors."""
-        return () if self._curves is None else tuple(self._curves.index.unique(0))
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`.
-
-        For the `inverted_terms`, the last four come from the test of Anderson and Rubin. A limit may be infinite.
-        """
-        table = super().tidy(level)
-        if self.profile is not None:
-            table = with_profile_row(table, self.profile, level, inflation=1.0)
-        return table if self._curves is None else with_inverted_tests(table, self._curves, level)
-
-    def wald(self, hypothesis: Hypothesis) -> WaldTest:
-        """See `Fit.wald`. The test that one of the `inverted_terms` is zero is that of `tidy`."""
-        named = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
-        if not isinstance(hypothesis, Mapping) and len(named) == 1 and named[0] in self.inverted_terms:
-            row = self.tidy().loc[named[0]]
-            return WaldTest(float(row["z"] ** 2), 1, float(row["p_value"]))
-        if weak := [term for term in self._weak_terms if any(term in text for text in named)]:
-            warn(
-                f"The instrument of {listing(weak)} is weak, so a Wald test misleads. Use the interval in tidy()."
-            )
-        return super().wald(hypothesis)
+    @cached_property
+    def _tests(self) -> dict[str, InvertedTest]:
+        return super()._tests | ({} if self.profile is None else {RHO: profile_test(self.profile)})
 
     @in_float64
     def predict(self, pairs: Table | None = None, *, on: Outcome = "link") -> np.ndarray:

@@ -90,7 +90,8 @@ class Clusters(NamedTuple):
             warn(
                 f"With only {self.size} clusters of {self.column!r}, the standard errors are themselves noisy, and "
                 f"tend to be too small. Tests and intervals use t({self.df}) to allow for that, and can still "
-                "mislead if the clusters differ much. Compare a fit with finer clusters, or none."
+                "mislead if the clusters differ much. Compare a fit with finer clusters, or none.",
+                "few-clusters",
             )
         ]
 

@@ -1,10 +1,12 @@
-"""Intervals by inverting a test: the values of a coefficient that it does not reject.
+"""A test that is inverted into an interval: the values of a coefficient that it does not reject.
 
 The test is traced once, as a curve of `value` against `z`, the size of a normal statistic with the same p-value.
-Any level's interval is then read off that curve, so a saved result needs nothing else.
+Every interval and p-value is then read off that curve, so they agree, and a saved result needs nothing else.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,94 @@ from jaxnet.inference.tables import critical_value
 _BEYOND_DOUBT = 4.0  # the test is not followed past this
 _NO_EVIDENCE = 0.67  # a value with a smaller statistic is in every interval from 50% up
 _MOST_POINTS = 24  # on each side
+_FAR = 1e6  # how many times further a decided curve is carried on
+
+
+@dataclass(frozen=True, eq=False)
+class InvertedTest:
+    """One verdict on one coefficient: its interval at any level, and the p-value of any value.
+
+    Attributes:
+        curve: `z` at sorted values. It is linear between them, and beyond them level unless it had passed doubt.
+        estimate: It lies in every interval. If the equations had no root there, its own z² is taken off the curve's.
+        limits: The ends of the coefficient's range, such as ±1 for a correlation.
+        exact: `z` at any value, if that is cheap. It replaces the straight lines between the curve's points.
+    """
+
+    curve: pd.Series
+    estimate: float
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    exact: Callable[[float], float] | None = None
+
+    def size(self, value: float) -> float:
+        """The `z` of the narrowest interval that holds the value: the larger of the least on its two sides."""
+        values, z = self._points
+        own = self._at(value)
+        return float(max(z[side].min(initial=own) for side in (values < value, values > value)))
+
+    def p_value(self, value: float = 0.0) -> float:
+        """One less the level of that interval."""
+        return float(2 * special.ndtr(-self.size(value)))
+
+    def pieces(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """The stretches of values that are not rejected. A weak instrument can leave two rays."""
+        z, critical = self._points[1], critical_value(level)
+        kept = z <= critical
+        ends = [self._crossing(int(k), critical) for k in np.flatnonzero(kept[1:] != kept[:-1])]
+        ends = [*self.limits[:1] * int(kept[0]), *ends, *self.limits[1:] * int(kept[-1])]
+        ends = np.clip(ends, *self.limits).tolist()
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The least interval that holds all the pieces."""
+        pieces = self.pieces(level)
+        return pieces[0][0], pieces[-1][1]
+
+    def row(self, level: float = 0.95) -> tuple[float, float, float, float]:
+        """`z`, `p_value`, `lower` and `upper`, for a table."""
+        return float(np.copysign(self.size(0.0), self.estimate)), self.p_value(), *self.interval(level)
+
+    @cached_property
+    def _floor(self) -> float:
+        own = (
+            self.exact(self.estimate)
+            if self.exact
+            else np.interp(self.estimate, self.curve.index, self.curve)
+        )
+        # A test that rejects even the estimate rejects the model, and says nothing about the coefficient.
+        return float(own) if own <= critical_value(0.95) else np.inf
+
+    def _net(self, z: np.ndarray | float) -> np.ndarray:
+        return np.sqrt(np.fmax(np.square(z) - self._floor**2, 0))
+
+    @cached_property
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        points = dict(zip(self.curve.index, self._net(self.curve.to_numpy()), strict=True)) | {
+            self.estimate: 0.0
+        }
+        for end in self.curve.index[[0, -1]]:
+            if self.curve[end] >= _BEYOND_DOUBT and end not in self.limits:
+                points[self.estimate + _FAR * (end - self.estimate)] = _FAR * points[end]
+        values, z = np.array(sorted(points.items())).T
+        return values, z
+
+    def _at(self, value: float) -> float:
+        if self.exact is not None and self.curve.index[0] <= value <= self.curve.index[-1]:
+            return float(self._net(self.exact(value)))
+        return float(np.interp(value, *self._points))
+
+    def _crossing(self, k: int, critical: float) -> float:
+        (low, high), (first, second) = (each[k : k + 2] for each in self._points)
+        if self.exact is None or (self._at(low) - critical) * (self._at(high) - critical) > 0:
+            return float(low + (high - low) * (critical - first) / (second - first))
+        from scipy import optimize
+
+        return optimize.brentq(lambda value: self._at(value) - critical, low, high, xtol=1e-12 * (high - low))
+
+
+def stack_curves(curves: Mapping[str, pd.Series]) -> pd.Series | None:
+    """Curves by term, as a fit stores them."""
+    return pd.concat(curves, names=["term", "value"]) if curves else None
 
 
 def normal_size(statistic: float, df: float) -> float:
@@ -51,50 +141,3 @@ def trace_test(
             step *= 3 if z > 2.7 else np.clip(1 / max(abs(z - before[1]), 1e-9), 0.5, 2)
     values = sorted(value for value, z in curve.items() if not np.isnan(z)) or [0.0]
     return pd.Series([curve[value] for value in values], pd.Index(values, float, name="value"), float, "z")
-
-
-def inverted_interval(curve: pd.Series, level: float) -> tuple[float, float]:
-    """The least interval that holds every value not rejected. An end is infinite if the last value tried is one.
-
-    If all that were tried are rejected, the others lie farther out, on a side unknown.
-    """
-    values, z, critical = curve.index.to_numpy(), curve.to_numpy(), critical_value(level)
-    if not len(kept := np.flatnonzero(z <= critical)):
-        return -np.inf, np.inf
-
-    def end(inside: int, sign: int) -> float:
-        if not 0 <= (outside := inside + sign) < len(z):
-            if z[inside] < _BEYOND_DOUBT:
-                return sign * np.inf
-            centre = values[np.argmin(z)]
-            return float(centre + (values[inside] - centre) * critical / z[inside])
-        return float(np.interp(critical, z[[inside, outside]], values[[inside, outside]]))
-
-    return end(kept[0], -1), end(kept[-1], 1)
-
-
-def size_at_zero(curve: pd.Series, alone: bool) -> float:
-    """The test of zero: its own if the term is `alone`, and otherwise the least interval's that holds zero.
-
-    Other network terms are estimated under the hypothesis. If they are weakly identified too, the test at one value
-    rejects too often, while the interval still covers.
-    """
-    if not curve.min() <= critical_value(0.95):  # a test that rejects everything says nothing about zero
-        return np.nan
-    values, z = curve.index.to_numpy(), curve.to_numpy()
-    own = np.interp(0, values, z)  # if the test failed there, that of its neighbours
-    return float(own if alone else max(z[side].min(initial=own) for side in (values < 0, values > 0)))
-
-
-def with_inverted_tests(table: pd.DataFrame, curves: pd.Series, level: float) -> pd.DataFrame:
-    """An inference table whose `z`, `p_value` and limits come from the curves, for each term that has one."""
-    table, terms = table.copy(), curves.index.unique(0)
-    for term in terms:
-        z = size_at_zero(curves[term], alone=len(terms) == 1)
-        row = (
-            np.copysign(z, table.loc[term, "estimate"]),
-            2 * special.ndtr(-z),
-            *inverted_interval(curves[term], level),
-        )
-        table.loc[term, ["z", "p_value", "lower", "upper"]] = row
-    return table

@@ -45,7 +45,11 @@ def permutation_table(
     table = pd.DataFrame({"estimate": estimate, "p_value": p_value[alternative], "permutations": count})
     if failed := int(np.isnan(gap).sum()):
         terms = listing(estimate.index[count < len(gap)])
-        return table, [warn(f"Left out {failed:,} permutations of {terms} whose refits did not converge.")]
+        return table, [
+            warn(
+                f"Left out {failed:,} permutations of {terms} whose refits did not converge.", "failed-refits"
+            )
+        ]
     return table, []
 
 

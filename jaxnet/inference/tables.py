@@ -1,6 +1,7 @@
 """Standard errors, p-values and intervals, one row for each estimate."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxnet.errors import FormulaError, suggestion
+
+_COLUMNS = ["estimate", "se", "z", "p_value", "lower", "upper"]
 
 
 def tail_probability(level: float) -> float:
@@ -24,23 +27,32 @@ def critical_value(level: float, df: float | None = None) -> float:
 
 
 def inference_table(
-    estimate: pd.Series, se: pd.Series | np.ndarray, level: float = 0.95, df: float | None = None
+    estimate: pd.Series, se: pd.Series | np.ndarray, level: float = 0.95, df: Any = None
 ) -> pd.DataFrame:
     """Estimates with standard errors, two-sided p-values and confidence limits, one row each.
 
-    The ratio `z` is referred to Student's t with `df`, and otherwise to the normal.
+    The ratio `z` is referred to Student's t with `df`, which may differ by row, and otherwise to the normal. With
+    less than one degree of freedom nothing is rejected.
     """
-    margin = critical_value(level, df) * se
-    z = estimate / se
-    columns = {
-        "estimate": estimate,
-        "se": se,
-        "z": z,
-        "p_value": 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))),
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-    }
-    return pd.DataFrame(columns, index=estimate.index)
+    values, errors = estimate.to_numpy(float), np.asarray(se, float)
+    df = np.broadcast_to(np.asarray(np.inf if df is None else df, float), values.shape)
+    with np.errstate(all="ignore"):
+        z = np.where(df < 1, 0, values / errors)
+        margin = np.where(df < 1, np.inf, -special.stdtrit(df, tail_probability(level)) * errors)
+    columns = [values, errors, z, 2 * special.stdtr(df, -np.abs(z)), values - margin, values + margin]
+    return pd.DataFrame(np.column_stack(columns), estimate.index, _COLUMNS)
+
+
+def combined_df(
+    jacobian: Float[np.ndarray, "m p"], vcov: Float[np.ndarray, "p p"], df: np.ndarray
+) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for m functions of estimates that have their own, and never below those."""
+    parts = jacobian**2 * vcov.diagonal()
+    with np.errstate(all="ignore"):
+        combined = np.nan_to_num(
+            delta_method(jacobian, vcov) ** 4 / np.sum(parts**2 / df, axis=1), nan=np.inf
+        )
+    return np.maximum(combined, np.where(parts > 0, df, np.inf).min(axis=1))
 
 
 def chosen_terms(terms: str | Iterable[str], known: Sequence[str]) -> list[str]:
@@ -55,5 +67,7 @@ def chosen_terms(terms: str | Iterable[str], known: Sequence[str]) -> list[str]:
 
 
 def delta_method(jacobian: Float[np.ndarray, "m p"], vcov: Float[np.ndarray, "p p"]) -> np.ndarray:
-    """Standard errors of m functions of the estimates, given their Jacobian."""
-    return np.sqrt(np.maximum(np.einsum("ip,pq,iq->i", jacobian, vcov, jacobian), 0))
+    """Standard errors of m functions of the estimates: infinite if they move with one that is not identified."""
+    unknown = np.isinf(np.diagonal(vcov))
+    variance = np.einsum("ip,pq,iq->i", jacobian, np.where(np.isinf(vcov), 0, vcov), jacobian)
+    return np.where(jacobian[:, unknown].any(axis=1), np.inf, np.sqrt(np.maximum(variance, 0)))

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from jaxnet.errors import FormulaError, IdentificationError, suggestion
@@ -24,10 +23,10 @@ class WaldTest:
     statistic: float
     df: int
     p_value: float
-    reference_df: int | None = None
+    reference_df: float | None = None
 
     @classmethod
-    def of(cls, statistic: float, df: int, reference_df: int | None = None) -> "WaldTest":
+    def of(cls, statistic: float, df: int, reference_df: float | None = None) -> "WaldTest":
         """The test with this statistic, in its chi-squared form."""
         statistic = max(float(statistic), 0.0)
         if reference_df is None:
@@ -39,36 +38,33 @@ class WaldTest:
         """The distribution, the statistic and the p-value, for a summary."""
         if self.reference_df is None:
             return f"chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}"
-        return f"F({self.df}, {self.reference_df}) = {self.statistic / self.df:.4g}, p = {self.p_value:.4g}"
+        return (
+            f"F({self.df}, {self.reference_df:.6g}) = {self.statistic / self.df:.4g}, p = {self.p_value:.4g}"
+        )
 
     def __str__(self) -> str:
         return f"Wald test: {self.description}"
 
 
 def wald_test(
-    coef: pd.Series, vcov: pd.DataFrame, hypothesis: Hypothesis, reference_df: int | None = None
+    gap: np.ndarray, variance: np.ndarray, hypothesis: Hypothesis, reference_df: float | None = None
 ) -> WaldTest:
-    """Test Rθ = r by (Rθ - r)' (R V R')⁻¹ (Rθ - r). See `Fit.wald` for the ways to state it."""
-    matrix, values = _restrictions(hypothesis, list(coef.index))
-    variance = matrix @ vcov.to_numpy() @ matrix.T
-    scaled = matrix * np.sqrt(np.diagonal(vcov))
-    if collinear_columns(scaled @ scaled.T):
-        raise IdentificationError(f"The restrictions in {hypothesis!r} repeat each other. Remove one.")
-    if reference_df is not None and len(matrix) > reference_df:
+    """Test that Rθ - r, the `gap`, is zero, by gap' variance⁻¹ gap."""
+    if reference_df is not None and len(gap) > reference_df:
         raise IdentificationError(
-            f"A joint test of {len(matrix)} restrictions needs more than {len(matrix)} clusters, and the standard "
-            f"errors rest on {reference_df + 1}. Test fewer at once, or fit with finer clusters or none."
+            f"A joint test of {len(gap)} restrictions needs more than {len(gap)} clusters, and the standard "
+            f"errors rest on {reference_df + 1:.3g}. Test fewer at once, or fit with finer clusters or none."
         )
     if collinear_columns(variance):
         raise IdentificationError(
             f"The estimates in {hypothesis!r} have a singular variance, as when too few clusters or bootstrap "
             "draws inform them. Test fewer at once, or choose another kind of standard error."
         )
-    gap = matrix @ coef.to_numpy() - values
     return WaldTest.of(gap @ np.linalg.solve(variance, gap), len(gap), reference_df)
 
 
-def _restrictions(hypothesis: Hypothesis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def restrictions(hypothesis: Hypothesis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and r of the hypothesis Rθ = r. See `Fit.wald` for the ways to state it."""
     from formulaic.errors import FormulaicError
     from formulaic.utils.constraints import LinearConstraints
 
@@ -93,4 +89,7 @@ def _restrictions(hypothesis: Hypothesis, names: list[str]) -> tuple[np.ndarray,
             ) from None
         rows.append(parsed.constraint_matrix)
         values.append(parsed.constraint_values + target)
-    return np.vstack(rows), np.concatenate(values)
+    matrix = np.vstack(rows)
+    if np.linalg.matrix_rank(matrix) < len(matrix):
+        raise IdentificationError(f"The restrictions in {hypothesis!r} repeat each other. Remove one.")
+    return matrix, np.concatenate(values)

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
-from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, IdentificationError, check_choice, warn
-from jaxnet.inference.tables import tail_probability
+from jaxnet.inference.inversion import InvertedTest
 from jaxnet.links.rules import LinkCounts, LinkOdds, Mirror, PerCell, Rule
 from jaxnet.numerics.binary import binomial
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION, log_corner, log_corner_slope, log_density
@@ -182,32 +181,31 @@ def profile_correlation(
             if abs(peak - (best := min(fits, key=lambda known: abs(known - peak)))) < 1e-5:
                 break
             visit(best := peak)
-        for end in profile_interval(table()):
+        for end in profile_test(table()).interval():
             if abs(end) < 1 and min(abs(end - known) for known in fits) > 1e-4:
                 visit(end)
         bar.update(bar.total - bar.n)
     return Correlated(fits[best][0], table())
 
 
-def profile_interval(
-    profile: pd.DataFrame, level: float = 0.95, inflation: float = 1.0
-) -> tuple[float, float]:
-    """The least and the greatest ρ that a likelihood-ratio test does not reject; ±1 if it reaches the limit.
+def profile_test(profile: pd.DataFrame, inflation: float = 1.0) -> InvertedTest:
+    """The likelihood-ratio test of ρ. An interval that reaches the profile's last value ends at ±1.
 
     `inflation` is the variance of ρ's estimate over the one that the information implies, if that is larger.
     """
     curve = _curve(profile)
-    floor = curve(_peak(curve)) - inflation * special.ndtri(tail_probability(level)) ** 2 / 2
-    ends = [
-        *curve.solve(floor, extrapolate=False),
-        *(np.sign(x) for x in curve.x[[0, -1]] if curve(x) >= floor),
-    ]
-    return float(min(ends)), float(max(ends))
+    peak = _peak(curve)
+
+    def z(rho: Any) -> Any:
+        return np.sqrt(np.maximum(2 * (curve(peak) - curve(np.clip(rho, *curve.x[[0, -1]]))) / inflation, 0))
+
+    values = np.union1d(curve.x, [-1.0, 1.0])
+    return InvertedTest(pd.Series(z(values), values), peak, (-1.0, 1.0), z)
 
 
 def correlation_notes(profile: pd.DataFrame, inflation: float = 1.0) -> list[str]:
     """A warning if ρ is weakly identified: its 95% interval reaches -1 or 1, or is wider than 1."""
-    lower, upper = profile_interval(profile, inflation=inflation)
+    lower, upper = profile_test(profile, inflation).interval()
     if max(-lower, upper) < 1 and upper - lower <= _WIDE:
         return []
     peak = _peak(_curve(profile))
@@ -216,20 +214,10 @@ def correlation_notes(profile: pd.DataFrame, inflation: float = 1.0) -> list[str
         warn(
             f"'rho' is weakly identified: its 95% profile interval is {lower:.2f} to {upper:.2f}{limit}. The "
             "other coefficients change scale with it, so their standard errors are rough. Report marginal "
-            "effects on links, and compare the fit with correlation=False."
+            "effects on links, and compare the fit with correlation=False.",
+            "weak-correlation",
         )
     ]
-
-
-def with_profile_row(
-    table: pd.DataFrame, profile: pd.DataFrame, level: float, inflation: float
-) -> pd.DataFrame:
-    """A fit's `tidy()` table, with ρ's interval and its test of zero taken from the profile."""
-    table, loglik = table.copy(), profile["loglik"]
-    z = np.sign(table.loc[RHO, "estimate"]) * np.sqrt(2 * (loglik.max() - loglik.loc[0.0]) / inflation)
-    row = (z, 2 * special.ndtr(-abs(z)), *profile_interval(profile, level, inflation))
-    table.loc[RHO, ["z", "p_value", "lower", "upper"]] = row
-    return table
 
 
 class _Curvature(NamedTuple):

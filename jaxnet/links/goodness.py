@@ -15,6 +15,7 @@ from jaxnet.network.measures import path_lengths, structure, ties
 from jaxnet.network.pairs import find_keys, pair_keys
 from jaxnet.network.triangles import shared_partners
 from jaxnet.results.base import Summarised
+from jaxnet.results.beside import beside_draws, plot_band, verdict
 from jaxnet.results.plots import panels
 from jaxnet.results.summary import Summary
 from jaxnet.runtime.progress import progress_bar
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _DISTANCES_PER_DRAW = 2_000_000
 _BINS = 14
+_READINGS = 20
 _COUNTED = {"degree": "nodes", "shared partners": "links", "distance": "ordered pairs"}
 
 
@@ -48,13 +50,8 @@ class GoodnessOfFit(Summarised):
     def summary(self) -> Summary:
         """Degree spread, isolates, mutual pairs, transitivity, homophily and distances, each beside its range."""
         table = self._measures
-        verdict = np.select(
-            [table["observed"] < table["lower"], table["observed"] > table["upper"]],
-            ["too high", "too low"],
-            "",
-        )
         shown = table.map(lambda value: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}")
-        return Summary.of("Goodness of fit", self._facts, shown.assign(**{"the model is": verdict}), ())
+        return Summary.of("Goodness of fit", self._facts, shown.assign(**verdict(table)), ())
 
     def tidy(self) -> pd.DataFrame:
         """By `statistic` and `value`: the `observed` count, and the `mean`, `lower` and `upper` of the draws."""
@@ -67,16 +64,10 @@ class GoodnessOfFit(Summarised):
         figure, grid = panels(3, (3.7, 2.8))
         for panel, (statistic, counted) in zip(grid, _COUNTED.items(), strict=True):
             rows = self._binned.loc[statistic]
-            band = f"{self._facts['Range']} of the draws"
-            panel.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.25, linewidth=0, label=band)
-            panel.plot(rows.index, rows["mean"], label="mean of the draws")
-            panel.plot(rows.index, rows["observed"], "k.-", linewidth=1, label="observed")
+            plot_band(panel, rows.index, rows, self._facts["Range"])
             width = rows.index[1] - rows.index[0] if len(rows) > 1 else 1
             panel.set(xlabel=statistic, ylabel=counted if width == 1 else f"{counted}, in bins of {width:g}")
             panel.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        figure.legend(
-            *grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center"
-        )
         return figure
 
 
@@ -90,17 +81,20 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Compare `net` with networks from `draw`. `homophily` names node columns whose within-category share counts."""
     check_count("draws", draws, least=2)
-    rng, tail = as_generator(seed), tail_probability(level)
+    tail_probability(level)  # refuse a wrong level before the work
+    rng = as_generator(seed)
     # In a large network, distances are measured from the same sample of nodes in every draw.
-    origins = rng.permutation(net.n_nodes)[: max(_DISTANCES_PER_DRAW // net.n_nodes, 10)]
+    origins = np.random.default_rng(0).permutation(net.n_nodes)[: max(_DISTANCES_PER_DRAW // net.n_nodes, 10)]
     unobserved = pair_keys(net.unobserved_links.source, net.unobserved_links.target)
     codes = {column: pd.factorize(net.attribute(column))[0] for column in homophily}
 
     def profile(links: Links, keep: np.ndarray) -> tuple[pd.Series, pd.Series]:
         return _profile(net.with_links(links.source[keep], links.target[keep]), origins, codes)
 
-    # A fit takes half a link as a link with probability one half, and so must the comparison.
-    profiles = [profile(net.present_links, rng.random(net.n_links) < net.present_links.value)]
+    # A fit takes half a link as a link with probability one half. The observed side averages over such readings,
+    # which are the same whatever the seed.
+    readings = np.random.default_rng(0).random((_READINGS if net.has_half_links else 1, net.n_links))
+    profiles = [profile(net.present_links, chance < net.present_links.value) for chance in readings]
     with progress_bar(draws, None, desc="Drawing networks") as bar:
         for _ in range(draws):
             links = draw(rng).links
@@ -108,17 +102,13 @@ def goodness_of_fit(
             bar.update()
     counts, measures = (pd.concat(each, axis=1, ignore_index=True) for each in zip(*profiles, strict=True))
     counts = counts.fillna(0).sort_index().astype(int)
+
+    def beside(values: pd.DataFrame) -> pd.DataFrame:
+        observed = values.iloc[:, : len(readings)].mean(axis=1) if net.has_half_links else values[0]
+        return beside_draws(observed, values.iloc[:, len(readings) :].T, level)
+
     facts: dict[str, object] = {"Drawn networks": draws, "Range": f"{100 * level:g}%"}
-    return GoodnessOfFit(
-        _ranges(counts, tail), _ranges(_in_bins(counts), tail), _ranges(measures, tail), facts
-    )
-
-
-def _ranges(values: pd.DataFrame, tail: float) -> pd.DataFrame:
-    """The first column, which is the observed one, beside the mean and the limits of the others."""
-    drawn = values.iloc[:, 1:]
-    limits = {"lower": drawn.quantile(tail, axis=1), "upper": drawn.quantile(1 - tail, axis=1)}
-    return pd.DataFrame({"observed": values[0], "mean": drawn.mean(axis=1), **limits})
+    return GoodnessOfFit(beside(counts), beside(_in_bins(counts)), beside(measures), facts)
 
 
 def _in_bins(counts: pd.DataFrame) -> pd.DataFrame:

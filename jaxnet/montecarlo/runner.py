@@ -117,7 +117,8 @@ def run(
     if vectorize and not is_ours(replicate) and _never_vary(draws):
         warn(
             "Every replication gave the same draws, as if the replicate does not use its key. Draw with "
-            "jax.random, or seed NumPy from the key and give vectorize=False."
+            "jax.random, or seed NumPy from the key and give vectorize=False.",
+            "key-unused",
         )
     return Run(draws=draws, replications=replications, seed=design.key, errors=errors)
 

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from jaxnet.network.data import Links, NetworkData
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.numerics.slices import by_slices
+from jaxnet.runtime.chunks import by_chunks
 from jaxnet.runtime.limits import require_memory
 
 PerCell = Int[np.ndarray, " cells"]
@@ -127,7 +127,7 @@ class Cells:
 
     def look_up(self, ego: Positions, alter: Positions) -> Positions:
         """`locate`, without its memory of the links."""
-        cell = by_slices(lambda *ends: self.common.take(self.types.slot(*ends)), ego, alter)
+        cell = by_chunks(lambda *ends: self.common.take(self.types.slot(*ends)), ego, alter)
         if len(self.special_keys):
             row = find_keys(self.special_keys, pair_keys(ego, alter))
             cell[row >= 0] = self.special_cell[row[row >= 0]]

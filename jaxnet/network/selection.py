@@ -60,7 +60,8 @@ def doubt_index(index: pd.Index, ids: pd.Index, subject: str) -> None:
     ):
         warn(
             f"{subject} joins by id, but its index could be row numbers, which are in another order than the ids. If "
-            "it follows the rows of net.nodes, give .to_numpy(). If its index holds ids, give .rename_axis('id')."
+            "it follows the rows of net.nodes, give .to_numpy(). If its index holds ids, give .rename_axis('id').",
+            "index-like-rows",
         )
 
 
@@ -195,3 +196,31 @@ def _inside_groups(net: Net) -> Net:
 def noted(net: Net, *notes: str) -> Net:
     """The network with more notes."""
     return replace(net, notes=(*net.notes, *notes))
+
+
+def side_by_side(networks: Sequence[Net]) -> Net:
+    """Networks on like nodes as one, with the groups of each kept apart. Nodes and groups are numbered anew."""
+    first, n = networks[0], networks[0].n_nodes
+    if len(networks) == 1:
+        return first
+    starts, group = n * np.arange(len(networks)), first.group or "copy"
+    nodes = pd.concat([net.nodes for net in networks], ignore_index=True)
+    nodes = nodes.assign(id=nodes.index, **{group: (starts[:, None] + first.group_codes).ravel()})
+
+    def joined(keys: list[Positions]) -> Positions:
+        return np.concatenate(
+            [each + shift for each, shift in zip(keys, pair_keys(starts, starts), strict=True)]
+        )
+
+    ends = split_keys(joined([pair_keys(net.links.source, net.links.target) for net in networks]))
+    values = pd.concat([net.pair_table.values for net in networks], ignore_index=True)
+    return replace(
+        first,
+        nodes=nodes.rename_axis(index=first.nodes.index.name),
+        group=group,
+        _links=Links(*ends, np.concatenate([net.links.value for net in networks])),
+        _pairs=replace(
+            first.pair_table, keys=joined([net.pair_table.keys for net in networks]), values=values
+        ),
+        _impossible=joined([net.impossible_keys for net in networks]),
+    )

@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 
 from jaxnet.network.data import Links
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
+from jaxnet.runtime.chunks import chunks
 
-_LINKS_PER_CHUNK = 2**16
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: its multiples spread out evenly
 
 
@@ -47,15 +47,14 @@ def _likely_triangles(low: Positions, high: Positions, n: int) -> Iterator[Int[n
     degree = np.bincount(low, minlength=n)
     words = max(int(0.3 * (degree @ degree) / max(len(low), 1)), 1)
     bloom = np.zeros(n * words, np.uint64)
-    for start in range(0, len(low), _LINKS_PER_CHUNK):
-        chunk = slice(start, start + _LINKS_PER_CHUNK)
+    for chunk in chunks(len(low)):
         word, bits = _marks(high[chunk], words)
         np.bitwise_or.at(bloom, low[chunk] * words + word, bits)
 
     first_link, order = np.cumsum(degree) - degree, np.argsort(degree, kind="stable")
     for size, alike in enumerate(np.split(order, np.cumsum(np.bincount(degree)))):
-        for start in range(0, len(alike) * (size > 1), step := max(_LINKS_PER_CHUNK // max(size, 1), 1)):
-            nodes, found = alike[start : start + step], []
+        for chunk in chunks(len(alike) * (size > 1), 64 * size):
+            nodes, found = alike[chunk], []
             partners = high.take(first_link[nodes] + np.arange(size)[:, None])
             word, bits = _marks(partners, words)
             for row, middle in enumerate(partners[:-1], 1):

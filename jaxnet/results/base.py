@@ -13,6 +13,11 @@ class Summarised(abc.ABC):
     def summary(self) -> Summary:
         """The result set out for reading."""
 
+    @property
+    def codes(self) -> frozenset[str]:
+        """The stable codes of the cautions among the result's notes."""
+        return frozenset(getattr(note, "code", "") for note in getattr(self, "notes", ())) - {""}
+
     def __repr__(self) -> str:
         return str(self.summary())
 

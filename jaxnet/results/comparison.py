@@ -17,6 +17,7 @@ from jaxnet.results import markup
 from jaxnet.results.fit import Fit
 from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.posterior import Posterior
+from jaxnet.results.summary import NOT_IDENTIFIED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,7 @@ Result = Fit | Posterior
 Destination = str | os.PathLike[str] | None
 
 _STARS = (0.1, 0.05, 0.01)
+_FEW_DEGREES = 20  # with fewer of its own, twice a term's standard error understates its interval
 
 
 def compare(
@@ -112,7 +114,7 @@ class Comparison:
                 "se",
                 *["lower", "upper"] * any(term in each for each in self._inverted().values()),
             ]
-            rows += [[term, what, *(table[what].get(term) for table in tables)] for what in shown]
+            rows += [[term, what, *(_number(table, term, what) for table in tables)] for what in shown]
         rows += [[name, "", *values] for name, values in self._facts().items()]
         if self._notes:
             rows += [
@@ -144,7 +146,7 @@ class Comparison:
     def _inverted(self) -> dict[str, set[str]]:
         """By column, the labels of the terms whose intervals do not come from their standard errors."""
         return {
-            name: {self._labels[term] for term in getattr(fit, "inverted_terms", ()) if term in self._labels}
+            name: {self._labels[term] for term in _interval_terms(fit) if term in self._labels}
             for name, fit in self.fits.items()
         }
 
@@ -152,6 +154,10 @@ class Comparison:
         facts: dict[str, list[Any]] = {
             "Observations": [int(fit.nobs) for fit in self.fits.values()],
             "Log likelihood": [getattr(fit, "loglik", None) for fit in self.fits.values()],
+            "Assumed to have no effect": [
+                ", ".join(self._labels.get(term, term) for term in getattr(fit, "unidentified", ())) or None
+                for fit in self.fits.values()
+            ],
         }
         return {name: values for name, values in facts.items() if any(value is not None for value in values)}
 
@@ -183,7 +189,7 @@ class Comparison:
                 else f"{legend} {spread}: {', '.join(posteriors)}."
             )
         if any(inverted.values()):
-            legend += " In square brackets, 95% intervals that allow for weak instruments."
+            legend += " In square brackets, 95% intervals that allow for weak instruments or few groups."
         if self._stars and len(posteriors) < len(self.fits):
             legend += (
                 " " + ", ".join(f"{'*' * count} p < {limit}" for count, limit in enumerate(_STARS, 1)) + "."
@@ -198,6 +204,8 @@ class Comparison:
     def _cells(self, row: pd.Series, interval: bool) -> tuple[str, str]:
         """An estimate and its error or `interval`, in scientific notation where decimals would hide the error."""
         estimate, se, unit = row["estimate"], row["se"], 10.0**-self._digits
+        if math.isinf(se):
+            return NOT_IDENTIFIED, ""
         hidden = 0 < se < unit / 2
 
         def written(value: float) -> str:
@@ -213,8 +221,23 @@ class Comparison:
         )
 
 
-def _format_fact(value: float | None) -> str:
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+def _interval_terms(fit: Result) -> list[str]:
+    if not isinstance(fit, Fit):
+        return []
+    few = [] if fit._df is None else fit._df.index[fit._df < _FEW_DEGREES]
+    return [*fit.inverted_terms, *few]
+
+
+def _number(table: pd.DataFrame, term: str, column: str) -> float | str | None:
+    if term in table.index and math.isinf(table.loc[term, "se"]):
+        return NOT_IDENTIFIED if column == "estimate" else None
+    return table[column].get(term)
+
+
+def _format_fact(value: float | str | None) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
 
 
 def _deliver(text: str, path: Destination) -> str:

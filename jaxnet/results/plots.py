@@ -71,7 +71,7 @@ def plot_coefficients(
             if len(open_rows := height[np.isinf(shown[end])]):
                 ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color=color, markersize=7)
         points += ax.plot(
-            shown["estimate"],
+            shown["estimate"].mask(np.isinf(shown.get("se", 0)) & (shown["estimate"] == 0)),  # not identified
             height,
             _MARKERS[number % len(_MARKERS)],
             color=color,

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+NOT_IDENTIFIED = "not identified"
+
 
 class Summary(str):
     """Plain text that a notebook shows as a table."""
@@ -47,9 +49,9 @@ def format_number(value: object) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.2e}"
 
 
-def format_p_value(value: float) -> str:
+def format_p_value(value: float | str) -> str:
     """Four decimals, and never zero."""
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    return value if isinstance(value, str) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def _format_fact(value: object) -> str:

@@ -27,7 +27,10 @@ def keep_compiled_code(folder: str | os.PathLike[str] | None = None) -> None:
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
-        warn(f"Compiled code cannot be kept in {os.fspath(path)!r}: {error.strerror}. Give another folder.")
+        warn(
+            f"Compiled code cannot be kept in {os.fspath(path)!r}: {error.strerror}. Give another folder.",
+            "cache-unwritable",
+        )
         return
     jax.config.update("jax_compilation_cache_dir", os.fspath(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -149,7 +149,7 @@ def counterfactual(
             )
         )
     rows = inference_table(estimate, np.linalg.norm(slopes, axis=0), level, fit.reference_df)
-    return Counterfactual("a stability model", rows, tuple(notes))
+    return Counterfactual(rows, "", tuple(notes), _model="a stability model")
 
 
 def _room(coef: np.ndarray, shift: np.ndarray, width: int) -> float:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxnet.errors import FormulaError, check_choice, check_count, warn
 from jaxnet.formula.coefficients import Coefficients
+from jaxnet.inference.inversion import InvertedTest
 from jaxnet.inference.permutation import ALTERNATIVES, Alternative, permutation_table
 from jaxnet.inference.relabelling import PERMUTE, Permute
 from jaxnet.inference.tables import chosen_terms, delta_method, inference_table
-from jaxnet.links.correlation import RHO, with_profile_row
+from jaxnet.links.correlation import RHO, profile_test
 from jaxnet.links.effects import OUTCOMES, LinkProbability, Outcome
 from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.links.prediction import predict_pairs
@@ -90,9 +91,11 @@ class StabilityFit(Fit):
         table = super().tidy(level)
         if self.instruments is not None:
             table = with_inverted_rows(table, self.instruments, level, self.reference_df)
-        return (
-            table if self.profile is None else with_profile_row(table, self.profile, level, self._inflation)
-        )
+        return table
+
+    @cached_property
+    def _tests(self) -> dict[str, InvertedTest]:
+        return {} if self.profile is None else {RHO: profile_test(self.profile, self._inflation)}
 
     @in_float64
     def predict(self, pairs: Table | None = None) -> np.ndarray:

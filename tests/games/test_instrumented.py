@@ -13,7 +13,7 @@ import jaxnet as jn
 from jaxnet.games import kernels, problem
 from jaxnet.games.kernels.robust import Sums, layers
 from jaxnet.games.kernels.smoothers import Unsmoothed
-from jaxnet.inference.inversion import inverted_interval, size_at_zero, trace_test
+from jaxnet.inference.inversion import InvertedTest, trace_test
 from tests.games.reference import DenseGame
 from tests.helpers import assert_lowers_for_cuda, random_network
 
@@ -254,7 +254,7 @@ def test_inversion_gives_fiellers_interval(strength):
     def test(value):
         return abs(3 - value) / np.sqrt(1 + (value / strength) ** 2)
 
-    ends = inverted_interval(trace_test(test, 3.0, 1.0, 500.0, strong=False), 0.95)
+    ends = InvertedTest(trace_test(test, 3.0, 1.0, 500.0, strong=False), 3.0).interval()
     roots = np.roots([1 - (1.96 / strength) ** 2, -6, 9 - 1.96**2])
     np.testing.assert_allclose(ends, sorted(roots) if strength > 1.96 else [-np.inf, np.inf], rtol=0.02)
 
@@ -262,20 +262,7 @@ def test_inversion_gives_fiellers_interval(strength):
 def test_a_range_far_inside_one_standard_error_is_not_searched():
     tried = []
     curve = trace_test(lambda value: tried.append(value) or 0.1, 3.0, 1e3, 10.0, strong=False)
-    assert tried == [0.0] and inverted_interval(curve, 0.95) == (-np.inf, np.inf)
-
-
-def test_beside_other_network_terms_the_p_value_agrees_with_the_interval():
-    curve = pd.Series([1.0, 3.0, 0.0, 5.0], [-9.0, 0.0, 2.0, 4.0])
-    assert inverted_interval(curve, 0.95)[0] == -np.inf
-    assert (size_at_zero(curve, alone=True), size_at_zero(curve, alone=False)) == (3.0, 1.0)
-    untested = pd.Series([4.5, 0.0, 4.5], [48.0, 50.0, 52.0])
-    assert size_at_zero(untested, alone=True) == size_at_zero(untested, alone=False) == 4.5
-
-
-def test_a_test_that_rejects_every_value_claims_nothing():
-    curve = pd.Series([7.0, 8.0, 11.0], [0.0, 1.0, 4.0])
-    assert inverted_interval(curve, 0.95) == (-np.inf, np.inf) and np.isnan(size_at_zero(curve, alone=True))
+    assert tried == [0.0] and InvertedTest(curve, 3.0).interval() == (-np.inf, np.inf)
 
 
 @pytest.mark.parametrize("n", [12, 80])  # a row for each node, and a few for each type

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.numerics import slices
+from jaxnet.runtime import chunks
 
 
 @pytest.mark.parametrize("rule", ["bilateral", "directed"])
@@ -15,7 +15,7 @@ def test_reading_and_fitting_by_slices_changes_nothing(rule, monkeypatch):
         net = jn.read_network(edges, nodes, directed=rule == "directed")
         return jn.games.fit(design.formula, net, rule=rule).tidy()
 
-    monkeypatch.setattr(slices, "_SLICE", len(edges))
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 64 * len(edges))
     at_once = fit()
-    monkeypatch.setattr(slices, "_SLICE", 997)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 64 * 997)
     pd.testing.assert_frame_equal(fit(), at_once, rtol=1e-10)

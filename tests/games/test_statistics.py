@@ -51,7 +51,7 @@ def test_means_and_squares_match_enumeration(rule, size):
 
 
 def test_sparse_triangle_count(monkeypatch):
-    monkeypatch.setattr(triangles, "_LINKS_PER_CHUNK", 50)
+    monkeypatch.setattr("jaxnet.runtime.chunks.CHUNK_BYTES", 50 * 64)
     rng = np.random.default_rng(0)
     reports = rng.random((900, 900)) < 0.003
     reports[:25, :25] = rng.random((25, 25)) < 0.5  # a clique-like corner

@@ -81,7 +81,7 @@ def test_the_likelihood_its_score_and_its_profile_match_a_literal_one(rule):
     found, options = fit(counts, rule), {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-9}}
     best = optimize.minimize(lambda x: -loglik(x), np.append(COEF, 0.4), **options)
     np.testing.assert_allclose(found.maximum.coef, best.x, atol=1e-4)
-    for end in correlation.profile_interval(found.profile):
+    for end in correlation.profile_test(found.profile).interval():
         there = optimize.minimize(lambda x, end=end: -loglik(np.append(x, end)), COEF, **options)
         assert 2 * (there.fun - best.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)
     assert correlation.correlation_notes(found.profile) == []
@@ -106,6 +106,6 @@ def test_the_likelihood_lowers_for_cuda():
 @pytest.mark.parametrize(("rule", "rho"), [("bilateral", 0.5), ("unilateral", 0.0)])
 def test_the_profile_interval_covers(rule, rho):
     ends = np.array(
-        [correlation.profile_interval(fit(draw(rho, rule, 500, k), rule).profile) for k in range(200)]
+        [correlation.profile_test(fit(draw(rho, rule, 500, k), rule).profile).interval() for k in range(200)]
     )
     assert 0.92 <= np.mean((ends[:, 0] <= rho) & (rho <= ends[:, 1])) <= 0.98

@@ -31,7 +31,7 @@ class Holder(jn.Fit):
 @pytest.fixture
 def holder(monkeypatch):
     """Makes results that hold any value."""
-    monkeypatch.setitem(kinds.KINDS, "test.Holder", f"{__name__}:Holder")
+    monkeypatch.setitem(kinds.KINDS, "test.Holder", __name__)
     return lambda held=None, **fields: fit(Holder, held=held, **fields)
 
 

@@ -27,7 +27,9 @@ def pair_table(
         repeats = np.flatnonzero(~first)
         if clash := _first_clash(net, keys, values, repeats, repeats - 1):
             raise DataError(f"The dyads table repeats a pair with different values of {clash}. Keep one row.")
-        notes.append(warn(f"Counted once each of {len(repeats):,} repeated rows of the dyads table."))
+        notes.append(
+            warn(f"Counted once each of {len(repeats):,} repeated rows of the dyads table.", "repeated-rows")
+        )
         keys, values = keys[first], values[first].reset_index(drop=True)
 
     if not net.directed:
@@ -36,7 +38,12 @@ def pair_table(
         # A blank in one direction takes the value of the other, like a row that is not there.
         values = values.where(values.notna(), values.reindex(twin).reset_index(drop=True))
         if clash := _first_clash(net, keys, values, np.flatnonzero(twin >= 0), twin[twin >= 0]):
-            notes.append(warn(f"The two directions of a pair differ in {clash}; each keeps its own value."))
+            notes.append(
+                warn(
+                    f"The two directions of a pair differ in {clash}; each keeps its own value.",
+                    "directions-differ",
+                )
+            )
         keys, values = _sorted(
             np.concatenate([keys, reverse[twin < 0]]), pd.concat([values, values[twin < 0]])
         )

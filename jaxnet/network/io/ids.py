@@ -89,7 +89,10 @@ def locate(ids: pd.Index, wanted: pd.Index, role: str) -> tuple[Positions, list[
         if (mended := (found < 0) & (again >= 0)).any():
             example = f"{wanted[mended][0]!r} as the node {ids[again[mended][0]]!r}"
             notes.append(
-                warn(f"Read ids in the {role} table without their zero decimals, such as {example}.")
+                warn(
+                    f"Read ids in the {role} table without their zero decimals, such as {example}.",
+                    "ids-respelt",
+                )
             )
             found = np.where(mended, again, found)
 
@@ -124,7 +127,8 @@ def doubts_about(ids: pd.Index) -> list[str]:
     if alike := look_alikes(ids, without_decoration(ids)):
         notes.append(
             warn(
-                f"Kept apart ids that look alike: {listing(alike)}. If they are one node, write them in one way."
+                f"Kept apart ids that look alike: {listing(alike)}. If they are one node, write them in one way.",
+                "doubtful-ids",
             )
         )
     words = ~ids.str.contains("[0-9]")
@@ -135,6 +139,9 @@ def doubts_about(ids: pd.Index) -> list[str]:
         strays = words
     if strays.any():
         notes.append(
-            warn(f"Took {listing(ids[strays])} for the ids of nodes. Remove any row that is not one.")
+            warn(
+                f"Took {listing(ids[strays])} for the ids of nodes. Remove any row that is not one.",
+                "doubtful-ids",
+            )
         )
     return notes

@@ -13,7 +13,7 @@ from jaxnet.network.data import Links
 from jaxnet.network.dropped import counted
 from jaxnet.network.io.tables import Rows
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
-from jaxnet.numerics.slices import by_slices
+from jaxnet.runtime.chunks import by_chunks
 
 REPORTS = ("either", "both", "half")
 _ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
@@ -88,7 +88,10 @@ def doubts_about_values(columns: pd.DataFrame, most_pairs: bool) -> list[str]:
         fact = f"Every row of the edges table counts as one link, although {name!r} holds"
         if (column.isna() | column.isin([0, False, "no", "no link"])).any():
             notes.append(
-                warn(f"{fact} zeros or blanks. If it says which pairs are linked, give link={remedy!r}.")
+                warn(
+                    f"{fact} zeros or blanks. If it says which pairs are linked, give link={remedy!r}.",
+                    "doubtful-link-column",
+                )
             )
         elif pd.api.types.is_numeric_dtype(column) and (column != 1).any():
             notes.append(f"{fact} other values.")
@@ -110,11 +113,14 @@ def merge_reports(
         named = source[own if value is None else own & (value > 0)]
         if len(named):
             notes.append(
-                warn(f"Left out {counted(len(named), 'self-link')}, of nodes {listing(ids[named].unique())}.")
+                warn(
+                    f"Left out {counted(len(named), 'self-link')}, of nodes {listing(ids[named].unique())}.",
+                    "self-links",
+                )
             )
         source, target, value = source[~own], target[~own], None if value is None else value[~own]
 
-    keys = by_slices(partial(_report_keys, directed=directed), source, target)
+    keys = by_chunks(partial(_report_keys, directed=directed), source, target)
     if value is None:
         keys.sort()
         value = np.ones(len(keys))
@@ -132,7 +138,8 @@ def merge_reports(
             )
         notes.append(
             warn(
-                f"Left out {counted(len(repeats), 'repeated row')}, such as {_examples(keys[repeats], ids)}."
+                f"Left out {counted(len(repeats), 'repeated row')}, such as {_examples(keys[repeats], ids)}.",
+                "repeated-rows",
             )
         )
         keys, value = keys[first], value[first]

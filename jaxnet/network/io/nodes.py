@@ -49,7 +49,10 @@ def _doubts_about_footer(attributes: pd.DataFrame) -> list[str]:
     if len(ids[-1]) <= ids[:-1].str.len().max() and any(letter.isalnum() for letter in ids[-1]):
         return []
     return [
-        warn(f"Took {ids[-1]!r}, alone in the last row, for the id of a node. Remove it if it is not one.")
+        warn(
+            f"Took {ids[-1]!r}, alone in the last row, for the id of a node. Remove it if it is not one.",
+            "doubtful-ids",
+        )
     ]
 
 

@@ -68,7 +68,8 @@ def _without_a_row(ids: pd.Index, people: pd.Series) -> list[str]:
         notes.append(
             warn(
                 f"{len(silent):,} nodes have no row of nominations, and count as naming nobody: {listing(silent)}. "
-                "If they were not asked, say so with net.mark_surveyed(...)."
+                "If they were not asked, say so with net.mark_surveyed(...).",
+                "silent-nodes",
             )
         )
     return notes

@@ -80,7 +80,8 @@ def assemble(
         net = noted(
             net,
             warn(
-                f"outsiders='drop' left out {lost:,} links and kept {net.n_links:,}. Check the tables' ids."
+                f"outsiders='drop' left out {lost:,} links and kept {net.n_links:,}. Check the tables' ids.",
+                "outsiders-dropped",
             ),
         )
     if modes is not None:

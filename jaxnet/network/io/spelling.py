@@ -48,7 +48,8 @@ def check_categories(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
             notes.append(
                 warn(
                     f"Categories of {name!r} differ only by case or spaces, and were kept apart: {listing(alike)}. "
-                    "If they mean the same, write them in one way."
+                    "If they mean the same, write them in one way.",
+                    "categories-alike",
                 )
             )
     return frame, notes

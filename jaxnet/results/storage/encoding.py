@@ -161,6 +161,10 @@ class Decoder:
         parts = self._parts(content)
         # Every text of a model is a formula, and so are a fit's fields that are named so.
         formulas = [name for name in parts if kind.endswith("Model") or name.startswith("formula")]
+        plan = parts.get("_plan") or {}
+        for name in getattr(cls, "_formula_options", ()):
+            if isinstance(plan.get(name), str | tuple | list):
+                plan[name] = self._marked(plan[name])
         return cls(**parts | {name: self._marked(parts[name]) for name in formulas})
 
     def _marked(self, value: Any) -> Any:

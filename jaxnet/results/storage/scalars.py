@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxnet.errors import Caution
+
 
 class Scalar(NamedTuple):
     type: type
@@ -49,6 +51,7 @@ def _read_datetime(parts: list) -> datetime.datetime:
 
 
 SCALARS = {
+    "Caution": Scalar(Caution, lambda each: [str(each), each.code], lambda parts: Caution(*parts)),
     "float": Scalar(float, repr, float),
     "complex": Scalar(complex, repr, complex),
     "bytes": Scalar(bytes, bytes.hex, bytes.fromhex),

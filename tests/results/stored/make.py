@@ -133,7 +133,7 @@ def listed_fields():
 
 
 def main():
-    for kind in KINDS.keys() - listed_fields().keys():
+    for kind in set(KINDS) - listed_fields().keys():
         (FOLDER / f"fields/{kind}.txt").write_text("\n".join(field_names(class_of(kind))) + "\n")
     for name, make in EXAMPLES.items():
         path = FOLDER / f"{name}-v{FORMAT.version}.jaxnet"

@@ -116,7 +116,12 @@ def _decode(content: bytes, file: File) -> tuple[str, list[str]]:
     if "\0" in text:
         return text, []
     example = text.split("\n")[line - 1].strip()[:60]
-    return text, [warn(f"{problem}, and was read as Windows-1252: {example!r}. Is that wrong? {remedy}")]
+    return text, [
+        warn(
+            f"{problem}, and was read as Windows-1252: {example!r}. Is that wrong? {remedy}",
+            "guessed-encoding",
+        )
+    ]
 
 
 def _evident_encoding(content: bytes) -> str | None:

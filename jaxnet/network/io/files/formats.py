@@ -180,7 +180,8 @@ def _apply_labels(frame: pd.DataFrame, attributes: pd.Index, file: File) -> list
             notes.append(
                 warn(
                     f"Read {name!r} as numbers, since only some of its values have labels: {listing(codes.items())}. "
-                    f"Name any that stand for no answer in {file.remedy('missing=[...]')}."
+                    f"Name any that stand for no answer in {file.remedy('missing=[...]')}.",
+                    "partly-labelled",
                 )
             )
     return notes

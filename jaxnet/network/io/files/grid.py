@@ -55,7 +55,10 @@ class Grid:
         notes = []
         if (inner := comments & ((np.cumsum(used) > 0) | (self.file.columns is None))).any():
             notes.append(
-                warn(f"Left out the comments in rows {listing(self.cells.index[inner])} of {self.file}.")
+                warn(
+                    f"Left out the comments in rows {listing(self.cells.index[inner])} of {self.file}.",
+                    "comments-left-out",
+                )
             )
 
         rows, filled = self.cells[used], filled[used]

@@ -110,7 +110,10 @@ class _Column:
         if (merged := self.text.duplicated(keep=False) & ~self.missing).any():
             spellings = listing(self.written[merged].sort_values())
             notes.append(
-                warn(f"Trimmed spaces in {self.cells.name!r}, which merges categories: {spellings}.")
+                warn(
+                    f"Trimmed spaces in {self.cells.name!r}, which merges categories: {spellings}.",
+                    "categories-merged",
+                )
             )
         numeric = self.text.str.fullmatch(r"[-+($€£¥₹<>~' ]*[0-9][0-9.,' ]*\s?[%)$€£]?")
         if 2 * numeric[self.codes].sum() > (~self.gaps)[self.codes].sum():
@@ -120,7 +123,8 @@ class _Column:
                     warn(
                         f"A column of {self.file} that looks like numbers was read as categories, because of "
                         f"{self._example(odd)}. Correct such cells, or name them in "
-                        f"{self.file.remedy('missing=[...]')}."
+                        f"{self.file.remedy('missing=[...]')}.",
+                        "numbers-as-text",
                     )
                 )
         return notes
