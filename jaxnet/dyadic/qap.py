@@ -10,7 +10,7 @@ from jaxnet.dyadic.kernels.refits import Outcomes, fit_null, refit_statistics
 from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.specification import Specification
 from jaxnet.errors import DataError
-from jaxnet.inference.permutation import padded_rows
+from jaxnet.inference.permutation import padded_rows, require_shuffled
 from jaxnet.inference.relabelling import Permute
 from jaxnet.runtime.batching import batched_map
 from jaxnet.runtime.limits import require_memory
@@ -51,6 +51,7 @@ def permuted_statistics(
             "none. Fill them in, or use the dyadic-robust standard errors."
         )
     design = specification.regressors(ego, alter)
+    require_shuffled([specification.names[k] for k in columns], design[:, columns], net.group_codes[ego])
     links, value = net.links if net.directed else net.links.both_ways(), np.zeros(len(ego))
     value[rows.find(links.source, links.target)] = links.value
     observed = ~np.isnan(value)

@@ -4,20 +4,23 @@ A regressor is tested by relabelling its nodes, rows and columns alike, which ke
 pairs and breaks its tie to the links (Comola 2016, appendix A.2). The model supplies the refits.
 """
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxnet.errors import ConvergenceError, listing, warn
+from jaxnet.errors import ConvergenceError, FormulaError, listing, warn
 from jaxnet.inference.relabelling import PairRows
 from jaxnet.network import Network
 from jaxnet.network.blocks import first_rows
+from jaxnet.numerics.grouped import within
 from jaxnet.runtime.padding import bucket, pad
 
 Alternative = Literal["two-sided", "greater", "less"]
 ALTERNATIVES: tuple[Alternative, ...] = ("two-sided", "greater", "less")
+_LEAST_WITHIN = 0.1  # of a regressor's variance
 
 
 def permutation_table(
@@ -51,6 +54,19 @@ def permutation_table(
             )
         ]
     return table, []
+
+
+def require_shuffled(
+    names: Sequence[str], regressors: Float[np.ndarray, "pairs terms"], group: Int[np.ndarray, " pairs"]
+) -> None:
+    """Refuse to test traits of whole groups, which a shuffle within groups leaves as they are, or nearly."""
+    spread = regressors.var(axis=0)
+    if (stuck := within(regressors, group).var(axis=0) < _LEAST_WITHIN * spread).any():
+        raise FormulaError(
+            f"QAP shuffles nodes within their groups, so it cannot test {listing(np.asarray(names)[stuck])}: over "
+            f"{1 - _LEAST_WITHIN:.0%} of the variance of such a term lies between groups. Test the other terms, and "
+            "for this one use the fit's standard errors, which count groups."
+        )
 
 
 def padded_rows(net: Network) -> tuple[PairRows, Int[np.ndarray, " nodes"]]:

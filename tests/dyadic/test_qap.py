@@ -51,3 +51,11 @@ def test_refits_match_a_statsmodels_loop(permute):
 def test_bad_options_are_named(options, message):
     with pytest.raises(jn.FormulaError, match=message):
         jn.dyadic.fit(FORMULA, network(True), vcov="pair").qap(seed=0, **options)
+
+
+def test_a_trait_of_whole_groups_is_refused():
+    net = network(True)
+    net = net.assign(nearly=net.nodes["village"] + net.nodes["age"] / 1000)
+    for term in ("ego(village)", "ego(nearly)"):
+        with pytest.raises(jn.FormulaError, match="between groups"):
+            jn.dyadic.fit(f"kin + {term}", net, vcov="pair").qap(term)
