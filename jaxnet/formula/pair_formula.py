@@ -33,6 +33,7 @@ from jaxnet.statistics.catalogue import built_in, home
 # Where the terms that are not statistics belong, for the message of a family that refuses it.
 _HOMES = {
     **dict.fromkeys(["linked", "unlinked"], "the meeting formula of jaxnet.meetings"),
+    **dict.fromkeys(["gwesp", "gwdsp", "gwdegree", "triangles", "isolates"], "one-wave models (jaxnet.ergm)"),
     "offset": "dyadic models and link games, as a term of its own",
     "peers": "peer-effect models (jaxnet.peers)",
 }

@@ -81,7 +81,8 @@ def report(
 
     Args:
         run: A run, or a dict of draws, with `coef` and `se` (replications x p) and, optionally, `converged`.
-            `limits` (replications x p x 2) gives intervals to use in place of estimate ± z se.
+            `limits` (replications x p x 2) gives intervals to use in place of estimate ± z se, and
+            `p_truth` (replications x p), a test of the true values, does likewise.
         truth: The p true values by name, in the order of `coef`.
         level: The nominal coverage of the intervals, estimate ± z se.
         title: The heading of the summary.
@@ -105,6 +106,8 @@ def report(
     if np.shape(draws.get("limits", ())) == (*coef.shape, 2):
         lower, upper = np.moveaxis(np.asarray(draws["limits"])[kept], -1, 0)
         covered = (lower <= true.to_numpy()) & (true.to_numpy() <= upper)
+    elif np.shape(draws.get("p_truth", ())) == coef.shape:
+        covered = np.asarray(draws["p_truth"])[kept] >= 1 - level
     return Report(
         table=pd.DataFrame({"truth": true, **_performance(error, se, covered)}, index=true.index),
         standardised=pd.DataFrame(error / se, index=kept, columns=true.index),

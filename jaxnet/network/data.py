@@ -10,11 +10,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxnet.errors import DataError, FormulaError, listing, suggestion
+from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxnet.network.columns import find_column
 from jaxnet.network.dropped import Dropped
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.runtime.limits import require_memory
+
+_MANY_AT_CAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,7 @@ class NetworkData:
     dropped: Dropped = field(default_factory=Dropped)
     _reports: str = "either"
     _impossible: Positions = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    cap: int | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -342,7 +345,21 @@ class NetworkData:
         return [
             *self.notes,
             *(f"Left out {count:,} pairs {reason}." for reason, count in counts.items() if count),
+            *self.cap_notes,
         ]
+
+    @property
+    def cap_notes(self) -> list[str]:
+        """A warning if many people named as many as the survey allowed, for a model that knows no cap."""
+        named = np.bincount(self.present_links.source, minlength=self.n_nodes)
+        if not (self.cap and self.directed) or (share := np.mean(named >= self.cap)) <= _MANY_AT_CAP:
+            return []
+        text = (
+            f"{share:.0%} of the nodes named {self.cap}, the most that the survey allowed, so their other links count "
+            "as absent here. That weakens estimates. jaxnet.ergm.fit allows for the cap. If there was none, read the "
+            "nominations with cap=None."
+        )
+        return [warn(text, "nominations-capped")]
 
     @property
     def _n_unknown(self) -> int:

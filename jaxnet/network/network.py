@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ class Network(NetworkData):
         group: The node column that splits the data into separate networks, if any.
         notes: What reading the data left out or merged.
         dropped: The full lists of the nodes and links that were left out, in `.nodes` and `.links`.
+        cap: The most that anyone could name, if the survey set a limit.
     """
 
     @classmethod
@@ -48,14 +49,22 @@ class Network(NetworkData):
 
     @classmethod
     def from_nominations(
-        cls, table: Any, nodes: Any = None, *, friends: str | Sequence[str], directed: bool, **options: Any
+        cls,
+        table: Any,
+        nodes: Any = None,
+        *,
+        friends: str | Sequence[str],
+        directed: bool,
+        cap: int | Literal["columns"] | None = "columns",
+        **options: Any,
     ) -> "Network":
         """A network from a table with one row for each person: an `id`, and the ids of those they named.
 
         `friends` lists the columns of nominations, or is a pattern such as `"friend*"`. The other columns are
-        the attributes, unless `nodes` gives those. Other options are those of `read_network`.
+        the attributes, unless `nodes` gives those. `cap` is the most that anyone could name: by default the number of
+        those columns, and None if there was no limit. Other options are those of `read_network`.
         """
-        return from_nominations(read_network, table, nodes, friends, directed=directed, **options)
+        return from_nominations(read_network, table, nodes, friends, cap, directed=directed, **options)
 
     @classmethod
     def from_networkx(cls, graph: Any, **options: Any) -> "Network":

@@ -90,10 +90,7 @@ class ModelFit(Fit):
         check_count("copies", copies)
         check_count("draws", draws, least=2)
         truth = pd.Series({**self.coef, **coefficient_changes(coef, list(self.coef.index))}, dtype=float)
-        draw, rng = self._simulator(truth), as_generator(seed)
-        surveys = (
-            side_by_side([draw(int(rng.integers(2**62))) for _ in range(copies)]) for _ in range(draws)
-        )
+        surveys = self._surveys(truth, copies, draws, as_generator(seed))
         lower, upper = (self._refits(surveys, draws, ["lower", "upper"], level, progress)).transpose(2, 0, 1)
         found = ((lower > 0) & (truth >= 0).to_numpy()) | ((upper < 0) & (truth <= 0).to_numpy())
         power, width = found.mean(axis=0), np.where(np.isnan(lower), np.inf, upper - lower)
@@ -153,6 +150,11 @@ class ModelFit(Fit):
         raise DataError(
             f"A {type(self).__name__} does not say how its data arise, so none can be drawn from it."
         )
+
+    def _surveys(self, coef: pd.Series, copies: int, count: int, rng: np.random.Generator) -> Iterable[Any]:
+        """So many sets of data for `refit`, each of `copies` networks from `_simulator`."""
+        draw = self._simulator(coef)
+        return (side_by_side([draw(int(rng.integers(2**62))) for _ in range(copies)]) for _ in range(count))
 
     def _redrawn(
         self, column: str, donors: Int[np.ndarray, "draws n"], progress: bool | None

@@ -68,7 +68,18 @@ def test_no_kind_has_gone_or_changed_its_fields():
 
 
 def test_a_network_has_only_the_fields_that_are_stored():
-    stored = {"nodes", "_links", "directed", "group", "_pairs", "notes", "dropped", "_reports", "_impossible"}
+    stored = {
+        "nodes",
+        "_links",
+        "directed",
+        "group",
+        "_pairs",
+        "notes",
+        "dropped",
+        "_reports",
+        "_impossible",
+        "cap",
+    }
     assert set(field_names(jn.Network)) == stored, "Add the new field to jaxnet/results/storage/layouts.py."
 
 

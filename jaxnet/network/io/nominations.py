@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError, listing, suggestion, warn
+from jaxnet.errors import DataError, check_count, listing, suggestion, warn
 from jaxnet.network.data import Net
 from jaxnet.network.io.files.file import as_file
 from jaxnet.network.io.files.values import missing_words
@@ -21,6 +21,7 @@ def from_nominations(
     table: Table,
     nodes: Table | None,
     friends: str | Sequence[str],
+    cap: int | str | None,
     *,
     id: str = "id",
     **options: Any,
@@ -55,7 +56,14 @@ def from_nominations(
     ends = {options.get("source", "source"): people.loc[named.index], options.get("target", "target"): named}
     edges = pd.DataFrame({name: end.array for name, end in ends.items()}, index=named.index)
     net = read(Rows(edges, "nominations"), everyone, **options)
-    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])))
+    cap = len(columns) if cap == "columns" else cap
+    if cap is not None:
+        check_count("cap", cap)
+        if len(over := (counts := edges.drop_duplicates().iloc[:, 0].value_counts()).index[counts > cap]):
+            raise DataError(
+                f"The nodes {listing(over)} named more than cap={cap}. Raise it, or give cap=None."
+            )
+    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])), cap=cap and int(cap))
 
 
 def _as_written(cell: object) -> str:

@@ -106,6 +106,7 @@ def _split_network(net: Network) -> dict:
         "notes": net.notes,
         "dropped": {"nodes": net.dropped.nodes, "links": net.dropped.links},
         **({"impossible": net.impossible_keys} if len(net.impossible_keys) else {}),
+        **({"cap": net.cap} if net.cap else {}),
     }
 
 
