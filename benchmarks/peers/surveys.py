@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxnet as jn
 from benchmarks.measure import study
-from tests.peers import designs
+from benchmarks.peers import designs
 
 TERM = "peers(y)"
 BINARY = "y ~ x + z + peers(1) + peers(y)"

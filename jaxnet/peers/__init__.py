@@ -1,11 +1,10 @@
 """What people do, given their network: binary activities in equilibrium, and the linear-in-means model."""
 
 from jaxnet.peers import kernels
-from jaxnet.peers.fitting import binary
-from jaxnet.peers.linear_fit import LinearFit
-from jaxnet.peers.linear_fitting import linear
-from jaxnet.peers.policy import Outcomes
-from jaxnet.peers.results import BinaryFit
+from jaxnet.peers.after.outcomes import Outcomes
+from jaxnet.peers.binary_model.result import BinaryFit
+from jaxnet.peers.fitting import binary, linear, prepare_binary, prepare_linear
+from jaxnet.peers.linear_model.result import LinearFit
 from jaxnet.peers.simulation import Equilibrium, equilibrium, simulate
 
 __all__ = [
@@ -17,5 +16,7 @@ __all__ = [
     "equilibrium",
     "kernels",
     "linear",
+    "prepare_binary",
+    "prepare_linear",
     "simulate",
 ]

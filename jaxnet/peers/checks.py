@@ -50,7 +50,8 @@ def weak_exclusions(
             notes.append(
                 warn(
                     f"{system.names[number]!r} is weakly identified: it rests on {listing(names)}, whose F is "
-                    f"{strength:.1f}, below {WEAK_F}. The intervals of that equation may mislead."
+                    f"{strength:.1f}, below {WEAK_F}. The intervals of that equation may mislead.",
+                    "weak-exclusion",
                 )
             )
     return notes

@@ -1,30 +1,27 @@
-"""Fit a game of binary activities."""
+"""The calls that fit the two models, or prepare them as arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxnet.errors import FormulaError, IdentificationError, check_choice, warn
-from jaxnet.inference.clusters import Clusters
-from jaxnet.inference.wald import WaldTest
+from jaxnet.errors import FormulaError
 from jaxnet.network import Network
-from jaxnet.numerics.diagnosis import collinear_columns
-from jaxnet.peers.actions import read_actions, settled_groups, small_groups
-from jaxnet.peers.checks import check_order_and_rank, weak_exclusions
-from jaxnet.peers.kernels.structure import Structural, amemiya_gls
-from jaxnet.peers.reduced_form import ReducedForm, fit_reduced_form
-from jaxnet.peers.results import BinaryFit
-from jaxnet.peers.simulation import contraction
-from jaxnet.peers.specification import System
-from jaxnet.results.fit import Fit, label
-from jaxnet.runtime.limits import require_memory
+from jaxnet.numerics.arrays import on_host
+from jaxnet.peers.binary_model.labelling import label_binary
+from jaxnet.peers.binary_model.model import BinaryModel
+from jaxnet.peers.binary_model.reduced_form import fit_reduced_form
+from jaxnet.peers.binary_model.result import BinaryFit
+from jaxnet.peers.linear_model.formation import Formation
+from jaxnet.peers.linear_model.labelling import label_linear
+from jaxnet.peers.linear_model.model import LinearModel
+from jaxnet.peers.linear_model.result import LinearFit
+from jaxnet.peers.problem import BinaryProblem, LinearProblem
+from jaxnet.results.plan import planned
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.progress import progress_bar
 
-_METHODS = {"npl": "nested pseudo likelihood", "mle": "full maximum likelihood"}
 
-
+@planned
 @in_float64
 def binary(
     formulas: str | Sequence[str],
@@ -61,108 +58,119 @@ def binary(
         >>> data = jn.datasets.activities(seed=0)
         >>> jn.peers.binary("y2 ~ x1 + x2 + peers(y2)", data.network, group_effects=True).summary()
     """
-    check_choice("method", method, _METHODS)
-    system = System(formulas, net, group_effects=group_effects, by=by, missing=missing, cluster=cluster)
-    if bias_correction and (not group_effects or len(system.outcomes) > 2):
+    model = BinaryModel.of(formulas, net, group_effects, by, method, cluster, missing)
+    if bias_correction and (not group_effects or len(model.system.outcomes) > 2):
         raise FormulaError(
             "bias_correction=True corrects for group effects in one or two activities. Give group_effects=True and "
             "at most two formulas, or leave it out."
         )
-    clusters, r = Clusters.of(net, cluster), len(system.outcomes)
-    indices = r + len(system.correlation_names)
-    needed = 64.0 * net.n_nodes * indices * (len(system.reduced) + indices)
-    require_memory(needed, "The derivative of the equilibrium", "Use fewer terms or communities.")
-    actions = read_actions(system)
-    known = ~np.isnan(actions)
-    nobs, clusters = int(known.any(axis=1).sum()), clusters.among(known.any(axis=1))
-    if system.simultaneous:
-        check_order_and_rank(system)
-    settled, notes = settled_groups(system, actions)
     with progress_bar(3, progress, desc="Peer effects", unit="stage") as bar:
-        first = fit_reduced_form(
-            system,
-            actions,
-            settled,
-            clusters,
-            bar.update,
-            full=method == "mle",
-            bias_correction=bias_correction,
-        )
-    notes += first.notes if bias_correction else small_groups(system, actions) + first.notes
+        return label_binary(model, fit_reduced_form(model, bar.update, bias_correction=bias_correction))
 
-    title, p, s = f"Binary peer effects by {_METHODS[method]}", len(system.reduced), len(system.names)
-    coef, vcov = label([*map(system.name, system.reduced), *first.correlations], first.estimate, first.vcov)
-    reduced_form, test, implied, jacobian = None, None, first.estimate, np.eye(len(coef))
-    if system.simultaneous:
-        reduced_form = Fit(
-            coef=coef,
-            vcov=vcov,
-            title=f"{title}: reduced form",
-            nobs=nobs,
-            loglik=first.loglik,
-            reference_df=clusters.df,
-        )
-        second = _structural(system, first)
-        notes += weak_exclusions(system, first.estimate, first.vcov)
-        coef, vcov = label([*system.names, *first.correlations], second.coef, second.vcov)
-        implied, jacobian, title = (
-            np.asarray(second.reduced),
-            np.asarray(second.jacobian),
-            f"{title} and Amemiya's GLS",
-        )
-        if p > s:
-            test = WaldTest.of(float(second.distance), p - s, clusters.df)
 
-    effects = first.effects + first.effect_slope @ (implied - first.estimate)
-    places = np.asarray(first.sample.peers_of)[:, :, None] * np.asarray(first.sample.equation)[:, None]
-    peer = np.asarray(first.sample.columns) @ (implied[:p, None] * places.reshape(p, -1))
-    bound = contraction(system, peer.reshape(-1, r, r), system.mean)
-    if bound >= 1:
-        notes.append(warn(_not_unique(bound, first.sample.newton)))
-    details: dict[str, str | int | float] = {
-        "Standard errors": clusters.description,
-        "Contraction bound": bound,
-        **system.details(known),
+@in_float64
+def linear(
+    formula: str,
+    net: Network,
+    *,
+    group_effects: bool = False,
+    by: str | None = None,
+    cluster: bool | str | None = None,
+    distance: int = 2,
+    missing: str = "error",
+    formation: Formation | None = None,
+    jackknife: bool = False,
+    instruments: str | Sequence[str] | None = None,
+    vcov: str | None = None,
+    progress: bool | None = None,
+) -> LinearFit:
+    """Fit y = γWy + Xβ + WXδ + group effects + ε by 2SLS (Bramoullé, Djebbari and Fortin 2009).
+
+    Args:
+        formula: Such as `"score ~ age + peers(age) + peers(1) + peers(score)"`. `peers(x)` is the mean over one's
+            links and `peers_sum(x)` the sum; `peers(1)` marks those who have any, and `degree()` counts them.
+        net: The network, whose nodes hold the outcome.
+        group_effects: Give each group an intercept, by the within transformation.
+        by: A node column. Each of its communities gets its own coefficients.
+        cluster: True to cluster the standard errors by group, a node column, or False for errors that are
+            robust to heteroskedasticity alone. By default, by group if there are several.
+        distance: The instruments are WX, W²X and so on up to this power, as far as they are not regressors.
+        missing: `"keep"` lets a node without an outcome stay as a peer, outside the estimating sample. Whether
+            a node answers must be unrelated to the shocks.
+        formation: A `dyadic.fit(..., fixed_effects=True)` of the links. A cubic in each node's effects is netted
+            out of the outcome, the regressors and the instruments (Johnsson and Moon 2021).
+        jackknife: Take the errors from leaving out one cluster at a time: safer if they are few or unequal.
+        instruments: The attributes or terms on which the peer effect may rest; by default all. What the others would
+            have added to the instruments is controlled for instead.
+        vcov: `"network"`, in place of clusters, lets the shocks of nodes up to two links apart be correlated.
+        progress: Show a bar always, never, or by default once the fit has lasted two seconds.
+
+    Example:
+        >>> data = jn.datasets.activities(seed=0)
+        >>> jn.peers.linear("y2 ~ x1 + x2 + peers(y2)", data.network, cluster=False).summary()
+    """
+    # The plan leaves out `formation`, which need not be plain data. The fit keeps its controls instead.
+    plan: dict[str, Any] = {
+        "group_effects": group_effects,
+        "by": by,
+        "cluster": cluster,
+        "distance": distance,
     }
-    if bias_correction:
-        details["Bias correction"] = "analytic, for the group effects"
-    if test is not None:
-        details["Exclusion restrictions"] = test.description
-    return BinaryFit(
-        coef=coef,
-        vcov=vcov,
-        title=title,
-        nobs=nobs,
-        loglik=first.loglik,
-        details=details,
-        notes=(*net.notes, *notes, *clusters.notes),
-        reference_df=clusters.df,
-        formulas=system.texts,
-        network=net,
-        by=by,
-        group_effects=system.effect_table(effects),
-        reduced_form=reduced_form,
-        overidentification=test,
-        contraction=bound,
-        _effect_slope=(first.effect_slope @ jacobian)[:, :, :s],
-        _effect_vcov=first.effect_vcov,
-        _newton=first.sample.newton,
-        _beliefs=pd.DataFrame(first.beliefs, index=net.nodes.index, columns=system.outcomes),
-    )
+    plan |= {"missing": missing, "jackknife": jackknife, "instruments": instruments, "vcov": vcov}
+    with progress_bar(3, progress, desc="Peer effects", unit="stage") as bar:
+        model = LinearModel.of(formula, net, formation=formation, **plan)
+        bar.update()
+        solution = model.solve(lambda: bar.update(0))
+        bar.update()
+        return label_linear(model, solution, plan)
 
 
-def _structural(system: System, first: ReducedForm) -> Structural:
-    if collinear_columns(first.vcov):
-        raise IdentificationError(
-            f"The variance of the reduced form's {len(first.estimate)} coefficients is singular, so it cannot weight "
-            "Amemiya's GLS. Use more clusters than that, or cluster=False."
-        )
-    return amemiya_gls(system.structure(len(first.correlations)), first.estimate, first.vcov)
+@in_float64
+def prepare_binary(
+    formulas: str | Sequence[str],
+    net: Network,
+    *,
+    group_effects: bool = False,
+    by: str | None = None,
+    method: str = "npl",
+    cluster: bool | str = False,
+    missing: str = "error",
+) -> BinaryProblem:
+    """The model of `binary` as arrays, to estimate, draw and score under `jit` and `vmap`.
+
+    Group effects are not among its coefficients. It draws and scores at those that fit the observed actions.
+
+    Example:
+        >>> data = jn.datasets.activities(seed=0)
+        >>> problem = jn.peers.prepare_binary("y2 ~ x2 + peers(y2)", data.network)
+        >>> problem.estimate(problem.data).coef
+    """
+    model = BinaryModel.of(formulas, net, group_effects, by, method, cluster, missing)
+    if not group_effects:
+        return on_host(model.problem)
+    first = fit_reduced_form(model)
+    return on_host(replace(first.problem, effects=first.parameters.effects))
 
 
-def _not_unique(contraction: float, unstable: bool) -> str:
-    return (
-        f"The estimate lies outside the region where the equilibrium is known to be unique: the contraction bound "
-        f"is {contraction:.2f}, and must be below 1. There may be other equilibria; predictions and effects follow "
-        f"the one that the data are in{', which best responses do not return to' if unstable else ''}."
-    )
+@in_float64
+def prepare_linear(
+    formula: str,
+    net: Network,
+    *,
+    group_effects: bool = False,
+    by: str | None = None,
+    cluster: bool | str | None = None,
+    distance: int = 2,
+    missing: str = "error",
+    formation: Formation | None = None,
+    instruments: str | Sequence[str] | None = None,
+    vcov: str | None = None,
+) -> LinearProblem:
+    """The model of `linear` as arrays, to estimate, draw and score under `jit` and `vmap`. It needs every outcome.
+
+    Group effects, controls and the shocks' spread are not among its coefficients. It draws and scores at those that
+    fit the observed outcomes.
+    """
+    return LinearModel.of(
+        formula, net, group_effects, by, cluster, distance, missing, formation, False, instruments, vcov
+    ).problem()

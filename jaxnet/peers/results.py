@@ -1,34 +1,42 @@
 """What a fitted model of peer effects says about outcomes in equilibrium."""
 
+import contextlib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy import special
+from jaxtyping import Float, Int
 
-from jaxnet.errors import FormulaError, check_choice, check_count, listing, warn
+from jaxnet.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    check_choice,
+    check_count,
+    warn,
+)
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
-from jaxnet.inference.tables import delta_method, inference_table
-from jaxnet.inference.wald import WaldTest
+from jaxnet.inference.tables import inference_table
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.actions import read_actions
-from jaxnet.peers.attributes import attribute_changes
-from jaxnet.peers.goodness import GoodnessOfFit, goodness_of_fit
-from jaxnet.peers.host import matrix_root, solved
-from jaxnet.peers.kernels.game import Game, probability_and_slope
+from jaxnet.peers.after.attributes import attribute_changes
+from jaxnet.peers.after.goodness import OutcomeGoodness, goodness_of_fit
+from jaxnet.peers.after.scenario import MeanOutcomes
+from jaxnet.peers.kernels.game import Game
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.kernels.sensitivity import Sensitivity, colour_probes, sensitivity
 from jaxnet.peers.kernels.structure import Structure
-from jaxnet.peers.simulation import contraction, correlation_matrix, require_columns
+from jaxnet.peers.matrices import matrix_root, solved
+from jaxnet.peers.simulation import require_columns
 from jaxnet.peers.specification import System
-from jaxnet.peers.weights import weights_of
-from jaxnet.results.fit import Fit
+from jaxnet.results.plan import ModelFit
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import pad
 from jaxnet.runtime.precision import in_float64
@@ -41,21 +49,8 @@ STEP = 1e-3
 _NODES_TIMES_PROBES = 2**18
 
 
-class Counterfactual(pd.DataFrame):
-    """A data frame of the mean outcome in a baseline and in a scenario, and of the effect."""
-
-    _metadata = ["_reference_df"]  # noqa: RUF012
-    _reference_df: int | None = None
-
-    def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """The table as a plain data frame, with its intervals at another `level` if one is given."""
-        if level is None:
-            return pd.DataFrame(self, copy=True)
-        return inference_table(self["estimate"], self["se"], level, self._reference_df)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PeerFit(Fit):
+class PeerFit(ModelFit):
     """The part that `BinaryFit` and `LinearFit` share.
 
     Attributes:
@@ -82,25 +77,24 @@ class PeerFit(Fit):
         frame = pd.DataFrame(values[: net.n_nodes], index=net.nodes.index, columns=self._system.outcomes)
         return frame if frame.shape[1] > 1 else frame.iloc[:, 0]
 
-    @in_float64
     def simulate(self, *, seed: Seed) -> Network:
         """The fitted network with its outcomes drawn afresh in equilibrium. Those that were missing stay so.
 
         Binary actions get normal shocks with the fitted correlations, and a linear outcome gets resampled residuals.
         """
-        require_columns(self._system)
-        drawn = np.where(np.isnan(self._observed), np.nan, self._sampler()(as_generator(seed)))
-        return self.network.assign(**dict(zip(self._system.outcomes, drawn.T, strict=True)))
+        return self._simulator(self.coef)(seed)
 
     @in_float64
     def goodness_of_fit(
         self, *, draws: int = 200, seed: Seed, level: float = 0.95, progress: bool | None = None
-    ) -> GoodnessOfFit:
+    ) -> OutcomeGoodness:
         """Compare the outcomes with `draws` from the fit: their level, and how they go with peers, degree and group.
 
         If peers are more alike than in the draws, they share something that the model lacks.
         """
-        return goodness_of_fit(self._system, self._observed, self._sampler(), draws, seed, level, progress)
+        return goodness_of_fit(
+            self._system, self._observed, self._sampler(self.coef), draws, seed, level, progress
+        )
 
     @in_float64
     def counterfactual(
@@ -110,10 +104,10 @@ class PeerFit(Fit):
         coef: Coefficients | None = None,
         level: float = 0.95,
         progress: bool | None = None,
-    ) -> Counterfactual:
+    ) -> MeanOutcomes:
         """The mean outcome as fitted (`baseline`) and in a `scenario`, and the `effect`, each in equilibrium.
 
-        With several outcomes, the rows are indexed by outcome first.
+        With several outcomes, the rows are indexed by outcome first. `difference` compares two such tables.
 
         Args:
             network: Other attributes, as from `fit.network.assign(...)`, or other links.
@@ -130,7 +124,8 @@ class PeerFit(Fit):
             if bound >= 1:
                 warn(
                     f"With these coefficients the feedback among peers reaches {bound:.2f}. Unless it is below 1, the "
-                    "equilibrium may be neither unique nor stable."
+                    "equilibrium may be neither unique nor stable.",
+                    "unstable-scenario",
                 )
             after = replace(after, newton=after.newton or 0.9 < bound < 1)
 
@@ -139,9 +134,10 @@ class PeerFit(Fit):
             new = self._mean(after, self._moved(change, own_change, fixed), net)
             return np.stack([old, new, new - old], axis=-1)
 
-        table = self._table(*self._delta(means, progress), level, quantity=["baseline", "scenario", "effect"])
-        result = Counterfactual(table)
-        result._reference_df = self.reference_df
+        estimate, jacobian = self._delta(means, progress)
+        rows = self._labelled(estimate, quantity=["baseline", "scenario", "effect"])
+        result = MeanOutcomes(self._inferred(rows, jacobian, level))
+        result._source = self._inferred, pd.DataFrame(jacobian, rows.index)
         return result
 
     @in_float64
@@ -210,9 +206,9 @@ class PeerFit(Fit):
                 table.append(np.stack([direct, everyone - direct, everyone], axis=-1))
             return np.stack(table, axis=2)
 
-        return self._table(
-            *self._delta(effects, progress), level, term=list(changes), effect=["direct", "indirect", "total"]
-        )
+        estimate, jacobian = self._delta(effects, progress)
+        rows = self._labelled(estimate, term=list(changes), effect=["direct", "indirect", "total"])
+        return self._inferred(rows, jacobian, level)
 
     @in_float64
     def social_multiplier(self, *, level: float = 0.95, progress: bool | None = None) -> pd.DataFrame:
@@ -227,14 +223,10 @@ class PeerFit(Fit):
             _, slope, response = self._respond(game, np.zeros((len(sample.counted), 0)))
             return self._shares(self.network, np.stack([np.einsum("nmm->nm", response.total), slope], axis=1))
 
-        estimate, loadings = self._delta(responses, progress)
-        (full, fixed), r = estimate, estimate.shape[1]
-        jacobian = np.hstack([np.eye(r), -np.diag(full / fixed)]) / fixed[:, None]
+        (full, fixed), jacobian = self._delta(responses, progress)
+        quotient = np.hstack([np.eye(len(full)), -np.diag(full / fixed)]) / fixed[:, None]
         multiplier = pd.Series(full / fixed, index=pd.Index(self._system.outcomes, name="outcome"))
-        table = inference_table(
-            multiplier, delta_method(jacobian, loadings.T @ loadings), level, self.reference_df
-        )
-        return table.drop(columns=["z", "p_value"])
+        return self._inferred(multiplier, quotient @ jacobian, level).drop(columns=["z", "p_value"])
 
     def _solve(self, game: Game, net: Network) -> tuple[np.ndarray, np.ndarray]:
         """The expected outcomes on `net`, padded, and their slopes in the index."""
@@ -248,14 +240,60 @@ class PeerFit(Fit):
         """The feedback among peers. Below one, the equilibrium is unique."""
         raise NotImplementedError
 
-    def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
-        """A function that draws every node's outcomes."""
+    def _sampler(self, coef: pd.Series) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
+        """A function that draws every node's outcomes at these coefficients."""
+        raise NotImplementedError
+
+    def _studentiser(self) -> Callable[[System], Float[np.ndarray, " p"]] | None:
+        """From a system that reads other attributes to the estimates over their errors, if that spares a whole fit."""
         raise NotImplementedError
 
     @property
     def _observed(self) -> Float[np.ndarray, "n r"]:
         """The outcomes, with NaN where they are missing."""
         raise NotImplementedError
+
+    @in_float64
+    def _simulator(self, coef: pd.Series) -> Callable[[Seed], Network]:
+        require_columns(self._system)
+        draw, unanswered = in_float64(self._sampler(coef)), np.isnan(self._observed)
+
+        def survey(seed: Seed) -> Network:
+            drawn = np.where(unanswered, np.nan, draw(as_generator(seed)))
+            return self.network.assign(**dict(zip(self._system.outcomes, drawn.T, strict=True)))
+
+        return survey
+
+    @in_float64
+    def _redrawn(
+        self, column: str, donors: Int[np.ndarray, "draws n"], progress: bool | None
+    ) -> Float[np.ndarray, "draws p"]:
+        """Only the regressors change, so the links, the outcomes and the errors' units are read once."""
+        system, net, found = self._system, self.network, np.full((len(donors), len(self.coef)), np.nan)
+        read = {
+            name: each for name, each in system.attributes(net).items() if net.node_column(name) == column
+        }
+        others = [
+            self.by,
+            self._options["cluster"],
+            net.group,
+            *(name for each in system.formulas for name in each.outcome_columns),
+        ]
+        if column in others or not read or (studentised := self._studentiser()) is None:
+            return super()._redrawn(column, donors, progress)
+        for row, each in zip(
+            found, progress_bar(len(donors), progress, iterable=donors, desc="Redrawing"), strict=True
+        ):
+            with contextlib.suppress(ConvergenceError, DataError, IdentificationError):
+                row[:] = studentised(
+                    system.reading({name: old.iloc[each].set_axis(old.index) for name, old in read.items()})
+                )
+        return found
+
+    def _game_at(self, coef: pd.Series) -> Game:
+        """On the fitted network, with the group effects as they were fitted."""
+        values = coef.to_numpy()[: len(self._system.names)]
+        return self._sample(self.network).game(self._moved(0 * values, 0.0, dict(enumerate(values))))
 
     def _mean(self, sample: Sample, point: Parameters, net: Network) -> np.ndarray:
         return self._shares(net, self._solve(sample.game(point), net)[0])
@@ -318,7 +356,7 @@ class PeerFit(Fit):
     def _delta(
         self, shares: Callable[[np.ndarray, np.ndarray | float], np.ndarray], progress: bool | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sum of `shares` over its first axis, the groups, and loadings L with variance L'L when flattened.
+        """The sum of `shares` over its first axis, the groups, and its Jacobian when flattened, for `_inferred`.
 
         `shares` takes the changes of `_moved`. A group's share depends on no other group's effects, so one
         difference serves all groups at once.
@@ -329,17 +367,24 @@ class PeerFit(Fit):
         if self.group_effects is not None:
             moves += [(still, STEP * error) for error in np.moveaxis(matrix_root(self._effect_vcov), -1, 0)]
         centre, *moved = (shares(*move) for move in progress_bar(len(moves), progress, iterable=moves))
-        loadings = [(each - centre).sum(axis=0)[None] for each in moved[: len(still)]]
-        loadings += [each - centre for each in moved[len(still) :]]
-        return centre.sum(axis=0), np.concatenate(loadings).reshape(-1, centre[0].size) / STEP
+        changes = (np.array(moved) - centre).reshape(len(moved), len(centre), -1) / STEP
+        se, along = np.linalg.norm(self._coef_root, axis=1), changes[: len(still)].sum(axis=1).T
+        jacobian = along @ np.linalg.pinv(self._coef_root / se[:, None], rcond=1e-6) / se
+        return centre.sum(axis=0), np.hstack([jacobian, changes[len(still) :].reshape(-1, len(along)).T])
 
-    def _table(
-        self, estimate: np.ndarray, loadings: np.ndarray, level: float, **axes: list[str]
+    def _inferred(
+        self, estimate: pd.Series, jacobian: Float[np.ndarray, "m k"], level: float
     ) -> pd.DataFrame:
+        """`_derived`, for a Jacobian in the structural coefficients and then in the group effects' own errors."""
+        slopes, own = np.split(jacobian, [len(self._system.names)], axis=1)
+        slopes = pad(slopes, len(slopes), len(self.coef))
+        se = np.hypot(self._derived(estimate, slopes, level)["se"], np.linalg.norm(own, axis=1))
+        return inference_table(estimate, se, level, self._df_of(slopes, self.vcov.to_numpy()))
+
+    def _labelled(self, estimate: np.ndarray, **axes: list[str]) -> pd.Series:
         outcomes = self._system.outcomes
         index = pd.MultiIndex.from_product([outcomes, *axes.values()], names=["outcome", *axes])
-        rows = pd.Series(estimate.ravel(), index=index if len(outcomes) > 1 else index.droplevel(0))
-        return inference_table(rows, np.linalg.norm(loadings, axis=0), level, self.reference_df)
+        return pd.Series(estimate.ravel(), index=index if len(outcomes) > 1 else index.droplevel(0))
 
     def _shares(self, net: Network, values: np.ndarray) -> np.ndarray:
         """Each group's part of the mean over the nodes; one row if groups have no effects."""
@@ -353,60 +398,12 @@ class PeerFit(Fit):
         values, slope = self._solve(game, self.network)
         return values, slope, jax.tree.map(solved, sensitivity(game, slope, probes))
 
+    def _recovered_plan(self) -> Mapping[str, Any]:
+        clustered = re.match("clustered by '(.*)' ", str(self.details["Standard errors"]))
+        options = {"group_effects": self.group_effects is not None, "by": self.by, "missing": "keep"}
+        return options | {"cluster": clustered[1] if clustered else False}
+
     def _network_or_fitted(self, net: Network | None) -> Network:
         if net is not None:
             require_network(net, "The scenario")
         return self.network if net is None else net
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class BinaryFit(PeerFit):
-    """A game of binary activities. Its expected outcomes are probabilities, and their mean is the take-up.
-
-    Attributes:
-        coef: The structural coefficients, then the correlations of the reduced form's shocks.
-        group_effects: Those of the reduced form; infinite where nobody or everybody acts.
-        loglik: Of the reduced form, for one or two activities.
-        reduced_form: The first step, if some equation holds an intention.
-        overidentification: The test of the exclusion restrictions, if there are more than needed.
-        contraction: The bound on the feedback among peers. Below one, the equilibrium is `unique`.
-    """
-
-    reduced_form: Fit | None
-    overidentification: WaldTest | None
-    contraction: float
-    _beliefs: pd.DataFrame
-
-    @property
-    def unique(self) -> bool:
-        """Whether the estimate meets the sufficient condition for a unique equilibrium."""
-        return self.contraction < 1
-
-    def _solve(self, game: Game, net: Network) -> tuple[np.ndarray, np.ndarray]:
-        # Where there are several equilibria, this start picks the one that the data are in.
-        start = pad(self._beliefs.reindex(net.nodes.index, fill_value=0.5).to_numpy(), len(game.base))
-        probability, slope = probability_and_slope(game, start)
-        return solved(probability), np.asarray(slope)
-
-    def _impulse(self, game: Game, values: np.ndarray, start: np.ndarray, rise: np.ndarray) -> np.ndarray:
-        index = np.asarray(game.index(values))[: len(start)]
-        jump = special.ndtr(index + start + rise) - special.ndtr(index + start)
-        return jump * np.exp(index**2 / 2) * np.sqrt(2 * np.pi)
-
-    def _bound(self, game: Game, net: Network) -> float:
-        return contraction(self._system, np.asarray(game.peer), weights_of(net).matrix)
-
-    def _sampler(self) -> Callable[[np.random.Generator], Float[np.ndarray, "n r"]]:
-        system = self._system
-        if absent := [name for name in system.correlation_names if name not in self.coef]:
-            raise FormulaError(
-                f"The fit has no estimate of {listing(absent)}, so its shocks cannot be drawn. Fit each activity on "
-                "its own."
-            )
-        root = np.linalg.cholesky(correlation_matrix(system, self.coef[system.correlation_names].to_numpy()))
-        index = special.ndtri(self.predict().to_numpy().reshape(self.network.n_nodes, -1))
-        return lambda generator: 1.0 * (index > generator.standard_normal(index.shape) @ root.T)
-
-    @property
-    def _observed(self) -> Float[np.ndarray, "n r"]:
-        return read_actions(self._system)

@@ -17,7 +17,7 @@ from jaxnet.network import Network
 from jaxnet.numerics.fixed_point import FixedPoint
 from jaxnet.peers.kernels import game as games
 from jaxnet.peers.specification import System
-from jaxnet.peers.weights import feedback_bound
+from jaxnet.peers.survey.weights import feedback_bound
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
 
@@ -78,12 +78,13 @@ def simulate(
     """
     game, values, system = _game(formulas, net, coef, group_effects, by)
     require_columns(system)
-    correlation = correlation_matrix(system, np.asarray(values))
+    correlation = shock_correlations(system, np.asarray(values))
     solution, bound = _solve_or_raise(game), contraction(system, np.asarray(game.peer), system.mean)
     if bound >= 1:
         warn(
             f"The equilibrium may not be unique: the contraction bound is {bound:.2f}, and must be below 1. The "
-            "actions are drawn from the one that best responses reach from one half."
+            "actions are drawn from the one that best responses reach from one half.",
+            "several-equilibria",
         )
     actions = np.asarray(games.draw_actions(as_key(seed), game.index(solution.value), correlation))
     return net.assign(**dict(zip(system.outcomes, actions[: net.n_nodes].T.astype(int), strict=True)))
@@ -97,11 +98,9 @@ def require_columns(system: System) -> None:
         raise FormulaError(f"The outcome {listing(computed)} is not a column's name. Give it one to draw it.")
 
 
-def correlation_matrix(system: System, values: Float[np.ndarray, " pairs"]) -> Float[np.ndarray, "r r"]:
-    """The correlations of a node's shocks, from the upper triangle."""
-    correlation = np.eye(len(system.outcomes))
-    above = np.triu_indices_from(correlation, 1)
-    correlation[above] = correlation[above[::-1]] = values
+def shock_correlations(system: System, values: Float[np.ndarray, " pairs"]) -> Float[np.ndarray, "r r"]:
+    """The correlations of a node's shocks. Refuses values that no shocks have."""
+    correlation = games.correlation_matrix(values, len(system.outcomes))
     if np.linalg.eigvalsh(correlation)[0] <= 0:
         raise FormulaError(
             f"No shocks have these values of {listing(system.correlation_names)}. Make them smaller."

@@ -1,5 +1,6 @@
 """From formulas and a network to named coefficients and the kernels' arrays."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -17,12 +18,12 @@ from jaxnet.formula.node_expression import Columns
 from jaxnet.formula.node_formula import NodeDesign, Role, parse_node_formulas
 from jaxnet.network import Network
 from jaxnet.network.network import require_network
-from jaxnet.peers.gaps import check_gaps
 from jaxnet.peers.kernels.likelihood import activity_pairs
 from jaxnet.peers.kernels.means import padded_length
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.peers.kernels.structure import Structure
-from jaxnet.peers.weights import weights_of
+from jaxnet.peers.survey.gaps import check_gaps, sampled_notes
+from jaxnet.peers.survey.weights import weights_of
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
 
@@ -106,6 +107,11 @@ class System:
         """The outcome whose peers' mean multiplies each, or -1."""
         return np.array([self.role(regressor).peers_of for regressor in self.reduced], dtype=int)
 
+    def intercepts(self, regressors: Sequence[Regressor], others: int = 0) -> Bool[np.ndarray, " p"]:
+        """Marks the intercepts, and the `others` that follow: neither alone is cause to allow for groups."""
+        names = [self.designs[each.formula].names[each.column] for each in regressors]
+        return np.array([name == "Intercept" for name in names] + [True] * others)
+
     @property
     def simultaneous(self) -> bool:
         """Whether an intention stands on the right of some formula."""
@@ -137,13 +143,9 @@ class System:
         self, net: Network, mean: sparse.csr_array, own: Columns | None = None, peers: Columns | None = None
     ) -> Float[np.ndarray, "n p"]:
         """The reduced form's columns. `own` and `peers` replace attributes, outside and inside peers()."""
-        designs: Sequence[NodeDesign] = self.designs
-        if net is not self.net or own or peers:
-            data = self.attributes(net)
-            designs = [
-                formula.design({**data, **(own or {})}, {**data, **(peers or {})}, net, mean, like)
-                for formula, like in zip(self.formulas, self.designs, strict=True)
-            ]
+        designs = (
+            self._designs(net, mean, own, peers) if net is not self.net or own or peers else self.designs
+        )
         require_memory(
             16.0 * net.n_nodes * len(self.reduced), "The regressors", "Use fewer terms or communities."
         )
@@ -158,6 +160,12 @@ class System:
         if self.by is None:
             return columns
         return columns * (self.community(net)[:, None] == [each.community for each in self.reduced])
+
+    def reading(self, changes: Columns) -> "System":
+        """The same equations on the same links, with other values of some attributes."""
+        other = copy.copy(self)
+        other.designs = self._designs(self.net, self.mean, changes, changes)
+        return other
 
     def community(self, net: Network) -> Int[np.ndarray, " n"]:
         """Each node's community."""
@@ -194,10 +202,13 @@ class System:
         """The number of rows that the kernels' effects have."""
         return 0 if self.groups.empty else bucket(len(self.groups))
 
-    def details(self, known: Bool[np.ndarray, "n r"]) -> dict[str, str]:
-        """For a summary, given whose outcomes are known."""
-        details = {}
+    def details(self, outcomes: Float[np.ndarray, "n r"]) -> dict[str, str | int | float]:
+        """For a summary, given the outcomes with NaN where they are missing."""
+        details, known = self.net.sizes, ~np.isnan(outcomes)
+        if len(self.outcomes) == 1:
+            details["Outcome mean"] = float(outcomes[known].mean())
         if not self.groups.empty:
+            details["Absorbed effects"] = str(self.net.group)
             details["Group effects"] = f"{len(self.groups):,} groups of {self.net.group!r}"
         if not known.all():
             counts = zip(self.outcomes, (~known).sum(axis=0), strict=True)
@@ -205,6 +216,11 @@ class System:
                 f"{count:,} without {name}" for name, count in counts if count
             )
         return details
+
+    @property
+    def notes(self) -> list[str]:
+        """The network's own. Reading them warns if it is what is left of a sample, so a fit reads them once."""
+        return [*self.net.notes, *sampled_notes(self.net)]
 
     def parameters(self, coef: Float[ArrayLike, " p"], effects: Float[np.ndarray, "groups r"]) -> Parameters:
         """The kernels' view of the reduced form, as far as the equilibrium depends on it."""
@@ -215,6 +231,15 @@ class System:
         if self.groups.empty:
             return None
         return pd.DataFrame(effects, index=self.groups.rename(self.net.group), columns=self.outcomes)
+
+    def _designs(
+        self, net: Network, mean: sparse.csr_array, own: Columns | None, peers: Columns | None
+    ) -> list[NodeDesign]:
+        data = self.attributes(net)
+        return [
+            formula.design({**data, **(own or {})}, {**data, **(peers or {})}, net, mean, like)
+            for formula, like in zip(self.formulas, self.designs, strict=True)
+        ]
 
     def _key(self, regressor: Regressor) -> tuple[int, str, int]:
         """What makes two regressors the same, whichever formula they come from and however it is spaced."""

@@ -1,14 +1,19 @@
 """The Monte Carlo study of Centeno's Example 1."""
 
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import jax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxnet import montecarlo, peers
 from jaxnet.datasets import peers as design
 from jaxnet.errors import JaxnetWarning, check_choice
+from jaxnet.inference.problem import Problem
 from jaxnet.runtime.random import Seed
 
 
@@ -19,20 +24,32 @@ def activities(
     degree: int = 3,
     correlation: float = 0.5,
     method: str = "npl",
+    vectorize: bool = False,
     replications: int,
     seed: Seed,
     **run_options: Any,
 ) -> montecarlo.Report:
-    """Draw `datasets.activities` afresh each time, and fit it with `peers.binary` and group effects.
+    """Draw `datasets.activities` afresh each time, and fit it as `peers.binary` does, with group effects.
 
-    Fits that warn are kept. `run_options` go to `montecarlo.run`.
+    Fits that warn are kept. With `vectorize`, one network and its attributes are drawn from the seed, and only the
+    actions afresh, so that replications run in batches and over devices. `run_options` go to `montecarlo.run`.
     """
     check_choice("method", method, ("npl", "mle"))
-    replicate = partial(_replicate, n=n, groups=groups, degree=degree, correlation=correlation, method=method)
-    run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
-    return montecarlo.report(
-        run, design.true_coefficients(correlation), title=f"Two activities, {n:,} nodes, {method}"
-    )
+    options: dict[str, Any] = {"n": n, "groups": groups, "degree": degree, "correlation": correlation}
+    truth = design.true_coefficients(correlation)
+    replicate: Callable[[PRNGKeyArray], dict[str, Any]] = partial(_replicate, **options, method=method)
+    if vectorize:
+        data = design.activities(**options, seed=seed)
+        problem = peers.prepare_binary(data.formula, data.network, group_effects=True, method=method)
+        replicate = Partial(_redraw, problem, truth.to_numpy())
+    with jax.enable_x64(True) if vectorize else nullcontext():  # a fit sets its own precision
+        run = montecarlo.run(replicate, replications, seed=seed, vectorize=vectorize, **run_options)
+    return montecarlo.report(run, truth, title=f"Two activities, {n:,} nodes, {method}")
+
+
+def _redraw(problem: Problem, truth: Float[Array, " p"], key: PRNGKeyArray) -> dict[str, Any]:
+    found = problem.estimate(problem.draw(key, truth))
+    return {"coef": found.coef, "se": found.se, "converged": found.converged & found.identified.all()}
 
 
 def _replicate(key: PRNGKeyArray, *, method: str, **options: Any) -> dict[str, Any]:

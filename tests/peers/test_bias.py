@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jaxnet as jn
-from tests.peers import designs
+from benchmarks.peers import designs
 from tests.peers.literal import dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Nobody|Everybody) acts", "ignore:.*weakly identified")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from tests.peers import designs
+from benchmarks.peers import designs
 from tests.peers.literal import dense_means, two_stage
 
 

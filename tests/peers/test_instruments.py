@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxnet as jn
-from tests.peers import designs
+from benchmarks.peers import designs
 from tests.peers.literal import dummies, linear_arrays, two_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The instruments of|The estimate lies|With only)")

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxnet as jn
-from tests.peers import designs
+from benchmarks.peers import designs
 from tests.peers.literal import dense_means, two_stage
 
 T = "peers(y)"

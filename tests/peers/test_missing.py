@@ -6,9 +6,9 @@ import statsmodels.api as sm
 from scipy import special
 
 import jaxnet as jn
-from jaxnet.peers import unanswered
+from benchmarks.peers import designs
+from jaxnet.peers.linear_model import unanswered
 from tests.helpers import finite_differences
-from tests.peers import designs
 from tests.peers.literal import ExampleOne, dummies, joint_loglik, linear_arrays, two_stage
 
 

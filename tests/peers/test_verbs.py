@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import jaxnet as jn
-from tests.peers import designs
+from benchmarks.peers import designs
 from tests.peers.literal import ExampleOne, bivariate_cdf, dense_means, index_in_equilibrium, linear_arrays
 
 

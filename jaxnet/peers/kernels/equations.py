@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.numerics.shocks import cdf
 from jaxnet.peers.kernels.game import density, equilibrium, propagate
-from jaxnet.peers.kernels.likelihood import node_likelihood
+from jaxnet.peers.kernels.likelihood import NodeLikelihood, node_likelihood
 from jaxnet.peers.kernels.sample import Parameters, Sample
 from jaxnet.runtime.lapack import items_at_once
 from jaxnet.runtime.precision import einsum, matmul
@@ -30,6 +30,15 @@ class Linearisation(NamedTuple):
     scores: Float[Array, "n c"]
     effect_slope: Float[Array, "groups r c"]
     effect_errors: Float[Array, "n r"]
+
+
+class GroupSums(NamedTuple):
+    """What `GroupShifts.of` takes, with a row for each group's index of each activity."""
+
+    cross: Float[Array, "rows c"]
+    slope: Float[Array, "rows c"]
+    score: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
 
 
 class FullMaximum(NamedTuple):
@@ -55,7 +64,31 @@ def linearise(
     parameters by D = (I - Λ̃ W f)⁻¹ [X, WΨ]. Full ML takes Z = D, and NPL takes Z = [X, WΨ]; either way the
     bread is Σ_i Z_i' H_i D_i. The last probit's own standard errors leave D out.
     """
-    return _linearise(sample, actions, parameters, index, full)[0]
+    return linearise_by_group(sample, actions, parameters, index, None, 0, full)[0]
+
+
+@functools.partial(jax.jit, static_argnames=("count", "full"))
+def linearise_by_group(
+    sample: Sample,
+    actions: Float[Array, "n r"],
+    parameters: Parameters,
+    index: Float[Array, "n r"],
+    compared: Int[Array, " n"] | None,
+    count: int,
+    full: bool,
+) -> tuple[Linearisation, GroupSums | None]:
+    """`linearise`, and how the equations answer a shift in the index of each of `count` groups that are `compared`."""
+    r, slopes = index.shape[1], _slopes(sample, actions, parameters, index, full)
+    linear, (nodes, instruments, moved) = _linearise(sample, parameters, *slopes)[0], slopes
+    if compared is None:
+        return linear, None
+    cross = sum(
+        nodes.curvature[:, k, :r, None] * instruments[:, None, k] for k in range(instruments.shape[1])
+    )
+    parts = cross, moved[:, :r], nodes.score[:, :r], jnp.diagonal(nodes.curvature, axis1=1, axis2=2)[:, :r]
+    compared = jnp.where(sample.counted > 0, compared, count)  # padding falls outside, and is dropped
+    sums = (jax.ops.segment_sum(part, compared, count) for part in parts)
+    return linear, GroupSums(*(each.reshape(-1, *each.shape[2:]) for each in sums))
 
 
 @jax.jit
@@ -76,7 +109,7 @@ def full_ml(
     def evaluate(vector: Float[Array, " all"]) -> Evaluation:
         parameters = unravel(vector)
         index = solve_game(parameters)
-        linear, score = _linearise(sample, actions, parameters, index, full=True)
+        linear, score = _linearise(sample, parameters, *_slopes(sample, actions, parameters, index, True))
         # The step comes from the partialled system, so the information of all groups is never formed.
         common = solve_information(linear.bread, linear.scores.sum(axis=0))
         effects = sample.by_group(linear.effect_errors, len(start.effects)) + matmul(
@@ -88,20 +121,26 @@ def full_ml(
     return FullMaximum(unravel(best.coef), best.information[1], best.converged)
 
 
-def _linearise(
+def _slopes(
     sample: Sample,
     actions: Float[Array, "n r"],
     parameters: Parameters,
     index: Float[Array, "n r"],
     full: bool,
-) -> tuple[Linearisation, Float[Array, " all"]]:
-    """The linearisation, and the sum of the estimating equations in all parameters."""
-    (n, r), groups = index.shape, len(parameters.effects)
-    common = len(parameters.coef) + len(parameters.correlation)
+) -> tuple[NodeLikelihood, Array, Array]:
+    """Each node's likelihood, its Z, and its H D."""
     partial, total = _index_slopes(sample, parameters, index, full)
     nodes = node_likelihood(index, parameters.correlation, actions, joint=full)
-    instruments = (total if full else partial) * sample.counted[:, None, None]
     moved = sum(nodes.curvature[:, :, k, None] * total[:, None, k] for k in range(total.shape[1]))
+    return nodes, (total if full else partial) * sample.counted[:, None, None], jnp.asarray(moved)
+
+
+def _linearise(
+    sample: Sample, parameters: Parameters, nodes: NodeLikelihood, instruments: Array, moved: Array
+) -> tuple[Linearisation, Float[Array, " all"]]:
+    """The linearisation, and the sum of the estimating equations in all parameters."""
+    n, r, groups, dtype = len(moved), sample.equation.shape[1], len(parameters.effects), moved.dtype
+    common = len(parameters.coef) + len(parameters.correlation)
     scores = jnp.sum(instruments * nodes.score[:, :, None], axis=1)
     bread = einsum("nka,nkb->ab", instruments, moved)[:common, :common]
     loglik, own_scores, scores = (
@@ -110,15 +149,15 @@ def _linearise(
         scores[:, :common],
     )
     if sample.group is None:
-        nothing = jnp.zeros((0, r, common), index.dtype), jnp.zeros((n, r), index.dtype)
+        nothing = jnp.zeros((0, r, common), dtype), jnp.zeros((n, r), dtype)
         return Linearisation(loglik, bread, scores, *nothing), scores.sum(axis=0)
 
     def block(rows: slice, columns: slice) -> Array:
-        products = instruments[:, :, rows, None] * jnp.asarray(moved)[:, :, None, columns]
+        products = instruments[:, :, rows, None] * moved[:, :, None, columns]
         return sample.by_group(jnp.asarray(sum(products[:, k] for k in range(products.shape[1]))), groups)
 
     above, beside = block(slice(common), slice(common, None)), block(slice(common, None), slice(None))
-    settled = jnp.isinf(parameters.effects)[:, :, None] * jnp.eye(r, dtype=index.dtype)[None]
+    settled = jnp.isinf(parameters.effects)[:, :, None] * jnp.eye(r, dtype=dtype)[None]
     inverse = jax.lax.map(jnp.linalg.inv, beside[:, :, common:] + settled, batch_size=items_at_once(r))
     slope = -matmul(inverse, beside[:, :, :common])
     errors = jnp.sum(inverse[sample.group] * own_scores[:, None], axis=2)

@@ -1,12 +1,15 @@
 """The game of r binary activities in reduced form (Centeno, equations 8, 9 and 18)."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxnet.numerics.arrays import library
 from jaxnet.numerics.fixed_point import FixedPoint, Map, fixed_point, solve_linear
 from jaxnet.numerics.shocks import cdf, log_pdf
 from jaxnet.peers.kernels.means import PeerMeans
@@ -38,6 +41,10 @@ class Game(eqx.Module):
         return sum(
             (means[:, k, None] * peer[:, k] for k in range(1, means.shape[1])), means[:, :1] * peer[:, 0]
         )
+
+    def shifted(self, offset: Float[Array, "n r"]) -> "Game":
+        """The game with something added to each index."""
+        return Game(self.means, self.base + offset, self.peer, self.newton)
 
     @jax.jit
     def index(self, beliefs: Float[Array, "n r"]) -> Float[Array, "n r"]:
@@ -81,6 +88,14 @@ def draw_actions(
     return index > matmul(
         jax.random.normal(key, index.shape, index.dtype), jnp.linalg.cholesky(correlation).T
     )
+
+
+def correlation_matrix(values: Float[Any, " pairs"], activities: int) -> Float[Any, "r r"]:
+    """The correlations of a node's shocks from the upper triangle, in NumPy or JAX."""
+    xp, place = library(values), np.zeros((activities, activities), int)
+    above = np.triu_indices(activities, 1)
+    place[above] = place[above[::-1]] = 1 + np.arange(len(values))
+    return xp.concatenate([xp.ones(1, values.dtype), values])[place]
 
 
 def density(index: Float[Array, "n r"]) -> Float[Array, "n r"]:

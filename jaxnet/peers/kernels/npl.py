@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.fixed_point import fixed_point
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.peers.kernels.game import CERTAIN
@@ -23,6 +24,20 @@ class PseudoMaximum(NamedTuple):
     regressors: Float[Array, "n p"]
     information: Float[Array, "p p"]
     converged: Bool[Array, ""]
+
+    def identified(self, sample: Sample) -> Bool[Array, ""]:
+        """Whether the probits have neither collinear regressors nor separation."""
+        informative = (
+            jnp.ones_like(self.indices) if sample.group is None else jnp.isfinite(self.effects)[sample.group]
+        )
+        rows = matmul(informative * sample.counted[:, None], sample.equation.T)
+        return is_identified(self.information, self.regressors * rows)
+
+
+def settled_effects(sample: Sample, actions: Float[Array, "n r"], groups: int) -> Float[Array, "groups r"]:
+    """The argument `settled` of `npl`."""
+    acting, idle = (sample.by_group((actions == value) * sample.counted[:, None], groups) for value in (1, 0))
+    return jnp.select([acting == 0, idle == 0], [-jnp.inf, jnp.inf]).astype(actions.dtype)
 
 
 @jax.jit

@@ -77,7 +77,10 @@ def _contrasts(name: str, values: pd.Series, stepwise: bool, discrete: bool) -> 
         low = np.clip(values - step / 2, levels[0], max(levels[-1] - step, levels[0]))
         yield name, name, low, np.minimum(low + step, max(levels[-1], levels[0] + step)), step
     elif numeric and (levels != np.round(levels)).any():
-        warn(f"Left out {name!r}, whose terms jump and have no derivative. Compare predictions instead.")
+        warn(
+            f"Left out {name!r}, whose terms jump and have no derivative. Compare predictions instead.",
+            "no-derivative",
+        )
     else:
         for level in levels[1:]:
             yield f"{name}[T.{level}]", name, everyone(levels[0]), everyone(level), None

@@ -1,16 +1,12 @@
 """Tests of the linear-in-means model: of its instruments, of the need for them, and of its controls."""
 
 import numpy as np
-from jaxtyping import Float
 from scipy import linalg, sparse
 
 from jaxnet.inference.wald import WaldTest
-from jaxnet.peers.instruments import FirstStage, net_of, orthonormal, unit_length
-from jaxnet.peers.two_stage import TwoStage, least_squares
-from jaxnet.peers.weights import feedback_bound
-
-# A rule of thumb needs no more than these rounds of feedback, from an estimate capped at this size.
-_ECHOES, _STRONGEST = 10, 0.9
+from jaxnet.peers.kernels.two_stage import net_of
+from jaxnet.peers.linear_model.instruments import orthonormal, unit_length
+from jaxnet.peers.linear_model.two_stage import TwoStage, least_squares
 
 
 def overidentification(fit: TwoStage) -> tuple[WaldTest | None, WaldTest | None]:
@@ -55,33 +51,11 @@ def endogeneity(fit: TwoStage) -> tuple[WaldTest | None, WaldTest | None]:
     return robust, classical if equation.known.all() else None
 
 
-def controls_matter(fit: TwoStage, size: int) -> WaldTest | None:
-    """A score test that the coefficients after the first `size` are zero."""
-    errors = fit.y - fit.x[:, :size] @ least_squares(fit.fitted[:, :size], fit.y)
-    return fit.rows.score_test(net_of(orthonormal(fit.fitted[:, :size]), fit.x[:, size:]), errors)
-
-
-def network_strength(fit: TwoStage, first: FirstStage) -> Float[np.ndarray, " e"]:
-    """The effective F of `first`, with its noise traced to the shocks.
-
-    The first stage's errors are W (I - γW)⁻¹ ε, so nodes with the same peers share them. An F that takes them as
-    independent averages 3 or 4 for instruments that are useless.
-    """
-    equation, fold = fit.rows.equation, fit.rows.fold
-    known, back = equation.known, equation.system.mean.T
-    feedback = equation.feedback(fit.coef)
-    feedback = feedback * _STRONGEST / max(feedback_bound(equation.system.mean, feedback), _STRONGEST)
-    weights, squares = np.zeros((len(known), first.excluded.shape[1])), np.zeros(len(known))
-    weights[known], squares[known] = first.excluded, fit.residual**2 / fold.inflation
-    if not known.all():
-        weights[~known], squares[~known] = fold.loadings(first.excluded), squares[known].mean()
-    noise = []
-    for factor in equation.columns[:, equation.endogenous].T:
-        total = term = back @ (factor[:, None] * weights)
-        for _ in range(_ECHOES):
-            total = total + (term := back @ (feedback[:, None] * term))
-        noise.append(squares @ np.sum(total**2, axis=1))
-    return np.sum(first.loadings**2, axis=0) / np.maximum(noise, 1e-300)
+def controls_matter(fit: TwoStage, tested: slice) -> WaldTest | None:
+    """A score test that these coefficients are zero."""
+    x, fitted = (np.delete(part, tested, axis=1) for part in (fit.x, fit.fitted))
+    errors = fit.y - x @ least_squares(fitted, fit.y)
+    return fit.rows.score_test(net_of(orthonormal(fitted), fit.x[:, tested]), errors)
 
 
 def _is_exact(fit: TwoStage) -> bool:

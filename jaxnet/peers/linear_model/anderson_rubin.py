@@ -7,9 +7,9 @@ from scipy import optimize
 
 from jaxnet.errors import IdentificationError, warn
 from jaxnet.inference.tables import tail_probability
-from jaxnet.peers.equation import Equation
-from jaxnet.peers.instruments import FirstStage, orthonormal, unit_length
-from jaxnet.peers.weights import feedback_bound
+from jaxnet.peers.linear_model.equation import Equation
+from jaxnet.peers.linear_model.instruments import InstrumentBases, orthonormal, unit_length
+from jaxnet.peers.survey.weights import feedback_bound
 from jaxnet.runtime.progress import progress_bar
 
 _POINTS = 61
@@ -26,7 +26,7 @@ class AndersonRubin:
         # Solving out the missing outcomes removes them, whatever stands in their place.
         outcome = np.nan_to_num(equation.outcome)
         self.sides = np.column_stack([outcome, self.factor * (equation.system.mean @ outcome)])
-        self._first: FirstStage | None = None
+        self._first: InstrumentBases | None = None
 
     def p_value(self, value: float) -> float:
         """Of the hypothesis that the peer effect has this value."""
@@ -34,7 +34,7 @@ class AndersonRubin:
         rows = equation.rows(value * self.factor)
         if self._first is None or equation.unanswered.any:
             included = orthonormal(rows(equation.columns[:, ~equation.endogenous]))
-            self._first = FirstStage.of(included, rows(self.instruments), rows(self.sides)).without(
+            self._first = InstrumentBases.of(included, rows(self.instruments), rows(self.sides)).without(
                 rows(self.steps)
             )
         excluded = self._first.excluded
@@ -77,6 +77,7 @@ class AndersonRubin:
         if not len(limits):
             warn(
                 "The interval is empty: at every peer effect the instruments still explain the outcome. That "
-                "rejects the model. A contextual term may be missing."
+                "rejects the model. A contextual term may be missing.",
+                "empty-interval",
             )
         return pd.DataFrame(limits.reshape(-1, 2), columns=["lower", "upper"])

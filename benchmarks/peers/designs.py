@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 import jaxnet as jn
-from jaxnet.peers.weights import row_normalised
+from jaxnet.peers.kernels import row_normalised
 
 LINEAR = "y ~ x + z + peers(x) + peers(1) + peers(y)"
 

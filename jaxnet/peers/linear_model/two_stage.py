@@ -10,8 +10,9 @@ from scipy import linalg
 
 from jaxnet.errors import ConvergenceError, IdentificationError
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.equation import Equation, Rows
-from jaxnet.peers.instruments import FirstStage, orthonormal, unit_length
+from jaxnet.peers.kernels.two_stage import allow_for_clusters, influence
+from jaxnet.peers.linear_model.equation import Equation, Rows
+from jaxnet.peers.linear_model.instruments import InstrumentBases, orthonormal, unit_length
 
 _ROUNDS = 300
 
@@ -19,28 +20,35 @@ _ROUNDS = 300
 class TwoStage(NamedTuple):
     """2SLS of `y` on `x`, whose projection on the instruments is `fitted`, on the `rows` that are estimated.
 
-    The group `effects` fall by `group_means` times any rise in `coef`.
+    The estimate is `weights`' y. The group `effects` fall by `group_means` times any rise in `coef`.
     """
 
     rows: Rows
+    outcome: Float[np.ndarray, " n"]  # of every node, with the missing filled in
     y: Float[np.ndarray, " o"]
     x: Float[np.ndarray, "o p"]
     fitted: Float[np.ndarray, "o p"]
-    first: FirstStage
+    weights: Float[np.ndarray, "o p"]
+    first: InstrumentBases
     coef: Float[np.ndarray, " p"]
     residual: Float[np.ndarray, " o"]
     effects: Float[np.ndarray, " groups"]
     group_means: Float[np.ndarray, "groups p"]
 
-    def variance(self) -> Float[np.ndarray, "p p"]:
-        """The sandwich, with the usual factor for the coefficients fitted."""
-        equation, scale = self.rows.equation, np.linalg.norm(self.fitted, axis=0)
-        weights = self.fitted / scale
-        influence = np.linalg.solve(weights.T @ weights, weights.T).T / scale
-        factor = equation.clusters.correction(len(self.y), len(self.coef), equation.group)
-        return factor * self.rows.meat(influence, self.residual)
+    def variance(self) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, " p"]]:
+        """The sandwich or the jackknife, and the coefficients' own degrees of freedom."""
+        equation = self.rows.equation
+        if equation.errors.jackknife:
+            vcov = self._jackknife()
+        else:
+            vcov = equation.factor * self.rows.meat(self.weights, self.residual)
+        if equation.dependence.cluster is None or equation.group is not None:
+            return vcov, np.full(len(vcov), np.inf)
+        return allow_for_clusters(
+            vcov, equation.dependence, self.weights, self.x, self.residual, equation.intercepts
+        )
 
-    def jackknife(self) -> Float[np.ndarray, "p p"]:
+    def _jackknife(self) -> Float[np.ndarray, "p p"]:
         """(C - 1) / C times the sum of squared changes when each cluster is left out of the second stage."""
         clusters, scale = self.rows.equation.clusters, np.linalg.norm(self.fitted, axis=0)
         assert clusters.codes is not None
@@ -70,8 +78,8 @@ def least_squares(x: Float[np.ndarray, "n p"], y: Float[np.ndarray, " n"]) -> Fl
 def first_guess(equation: Equation, instruments: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " n"]:
     """The outcomes, with the missing predicted from the instruments."""
     known, outcome = equation.known, equation.outcome
-    if known.all():
-        return outcome
+    if known.all() or not equation.endogenous.any():
+        return np.nan_to_num(outcome)
     basis = np.column_stack([np.ones(len(known)), equation.columns[:, ~equation.endogenous], instruments])
     return np.where(
         known, outcome, unit_length(basis) @ least_squares(unit_length(basis)[known], outcome[known])
@@ -82,7 +90,7 @@ def two_stage(
     equation: Equation,
     instruments: Float[np.ndarray, "n k"],
     outcome: Float[np.ndarray, " n"],
-    advance: Callable[[], object],
+    advance: Callable[[], object] = lambda: None,
 ) -> TwoStage:
     """2SLS, repeated from a guess at the `outcome` until the missing ones agree with the estimate.
 
@@ -92,7 +100,7 @@ def two_stage(
     rows, spread = equation.rows(state[0]), np.nanstd(equation.outcome)
     for number in range(_ROUNDS):
         step = _regress(rows, instruments, outcome)
-        if equation.known.all():
+        if equation.known.all() or not equation.endogenous.any():
             return step
         base = equation.columns[:, ~equation.endogenous] @ step.coef[~equation.endogenous]
         if equation.all_groups is not None:
@@ -118,9 +126,11 @@ def _regress(rows: Rows, instruments: Float[np.ndarray, "n k"], outcome: Float[n
     endogenous, raw = equation.endogenous, np.column_stack([equation.regressors(outcome), outcome])
     both = rows(raw)
     x, y = both[:, :-1], both[:, -1]
-    first = FirstStage.of(orthonormal(x[:, ~endogenous]), rows(instruments), x[:, endogenous])
+    first = InstrumentBases.of(orthonormal(x[:, ~endogenous]), rows(instruments), x[:, endogenous])
     first.check(pd.Index(equation.system.names)[equation.system.peers_of >= 0])
     fitted = x.copy()
     fitted[:, endogenous] -= first.unexplained
-    coef, means = least_squares(fitted, y), rows.by_group(rows.fold(raw))
-    return TwoStage(rows, y, x, fitted, first, coef, y - x @ coef, means @ np.append(-coef, 1), means[:, :-1])
+    weights, means = influence(fitted), rows.by_group(rows.fold(raw))
+    coef = y @ weights
+    effects = means @ np.append(-coef, 1)
+    return TwoStage(rows, outcome, y, x, fitted, weights, first, coef, y - x @ coef, effects, means[:, :-1])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnet.network import Network
-from jaxnet.peers.actions import read_actions, settled_groups
+from jaxnet.peers.binary_model.actions import read_actions, settled_groups
 from jaxnet.peers.kernels.sample import Sample
 from jaxnet.peers.kernels.structure import Structure
 from jaxnet.peers.specification import System
@@ -35,6 +35,6 @@ def inputs(
     """The arrays of a binary model, in the caller's precision. The arguments are those of `binary`."""
     system = System(formulas, net, group_effects=group_effects, by=by, missing=missing)
     sample, actions = system.sample(net), read_actions(system)
-    settled = pad(settled_groups(system, actions)[0], system.padded_groups, fill=-np.inf)
+    settled = pad(settled_groups(system, actions), system.padded_groups, fill=-np.inf)
     names = tuple(map(system.name, system.reduced))
     return Inputs(sample, pad(actions, len(sample.counted)), settled, system.structure(), names)

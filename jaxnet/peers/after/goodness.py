@@ -14,6 +14,7 @@ from jaxnet.inference.tables import tail_probability
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.peers.specification import System
 from jaxnet.results.base import Summarised
+from jaxnet.results.beside import beside_draws, plot_band, verdict
 from jaxnet.results.plots import panels, plain
 from jaxnet.results.summary import Summary
 from jaxnet.runtime.progress import progress_bar
@@ -26,7 +27,7 @@ _BINS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GoodnessOfFit(Summarised):
+class OutcomeGoodness(Summarised):
     """How outcomes spread over the network, in the data and in draws from the fit."""
 
     _measures: pd.DataFrame
@@ -39,9 +40,7 @@ class GoodnessOfFit(Summarised):
 
     def summary(self) -> Summary:
         """Each measure beside its range in the draws, and whether the model makes it too high or too low."""
-        table = self.tidy()
-        outside = [table["observed"] < table["lower"], table["observed"] > table["upper"]]
-        table["the model is"] = np.select(outside, ["too high", "too low"], "")
+        table = self.tidy().assign(**verdict(self._measures))
         table.index = [f"{outcome}: {measure}" for outcome, measure in table.index]
         return Summary.of("Goodness of fit", self._facts, table, ())
 
@@ -51,16 +50,8 @@ class GoodnessOfFit(Summarised):
         figure, grid = panels(len(outcomes), (3.7, 2.8))
         for panel, outcome in zip(grid, outcomes, strict=True):
             rows = self._curves[self._curves["outcome"] == outcome]
-            band = f"{self._facts['Range']} of the draws"
-            panel.fill_between(
-                rows["peers"], rows["lower"], rows["upper"], alpha=0.25, linewidth=0, label=band
-            )
-            panel.plot(rows["peers"], rows["mean"], label="mean of the draws")
-            panel.plot(rows["peers"], rows["observed"], "k.-", linewidth=1, label="observed")
+            plot_band(panel, rows["peers"], rows, self._facts["Range"])
             panel.set(xlabel=f"peers' mean of {plain(outcome)}", ylabel=f"own mean of {plain(outcome)}")
-        figure.legend(
-            *grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center"
-        )
         return figure
 
 
@@ -72,10 +63,11 @@ def goodness_of_fit(
     seed: Seed,
     level: float,
     progress: bool | None,
-) -> GoodnessOfFit:
+) -> OutcomeGoodness:
     """Compare `observed` with outcomes from `draw`, over the nodes whose outcome is known."""
     check_count("draws", draws, least=2)
-    generator, tail = as_generator(seed), tail_probability(level)
+    tail_probability(level)
+    generator = as_generator(seed)
     profiles = [_Profile(system, values) for values in observed.T]
 
     def measures(values: Float[np.ndarray, "n r"]) -> dict[tuple[str, str], float]:
@@ -97,18 +89,16 @@ def goodness_of_fit(
     samples = (draw(generator) for _ in progress_bar(draws, progress, iterable=range(draws), unit="draw"))
     drawn, bands = zip(*((measures(values), curves(values)) for values in samples), strict=True)
 
-    def beside(seen: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
-        limits = {"lower": simulated.quantile(tail), "upper": simulated.quantile(1 - tail)}
-        return pd.DataFrame({"observed": seen, "mean": simulated.mean(), **limits})
-
     seen = pd.Series(measures(observed)).rename_axis(["outcome", "measure"])
-    table = beside(seen, pd.DataFrame([list(each.values()) for each in drawn], columns=seen.index))
-    points = beside(pd.Series(curves(observed)), pd.DataFrame(np.array(bands))).assign(
+    table = beside_draws(
+        seen, pd.DataFrame([list(each.values()) for each in drawn], columns=seen.index), level
+    )
+    points = beside_draws(pd.Series(curves(observed)), pd.DataFrame(np.array(bands)), level).assign(
         outcome=np.repeat(system.outcomes, [len(each.centres) for each in profiles]),
         peers=np.concatenate([each.centres for each in profiles]),
     )
     facts: dict[str, object] = {"Draws": draws, "Range": f"{100 * level:g}%"}
-    return GoodnessOfFit(_measures=table[seen.notna()].loc[system.outcomes], _curves=points, _facts=facts)
+    return OutcomeGoodness(_measures=table[seen.notna()].loc[system.outcomes], _curves=points, _facts=facts)
 
 
 class _Profile:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from jaxnet.errors import DataError, check_choice, listing
+import numpy as np
+
+from jaxnet.errors import DataError, check_choice, listing, warn
 from jaxnet.formula.node_formula import NodeFormula
 from jaxnet.network import Network
 
@@ -33,8 +35,29 @@ def check_gaps(formulas: Sequence[NodeFormula], net: Network, missing: str, othe
         remedies.append(
             f"Fill in the attributes, or leave those nodes out with net.drop_missing({listing(names, most=20)})."
         )
-    if found and (pairs := len(net.unobserved_links.value)):
-        found.append(f"The model also needs every link observed, and those of {pairs:,} pairs are not.")
-        remedies.append("For the links, see net.drop_unobserved().")
+    if len(net.unobserved_links.value) > len(net.impossible_keys):
+        found.append(unseen_links(net))
     if found:
         raise DataError(" ".join(found + remedies))
+
+
+def unseen_links(net: Network) -> str:
+    """Why a sampled network is refused."""
+    pairs = net.name_pairs(net.unobserved_links.source, net.unobserved_links.target)
+    return (
+        f"A model of peer effects needs every link observed, and these are not: {pairs}. "
+        "A mean over the peers who were seen is a noisy measure of the true one, so leaving out the unsurveyed with "
+        "net.drop_unobserved(), or coding their links as 0, biases the peer effect. Keep the groups that were "
+        "surveyed in full, with net.subset(...)."
+    )
+
+
+def sampled_notes(net: Network) -> list[str]:
+    """A warning, if `drop_unobserved` has taken peers away."""
+    if not (count := np.sum(net.dropped.nodes["reason"] == "with unobserved links")):
+        return []
+    text = (
+        f"The network lacks {count:,} nodes whose links were not observed. If they were peers of the rest, each mean "
+        "over peers is mismeasured, and the peer effect is biased towards zero. The intervals do not allow for that."
+    )
+    return [warn(text, "sampled-network")]

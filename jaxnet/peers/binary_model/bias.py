@@ -11,11 +11,11 @@ from jaxnet.errors import ConvergenceError
 from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.host import matrix_root
 from jaxnet.peers.kernels.equations import Linearisation, linearise
 from jaxnet.peers.kernels.game import equilibrium
 from jaxnet.peers.kernels.likelihood import action_probability
 from jaxnet.peers.kernels.sample import Parameters, Sample
+from jaxnet.peers.matrices import matrix_root
 
 _STEP = 0.05  # of a group effect's standard error
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import DataError, IdentificationError, listing, warn
+from jaxnet.errors import Caution, DataError, IdentificationError, listing, warn
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.groups import check_answers
 from jaxnet.peers.specification import System
+from jaxnet.peers.survey.groups import check_answers
 
 _SMALL_GROUP = 20
 
@@ -43,10 +43,10 @@ def read_actions(system: System) -> Float[np.ndarray, "n r"]:
     return actions
 
 
-def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> tuple[np.ndarray, list[str]]:
-    """The group effects that are infinite, with 0 for the others, and notes on the groups."""
+def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "groups r"]:
+    """The group effects that are infinite, with 0 for the others."""
     if (group := system.group(system.net)) is None:
-        return np.zeros((0, actions.shape[1])), []
+        return np.zeros((0, actions.shape[1]))
     settled = _settled(group, actions)
     for name, column in zip(system.outcomes, settled.T, strict=True):
         if np.isinf(column).all():
@@ -54,13 +54,19 @@ def settled_groups(system: System, actions: Float[np.ndarray, "n r"]) -> tuple[n
                 f"In every group of {system.net.group!r} either nobody or everybody acts in {name!r}, so the group "
                 "effects explain it all. Fit without them."
             )
-    notes = [
+    return settled
+
+
+def unanimous_groups(system: System, settled: Float[np.ndarray, "groups r"]) -> list[str]:
+    """A warning of the groups whose effects are infinite."""
+    return [
         warn(
-            f"{message} of {system.net.group!r}. Their effects are infinite, and they tell nothing about that equation."
+            f"{message} of {system.net.group!r}. Their effects are infinite, and they tell "
+            "nothing about that equation.",
+            "unanimous-groups",
         )
         for message in _unanimous(system, settled, system.groups)
     ]
-    return settled, notes
 
 
 def small_groups(system: System, actions: Float[np.ndarray, "n r"]) -> list[str]:
@@ -70,10 +76,11 @@ def small_groups(system: System, actions: Float[np.ndarray, "n r"]) -> list[str]
         or (size := np.isfinite(actions).sum(axis=0).min() / len(system.groups)) >= _SMALL_GROUP
     ):
         return []
-    return [
+    text = (
         f"The groups have {size:.1f} members on average. Effects for such small groups bias a probit's "
         "coefficients away from zero, by a share of the order of one over that size. Give bias_correction=True."
-    ]
+    )
+    return [Caution(text, "small-groups")]
 
 
 def _settled(codes: np.ndarray, actions: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "k r"]:

@@ -1,40 +1,110 @@
 """The linear-in-means model as arrays, and the variance of sums of its errors."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxnet.errors import DataError, listing
+from jaxnet.errors import DataError, FormulaError, check_choice, listing
 from jaxnet.inference.clusters import Clusters
 from jaxnet.inference.wald import WaldTest
-from jaxnet.numerics.diagnosis import collinear_columns
-from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.groups import check_answers
+from jaxnet.network import Network
+from jaxnet.numerics.diagnosis import collinear_columns, in_span
+from jaxnet.numerics.grouped import sum_by, within
+from jaxnet.peers.linear_model.unanswered import Folding, Unanswered
 from jaxnet.peers.specification import System
-from jaxnet.peers.unanswered import Folding, Unanswered
+from jaxnet.peers.survey.groups import check_answers
+from jaxnet.peers.survey.neighbours import clustered, within_two_steps
+
+
+class ErrorKind(NamedTuple):
+    """The options for standard errors."""
+
+    clusters: Clusters
+    network: bool = False
+    jackknife: bool = False
+
+    @classmethod
+    def of(cls, net: Network, cluster: bool | str | None, vcov: str | None, jackknife: bool) -> "ErrorKind":
+        """From the options of `linear`."""
+        check_choice("vcov", vcov, (None, "network"))
+        if vcov and cluster:
+            raise FormulaError(
+                "vcov='network' and cluster= are two kinds of standard error. Give one of them."
+            )
+        clusters = Clusters.of(net, not vcov and len(net.group_sizes) > 1 if cluster is None else cluster)
+        if jackknife and not clusters.size:
+            raise FormulaError(
+                "jackknife=True leaves out one cluster at a time. Name the clusters with cluster=."
+            )
+        return cls(clusters, bool(vcov), jackknife)
 
 
 class Equation:
     """y = columns θ + group effects + ε, where the `endogenous` columns still lack their factor Wy.
 
-    The formula's columns come first, and then any `controls`. `outcome` is NaN where it is not `known`.
+    The formula's columns come first, and then any controls. `outcome` is NaN where it is not `known`.
     """
 
-    def __init__(self, system: System, clusters: Clusters, controls: Float[np.ndarray, "n q"] | None = None):
-        self.system, self.outcome = system, read_outcome(system)
+    def __init__(self, system: System, errors: ErrorKind):
+        self.system, self.errors, self.outcome = system, errors, read_outcome(system)
         self.known = ~np.isnan(self.outcome)
         check_answers(system, self.known[:, None])
         self.unanswered = Unanswered(system.mean, self.known)
         self.columns, self.endogenous = system.columns(system.net, system.mean), system.peers_of >= 0
-        if controls is not None:
-            self.columns = np.hstack([self.columns, controls])
-            self.endogenous = np.concatenate([self.endogenous, np.zeros(controls.shape[1], bool)])
-        self.all_groups, self._all_clusters = system.group(system.net), clusters.codes
+        self.all_groups = system.group(system.net)
         self.group = None if self.all_groups is None else self.all_groups[self.known]
-        self.clusters = clusters.among(self.known)
+        self.clusters = errors.clusters.among(self.known)
+        self.dependence = (
+            within_two_steps(system.mean, self.known) if errors.network else clustered(self.clusters)
+        )
+
+    def on(self, system: System) -> "Equation":
+        """The same outcomes and errors without controls, on the columns of a system that reads other attributes."""
+        other = copy.copy(self)
+        other.system, other.endogenous = system, system.peers_of >= 0
+        other.columns = system.columns(system.net, system.mean)
+        return other
+
+    def with_controls(self, controls: Float[np.ndarray, "n q"]) -> "Equation":
+        """With those that add something to the columns, centred so that the intercept keeps its meaning."""
+        if not controls.shape[1]:
+            return self
+        controls, other = controls - controls.mean(axis=0), copy.copy(self)
+        basis, candidates = (
+            within(part[self.known], self.group) for part in (self.columns[:, ~self.endogenous], controls)
+        )
+        kept: list[int] = []
+        for k in range(controls.shape[1]):
+            if not in_span(candidates[:, [k]], np.hstack([basis, candidates[:, kept]]))[0]:
+                kept.append(k)
+        other.columns = np.hstack([self.columns, controls[:, kept]])
+        other.endogenous = np.concatenate([self.endogenous, np.zeros(len(kept), bool)])
+        return other
+
+    @property
+    def controls(self) -> Float[np.ndarray, "n q"]:
+        """The columns beyond the formula's."""
+        return self.columns[:, len(self.system.names) :]
+
+    @property
+    def intercepts(self) -> Bool[np.ndarray, " p"]:
+        """Marks those and the controls."""
+        return self.system.intercepts(self.system.structural, self.controls.shape[1])
+
+    @property
+    def factor(self) -> float:
+        """The usual correction of a variance for the coefficients fitted."""
+        return self.clusters.correction(int(self.known.sum()), self.columns.shape[1], self.group)
+
+    @property
+    def reference_df(self) -> int | None:
+        """One less than the clusters or neighbourhoods."""
+        return None if self.dependence.independent else int(self.dependence.count) - 1
 
     def regressors(self, outcome: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n p"]:
         """[X, WX, Wy] at these outcomes."""
@@ -49,9 +119,10 @@ class Equation:
         return Rows(self, Folding(self.unanswered, feedback))
 
     def apart(self, source: Int[np.ndarray, " k"], target: Int[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
-        """Whether the standard errors take these pairs of nodes as independent."""
-        codes = self._all_clusters
-        return source != target if codes is None else codes[source] != codes[target]
+        """Whether the standard errors take the ends of these links as independent."""
+        if (codes := self.errors.clusters.codes) is not None:
+            return codes[source] != codes[target]
+        return np.full(len(source), not self.errors.network)
 
     @cached_property
     def shared(self) -> Bool[np.ndarray, " m"]:
@@ -82,8 +153,8 @@ class Rows:
 
     def meat(self, weights: Float[np.ndarray, "o k"], errors: Float[np.ndarray, " o"]) -> np.ndarray:
         """The variance of weights' errors. Two nodes that name the same missing one share its shock."""
-        clusters, shocks = self.equation.clusters, errors / np.sqrt(self.fold.inflation)
-        own = clusters.meat(weights * (errors if clusters.size else shocks)[:, None])
+        dependence, shocks = self.equation.dependence, errors / np.sqrt(self.fold.inflation)
+        own = dependence.variance(weights * (shocks if dependence.independent else errors)[:, None])
         return own + self.shared_meat(weights, errors)
 
     def shared_meat(self, weights: Float[np.ndarray, "o k"], errors: Float[np.ndarray, " o"]) -> np.ndarray:

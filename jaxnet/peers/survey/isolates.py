@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxnet.errors import listing
 from jaxnet.numerics.grouped import within
-from jaxnet.peers.host import submatrix
+from jaxnet.peers.matrices import submatrix
 from jaxnet.peers.specification import System
 
 

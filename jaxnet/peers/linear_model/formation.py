@@ -1,6 +1,6 @@
 """Controls for the sociability that formed the links (Johnsson and Moon 2021)."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,37 @@ class Formation(Protocol):
         """`"logit"`, `"probit"` or `"linear"`."""
 
 
-def sociability_controls(formation: Formation, net: Network) -> Float[np.ndarray, "n q"]:
+class SociabilityControls(NamedTuple):
+    """The `columns` that stand for sociability on one `network`, and the share of its variance that is `noise`."""
+
+    columns: Float[np.ndarray, "n q"]
+    noise: float
+    network: Network
+
+    @classmethod
+    def of(cls, formation: "Formation | SociabilityControls", net: Network) -> "SociabilityControls":
+        """From the option `formation`, or from an earlier fit's controls if the links are the same."""
+        if not isinstance(formation, SociabilityControls):
+            return cls(_cubic(formation, net), _noise_share(formation), net)
+        old = formation.network
+        if not (old.nodes.index.equals(net.nodes.index) and old.edges.equals(net.edges)):
+            raise DataError(
+                "The fit controlled for what formed other links. Give formation= with a fit of these."
+            )
+        return formation
+
+    @property
+    def notes(self) -> list[str]:
+        """A warning, if the effects measure sociability poorly."""
+        text = (
+            f"About {self.noise:.0%} of the variance of the node effects is noise, since nodes have few links. "
+            "formation= can leave as large a share of the bias from sociability, and the intervals do not allow "
+            "for that."
+        )
+        return [warn(text, "noisy-sociability")] if self.noise > _NOISY else []
+
+
+def _cubic(formation: Formation, net: Network) -> Float[np.ndarray, "n q"]:
     """A cubic in each of a node's effects, their product, and indicators of those that are not finite."""
     if not isinstance(getattr(formation, "effects", None), pd.DataFrame):
         raise FormulaError(
@@ -57,7 +87,7 @@ def sociability_controls(formation: Formation, net: Network) -> Float[np.ndarray
     return controls[:, np.ptp(controls, axis=0) > 0]
 
 
-def noise_share(formation: Formation) -> float:
+def _noise_share(formation: Formation) -> float:
     """Roughly, the share of the effects' variance that is estimation error; the larger, if nodes have two.
 
     It takes each node's links as equally likely, which understates the error a little.
@@ -73,18 +103,6 @@ def noise_share(formation: Formation) -> float:
             slope = {"logit": chance * (1 - chance), "probit": density}.get(formation.link, 1.0)
             shares.append(np.mean(chance * (1 - chance) / slope**2 / partners[used]) / variance)
     return float(min(max(shares), 1))
-
-
-def noisy_effects(share: float) -> list[str]:
-    """A warning, if the effects measure sociability poorly."""
-    if share <= _NOISY:
-        return []
-    return [
-        warn(
-            f"About {share:.0%} of the variance of the node effects is noise, since nodes have few links. formation= "
-            "can leave as large a share of the bias from sociability, and the intervals do not allow for that."
-        )
-    ]
 
 
 def _comparable(formation: Formation) -> Float[np.ndarray, "n roles"]:

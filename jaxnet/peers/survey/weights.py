@@ -6,13 +6,17 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxnet.errors import DataError
 from jaxnet.network import Network
 from jaxnet.peers.kernels.means import PeerMeans
+from jaxnet.peers.survey.gaps import unseen_links
 
 
 def row_normalised(net: Network) -> sparse.csr_array:
     """W: row i averages over the nodes that i names, and is zero if there are none. Half a link weighs half."""
-    net.require_observed("A model of peer effects")
+    net.require_possible("A model of peer effects")
+    if len(net.unobserved_links.value):
+        raise DataError(unseen_links(net))
     matrix = net.sparse_adjacency()
     weights = matrix.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     return sparse.csr_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, DataError, warn
-from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Maximum
-from jaxnet.peers.bias import corrected
-from jaxnet.peers.groups import check_regressors
-from jaxnet.peers.host import submatrix
-from jaxnet.peers.isolates import loose_steps
-from jaxnet.peers.kernels.equations import Linearisation, full_ml, linearise
+from jaxnet.peers.binary_model.bias import corrected
+from jaxnet.peers.binary_model.model import BinaryModel
+from jaxnet.peers.kernels.equations import GroupSums, Linearisation, full_ml
 from jaxnet.peers.kernels.likelihood import activity_pairs, fit_correlation
 from jaxnet.peers.kernels.npl import PseudoMaximum, npl
 from jaxnet.peers.kernels.sample import Parameters, Sample
+from jaxnet.peers.matrices import submatrix
+from jaxnet.peers.problem import BinaryProblem
 from jaxnet.peers.specification import System
+from jaxnet.peers.survey.groups import check_regressors
+from jaxnet.peers.survey.isolates import loose_steps
 from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.padding import pad
 
@@ -32,49 +32,41 @@ _UNMOVED = "A peer effect needs attributes that make some nodes' peers likelier 
 
 
 class ReducedForm(NamedTuple):
-    """The reduced form's c coefficients and then `correlations`, on the host and without padding."""
+    """The estimate and its equations, on the host. The `problem` has Newton's method if the equilibrium needed it."""
 
-    estimate: Float[np.ndarray, " c"]
-    vcov: Float[np.ndarray, "c c"]
-    correlations: list[str]
-    effects: Float[np.ndarray, "groups r"]
-    effect_slope: Float[np.ndarray, "groups r c"]
-    effect_vcov: Float[np.ndarray, "groups r r"]
-    beliefs: Float[np.ndarray, "n r"]
+    problem: BinaryProblem
+    parameters: Parameters
+    interior: Bool[np.ndarray, " pairs"]
+    indices: Float[np.ndarray, "n r"]
+    linear: Linearisation
+    sums: GroupSums | None
     loglik: float | None
-    sample: Sample
+    corrected: bool
     notes: list[str]
 
 
 def fit_reduced_form(
-    system: System,
-    actions: Float[np.ndarray, "n r"],
-    settled: Float[np.ndarray, "groups r"],
-    clusters: Clusters,
-    advance: Callable[[], object],
-    *,
-    full: bool,
-    bias_correction: bool,
+    model: BinaryModel, advance: Callable[[], object] = lambda: None, *, bias_correction: bool = False
 ) -> ReducedForm:
-    """NPL, which also starts `full` maximum likelihood. `advance` is called after each of three stages."""
-    (n, r), groups, group = actions.shape, len(settled), system.group(system.net)
-    sample = system.sample(system.net)
-    known, columns = ~np.isnan(actions), np.asarray(sample.columns)[:n]
-    informative = known if group is None else known & np.isfinite(settled)[group]
+    """The steps of `BinaryProblem.estimate`, each checked before the next. `advance` is called after each of three."""
+    system, problem, actions = model.system, model.problem, model.problem.data
+    sample, full, group = problem.sample, problem.full, system.group(system.net)
+    known, columns = ~np.isnan(actions), np.asarray(sample.columns)[: len(actions)]
+    informative = known if group is None else known & np.isfinite(model.settled)[group]
     _check_design(system, columns, actions, informative)
-    loose = [warn(note) for note in loose_steps(system, columns, informative)[1]]
+    loose = [warn(text, "missing-peer-control") for text in loose_steps(system, columns, informative)[1]]
     advance()
-    actions, settled = pad(actions, len(sample.counted)), pad(settled, system.padded_groups, fill=-np.inf)
 
-    pseudo = _pseudo_maximum(system, sample, actions, settled, informative, full)
+    actions = pad(actions, len(sample.counted))
+    pseudo = _pseudo_maximum(system, sample, actions, problem.effects, informative, full)
     index = np.asarray(pseudo.indices)
     advance()
     correlation, interior, notes = _correlations(system, index, actions, sample, full)
     parameters = Parameters(*jax.device_put((pseudo.coef, correlation, pseudo.effects)))
-    linear = _linearised(sample, actions, parameters, index, full=False)
+    linear, sums = on_host(problem.linearised(actions, parameters, index, False))
     if np.isnan(linear.bread).any():  # best responses do not settle on this equilibrium
-        sample = replace(sample, newton=True)
-        linear = _linearised(sample, actions, parameters, index, full=False)
+        problem = replace(problem, sample=(sample := replace(sample, newton=True)))
+        linear, sums = on_host(problem.linearised(actions, parameters, index, False))
     if full:
         best = interruptible(full_ml)(sample, actions, parameters, special.ndtr(index))
         if not best.converged:
@@ -83,38 +75,16 @@ def fit_reduced_form(
                 "equilibrium vanishes or a correlation reaches one. Use method='npl', or fewer peer effects."
             )
         parameters, index = best.parameters, np.asarray(best.indices)
-        linear = _linearised(sample, actions, parameters, index, full=True)
+        linear, sums = on_host(problem.linearised(actions, parameters, index, True))
 
-    kept = np.concatenate([np.ones(len(system.reduced), bool), interior])
-    loglik = float(linear.loglik) if r <= 2 and interior.all() else None
+    loglik = float(linear.loglik) if actions.shape[1] <= 2 and interior.all() else None
     if bias_correction:
+        kept = np.concatenate([np.ones(len(system.reduced), bool), interior])
         parameters, index = corrected(sample, actions, parameters, index, linear, kept, full=full)
-        linear = _linearised(sample, actions, parameters, index, full=full)
-    _, bread, scores, slope, errors = map(np.asarray, linear)
+        linear, sums = on_host(problem.linearised(actions, parameters, index, full))
     advance()
-    products = errors[:n, None] * errors[:n, :, None]
-    return ReducedForm(
-        estimate=np.concatenate([parameters.coef, parameters.correlation])[kept],
-        vcov=clusters.variance(
-            bread[np.ix_(kept, kept)], submatrix(scores[:n], known.any(axis=1), np.flatnonzero(kept))
-        ),
-        correlations=[
-            name for name, inside in zip(system.correlation_names, interior, strict=True) if inside
-        ],
-        effects=np.asarray(parameters.effects)[:groups],
-        effect_slope=slope[:groups, :, kept],
-        effect_vcov=products[:0] if group is None else sum_by(group, products, groups),
-        beliefs=special.ndtr(index[:n]),
-        loglik=loglik,
-        sample=sample,
-        notes=loose + notes,
-    )
-
-
-def _linearised(
-    sample: Sample, actions: np.ndarray, parameters: Parameters, index: np.ndarray, *, full: bool
-) -> Linearisation:
-    return on_host(linearise(sample, actions, parameters, index, full=full))
+    found = on_host(parameters), interior, index, linear, sums
+    return ReducedForm(problem, *found, loglik, bias_correction, loose + notes)
 
 
 def _check_design(system: System, columns: np.ndarray, actions: np.ndarray, informative: np.ndarray) -> None:
@@ -187,6 +157,9 @@ def _correlations(
             if full:
                 raise ConvergenceError(f"{message}. Use method='npl', which does not need it.")
             notes.append(
-                warn(f"{message}. It is left out; the other estimates and their errors do not use it.")
+                warn(
+                    f"{message}. It is left out; the other estimates and their errors do not use it.",
+                    "correlation-at-limit",
+                )
             )
     return np.array(values, dtype=float), np.array(interior, dtype=bool), notes

@@ -12,7 +12,7 @@ from jaxnet.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxnet.inference.tables import critical_value, tail_probability
 from jaxnet.network import Network
 from jaxnet.numerics.grouped import sum_by
-from jaxnet.peers.host import matrix_root
+from jaxnet.peers.matrices import matrix_root
 from jaxnet.peers.results import STEP, PeerFit
 from jaxnet.results.base import Summarised
 from jaxnet.results.plots import axes, plain
@@ -54,7 +54,8 @@ class Outcomes(Summarised):
     level: float
     notes: tuple[str, ...] = ()
     plug_in: pd.DataFrame | None = None
-    _reference_df: int | None = None
+    _reference_df: float | None = None
+    _bounded: bool = True  # False if the peer effect's own interval is not
 
     def tidy(self) -> pd.DataFrame:
         """By scenario and measure: the `estimate`, and the draws' `sd` and quantiles `lower` and `upper`.
@@ -115,7 +116,9 @@ class Outcomes(Summarised):
                 pick(self.draws if self.plug_in is None else self.plug_in, name),
             )
             wide = centre + widening * (drawn - centre)  # the draws are normal, and clusters call for t
-            limits = {"lower": wide.quantile(tail), "upper": wide.quantile(1 - tail)}
+            limits: dict[str, object] = {"lower": wide.quantile(tail), "upper": wide.quantile(1 - tail)}
+            if not self._bounded:
+                limits = {"lower": -np.inf, "upper": np.inf}
             tables[name] = pd.DataFrame({"estimate": centre.mean(), "sd": drawn.std(), **limits})
         return pd.concat(tables, names=["scenario", "measure"])
 
@@ -136,6 +139,8 @@ def outcomes_under(
     if group_effects and fit.group_effects is None:
         raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
     named = dict(scenarios) if isinstance(scenarios, Mapping) else {"scenario": scenarios}
+    vcov, unbounded = fit._widened(level, fit.inverted_terms)
+    root, df = matrix_root(vcov), fit.degrees_of_freedom.min()
     draws: dict[str, pd.DataFrame] = {}
     plug_in, expected = {}, {}
     one_sided: dict[object, None] = {}
@@ -146,7 +151,7 @@ def outcomes_under(
         networks = [scenario] * repeats if isinstance(scenario, Network) else _networks(scenario)
         count = len(networks) if isinstance(networks, list) else 0  # a generator does not tell its length
         for net in progress_bar(count, progress, iterable=networks, desc=str(name), unit="network"):
-            centre, drawn = _expected(fit, net, group_effects, generator if estimation_error else None)
+            centre, drawn = _expected(fit, net, group_effects, root, generator if estimation_error else None)
             rows.append({"mean": drawn.mean()})
             centres.append({"mean": centre.mean()})
             if gap is not None:
@@ -170,7 +175,12 @@ def outcomes_under(
     if not draws:
         raise FormulaError("There is no scenario. Give at least one.")
     notes = (
-        [warn(f"The gap leaves out the groups {listing(one_sided)}, where {gap!r} has one value.")]
+        [
+            warn(
+                f"The gap leaves out the groups {listing(one_sided)}, where {gap!r} has one value.",
+                "one-sided-groups",
+            )
+        ]
         if one_sided
         else []
     )
@@ -180,7 +190,8 @@ def outcomes_under(
         level=level,
         notes=tuple(notes),
         plug_in=pd.concat({name: plug_in[name] for name in named}, names=["scenario", "draw"]),
-        _reference_df=fit.reference_df,
+        _reference_df=df if 1 <= df < np.inf else None,
+        _bounded=not (estimation_error and (unbounded.any() or df < 1)),
     )
 
 
@@ -196,7 +207,11 @@ def _networks(scenario: Scenario) -> Iterator[Network]:
 
 
 def _expected(
-    fit: PeerFit, net: Network, group_effects: bool, generator: np.random.Generator | None
+    fit: PeerFit,
+    net: Network,
+    group_effects: bool,
+    root: Float[np.ndarray, "s s"],
+    generator: np.random.Generator | None,
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """Expected outcomes at the estimate, and after a draw of its error.
 
@@ -206,7 +221,7 @@ def _expected(
     centre = fit._solve(sample.game(fit._point), net)[0][: net.n_nodes, 0]
     if generator is None:
         return centre, centre
-    error = fit._coef_root @ generator.standard_normal(len(fit._coef_root))
+    error = root @ generator.standard_normal(len(root))
     own_error = matrix_root(fit._effect_vcov)[:, 0] * generator.standard_normal((len(fit._effect_vcov), 1))
     moved = fit._solve(sample.game(fit._moved(STEP * error, STEP * own_error)), net)[0][: net.n_nodes, 0]
     return centre, centre + (moved - centre) / STEP

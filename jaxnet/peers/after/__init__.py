@@ -1,0 +1,1 @@
+"""What one does with a fit: effects, goodness of fit, scenarios and subsidies."""

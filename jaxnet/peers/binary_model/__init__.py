@@ -1,0 +1,1 @@
+"""The game of binary activities, from its actions to its labelled fit."""

@@ -1,0 +1,1 @@
+"""Direct effects and spillovers of a randomised treatment, from the design alone."""

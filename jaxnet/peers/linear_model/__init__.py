@@ -1,0 +1,1 @@
+"""The linear-in-means model, from its equation to its labelled fit."""
