@@ -19,6 +19,7 @@ _LAZY = {
     **dict.fromkeys(
         ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
     ),
+    "BestPolicy": "links.policy",
     "Comparison": "results.comparison",
     "Counterfactual": "links.scenarios",
     "Estimate": "inference.problem",

@@ -59,13 +59,19 @@ class GroupShifts(NamedTuple):
 
 
 def allow_for_groups(
-    vcov: Float[Any, "p p"], shifts: GroupShifts, intercept: Bool[ArrayLike, " p"], *, clustered: bool = False
+    vcov: Float[Any, "p p"],
+    shifts: GroupShifts,
+    intercept: Bool[ArrayLike, " p"],
+    *,
+    clustered: bool = False,
+    basis: Float[Any, "p p"] | None = None,
 ) -> tuple[Float[Any, "p p"], Float[Any, " p"]]:
     """The variance, and each coefficient's degrees of freedom: infinite if the term is left as it was.
 
     A term changes if it varies mostly between groups, or if their shifts add a fifth to its variance. The `intercept`
     describes the groups at hand, and changes only beside another term. `clustered` says that `vcov` already holds the
-    groups' shifts, with no correction for leverage.
+    groups' shifts, with no correction for leverage. With a `basis`, `response` and `loading` are those of the regressors
+    times it, which may be far better conditioned.
     """
     xp = library(vcov, *shifts)
     response, loading, residual, share = shifts
@@ -75,6 +81,7 @@ def allow_for_groups(
     core = xp.block([[dot(response.T, response), -unit], [-unit, 0 * unit]])
     left = present + xp.sum(dot(sides, core) * sides, axis=1)
     left = xp.where(left > _SATURATED, left, 0)
+    response = response if basis is None else dot(response, basis.T)
     # A group that has a term to itself leaves no residual, and takes the others' mean square.
     alone = response * (left == 0)[:, None]
     scaled = response * xp.sqrt(ratio(1.0, left))[:, None]

@@ -50,6 +50,11 @@ class Problem(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     data: Any
 
+    __hash__ = object.__hash__  # by identity, so that `jax.jit(problem.estimate)` can hash the bound method
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
     @abc.abstractmethod
     def estimate(
         self, data: Any, key: PRNGKeyArray | None = None, *, null: Float[ArrayLike, " p"] | None = None

@@ -12,7 +12,7 @@ _PUBLIC = {
     "games.": ["GameFit", "Smoothing"],
     "meetings.": ["MeetingsFit", "MeetingsPosterior", "Model"],
     "montecarlo.": ["Report", "Run"],
-    "peers.": ["BinaryFit", "LinearFit"],
+    "peers.": ["BinaryFit", "ExperimentFit", "LinearFit"],
     "stability.": ["StabilityFit"],
 }
 KINDS = {family + name: f"jaxnet.{family}"[:-1] for family, names in _PUBLIC.items() for name in names}
