@@ -11,7 +11,12 @@ import jaxnet as jn
 from benchmarks import data
 from benchmarks.measure import Timing, clock, study, timed, with_peak_memory
 from jaxnet.runtime.padding import bucket
-from tests.dyadic.reference import gravity
+
+
+def gravity() -> jn.Network:
+    """Trade among 166 countries. The pairs that the file leaves out are unobserved."""
+    flows, nodes = (data.folder() / "gravity" / f"{name}.csv" for name in ("dyads", "nodes"))
+    return jn.read_network(flows, nodes, flows, directed=True, link="trade", omitted="unobserved")
 
 
 def row(task: str, baseline: str, ours: Timing, theirs: Timing) -> dict:

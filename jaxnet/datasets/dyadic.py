@@ -13,9 +13,9 @@ from scipy import sparse
 from jaxnet.datasets.dataset import Dataset
 from jaxnet.dyadic.kernels.draws import draw_links, gibbs_links
 from jaxnet.dyadic.kernels.effects import Mask
-from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link
 from jaxnet.errors import FormulaError, check_choice
 from jaxnet.network import Network
+from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
@@ -56,7 +56,7 @@ def node_design(
     n: int, sparsity: float | None, rho: float, directed: bool, link: Link
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """Each node's x and effect, once the options are checked."""
-    check_choice("link", link, SHOCKS_OF)
+    check_choice("link", link, BINARY)
     if n < 4:
         raise FormulaError(f"n={n!r} is too small for node effects. Give at least 4 nodes.")
     if not -1 < rho < 1 or (rho and not (directed and link == "probit")):

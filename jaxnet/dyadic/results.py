@@ -1,60 +1,91 @@
 """What the dyadic models return."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxnet.dyadic.blocks import Blocks
-from jaxnet.dyadic.counterfactual import Counterfactual, counterfactual
-from jaxnet.dyadic.fitted import Fitted
+from jaxnet.dyadic.after.counterfactual import counterfactual
+from jaxnet.dyadic.after.fitted import FittedList, FittedNodeEffects, FittedPairs
+from jaxnet.dyadic.after.qap import permuted_statistics
+from jaxnet.dyadic.after.variables import variable_effects
+from jaxnet.dyadic.effects.blocks import Blocks
 from jaxnet.dyadic.kernels.reciprocity import fit_reciprocity
-from jaxnet.dyadic.kernels.response import Link
 from jaxnet.dyadic.kernels.transitivity import excess_transitivity
-from jaxnet.dyadic.qap import permuted_statistics
+from jaxnet.dyadic.listed.maximum import ListedMaximum
+from jaxnet.dyadic.options import VARIANCES, DyadicOptions, Variance
 from jaxnet.dyadic.simulation import sampler
-from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.variables import variable_effects
-from jaxnet.dyadic.variance import VARIANCES, Errors
-from jaxnet.errors import FormulaError, IdentificationError, check_choice, check_count
+from jaxnet.dyadic.specification import DyadicSpecification
+from jaxnet.dyadic.variance.choice import PairErrors
+from jaxnet.errors import DataError, FormulaError, IdentificationError, check_choice, check_count
 from jaxnet.formula.coefficients import Coefficients
 from jaxnet.inference.permutation import ALTERNATIVES, Alternative, permutation_table
 from jaxnet.inference.relabelling import PERMUTE, Permute
 from jaxnet.inference.tables import chosen_terms, inference_table
 from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.links.prediction import predict_pairs
+from jaxnet.links.scenarios import Counterfactual
 from jaxnet.links.variables import BY, By
 from jaxnet.network import Network
+from jaxnet.network.io.read import locate_pairs
 from jaxnet.network.io.tables import Table
-from jaxnet.results.fit import Fit
+from jaxnet.network.periods import NetworkPanel
+from jaxnet.numerics.distributions import BINARY, Link
+from jaxnet.results.plan import ModelFit
 from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_generator, as_key
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LinkFit(Fit):
-    """What fits with and without node effects share. `_slopes` holds the marginal effects and their errors."""
+class LinkFit(ModelFit):
+    """What fits with and without effects share.
+
+    Attributes:
+        separated: With amounts, periods or group effects, the pairs that were left out as perfectly predicted.
+    """
 
     formula: str
-    network: Network
+    network: Any  # a Network, or a NetworkPanel
     link: Link
-    _slopes: pd.DataFrame
+    _slopes: pd.DataFrame  # the marginal effects and their errors
     cluster: str | None = None
     statistics: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
+    separated: pd.DataFrame | None = None
+    _variance: Variance | None = None  # the kind that the errors turned out to be
+
+    _call: ClassVar[str] = "jaxnet.dyadic:fit"
 
     @in_float64
     def predict(self, pairs: Table | None = None) -> np.ndarray:
-        """The fitted probability of a link from i to j, given the other links if the formula has a statistic.
+        """The fitted probability of a link from i to j, given the others if there is a statistic; or its mean amount.
 
         It is an n x n matrix in the order of `network.nodes`, with zeros on the diagonal and across groups.
         Given a table of `pairs` with columns `source` and `target`, it is one value for each row. An unobserved
         pair gets NaN if it lacks a covariate, and a pair that cannot link 0. One that node effects predict
-        perfectly gets its observed value.
+        perfectly gets its observed value. With periods, `pairs` is needed, and has their column too.
         """
-        return predict_pairs(self.network, pairs, self._fitted().probability)
+        fitted, data = self._fitted(), self.network
+        if not isinstance(data, NetworkPanel) and data.self_pairs is None:
+            return predict_pairs(data, pairs, fitted.probability)
+        if pairs is None and not isinstance(data, NetworkPanel):
+            matrix, own = predict_pairs(data, None, fitted.probability), data.self_paired
+            matrix[own, own] = fitted.probability(own, own)
+            return matrix
+        if pairs is None:
+            raise DataError(f"Give pairs=, a table with the columns 'source', 'target' and {data.period!r}.")
+        ego, alter = data.locate(pairs) if isinstance(data, NetworkPanel) else locate_pairs(data, pairs)
+        net = fitted.specification.net
+        possible = (net.group_codes[ego] == net.group_codes[alter]) & fitted.specification.can_link(
+            ego, alter
+        )
+        possible &= (ego != alter) | np.isin(ego, net.self_paired)
+        found = np.zeros(len(ego))
+        found[possible] = fitted.probability(ego[possible], alter[possible])
+        return found
 
     @in_float64
     def marginal_effects(self, *, by: By = "term", level: float = 0.95) -> pd.DataFrame:
@@ -66,9 +97,17 @@ class LinkFit(Fit):
         as given.
         """
         check_choice("by", by, BY)
-        if by == "variable":
-            return variable_effects(self._fitted(), level, self.reference_df)
-        return inference_table(self._slopes["estimate"], self._slopes["se"], level, self.reference_df)
+        if by == "term":
+            slopes = self._slopes
+            return inference_table(
+                slopes["estimate"], slopes["se"], level, self.degrees_of_freedom[slopes.index]
+            )
+        if self._model.absorbs and self._kind == "bootstrap":
+            raise FormulaError(
+                "The bootstrap does not keep the node effects of its draws, which effects by variable need. Give "
+                "by='term', or fit without fixed effects."
+            )
+        return variable_effects(self._fitted(), level)
 
     @in_float64
     def simulate(self, *, seed: Seed) -> Network:
@@ -88,45 +127,79 @@ class LinkFit(Fit):
     @in_float64
     def counterfactual(
         self,
-        network: Network | None = None,
+        network: Network | NetworkPanel | None = None,
         coef: Coefficients | None = None,
         *,
         homophily: Sequence[str] | None = None,
         level: float = 0.95,
         progress: bool | None = None,
     ) -> Counterfactual:
-        """The expected density, mean degree and homophily after a change, beside those of the fit.
+        """The expected density, mean degree and homophily after a change, or the amounts, beside the fit's.
 
         Args:
             network: The same nodes with other attributes or pair covariates, as from `net.assign(...)`.
             coef: New values for some coefficients. They are taken as known; the others keep their variance.
             homophily: Node columns for which to report the share of links within a category. By default
                 those inside `same()` in the formula.
-            level: Of the intervals, which come from the delta method. Node effects stay as they are, and
+            level: Of the intervals, which come from the delta method. Any effects stay as they are, and
                 their noise counts.
             progress: Whether to show a bar. By default, in a terminal or notebook after a while.
 
         Example:
             >>> fit.counterfactual(coef={"same(clan)": 0}).tidy()
         """
-        return counterfactual(self._fitted(), self, network, coef, homophily, level, progress)
+        return counterfactual(self._fitted(), network, coef, homophily, level, progress)
 
-    def _fitted(self) -> Fitted:
-        specification = Specification.read(self.formula, self.network, self.statistics)
-        return Fitted(specification, self.link, self.coef.to_numpy(), self.vcov.to_numpy(), self._errors())
-
-    def _errors(self) -> Errors:
-        kind = {text: kind for kind, text in VARIANCES.items()}.get(
-            str(self.details.get("Standard errors")), "pair"
+    def _fitted(self) -> FittedPairs:
+        options = self._model
+        specification = DyadicSpecification.of(self.formula, self.network, self.statistics, options)
+        errors = PairErrors(self._kind)
+        if self._kind == "group":
+            errors = PairErrors.clustered(specification.net, self.cluster or True)
+        corrected = isinstance(self, FixedEffectsFit) and self.bias_correction
+        if specification.listed is not None:
+            solved = ListedMaximum.solve(specification.well_conditioned(), options)
+            basis, p = solved.specification.basis, len(self.coef)
+            coef = solved.parameters[:p] if basis is None else basis[:p, :p] @ solved.parameters[:p]
+            return FittedList(self, specification, self.link, coef, errors, corrected, solved)
+        if not isinstance(self, FixedEffectsFit):
+            return FittedPairs(self, specification, self.link, self.coef.to_numpy())
+        effects = np.broadcast_to(self.effects.to_numpy().T, (2, self.network.n_nodes))
+        return FittedNodeEffects(
+            self, specification, self.link, self.uncorrected.to_numpy(), errors, corrected, effects
         )
-        if self.cluster or kind == "group":
-            return Errors.clustered(self.network, self.cluster or True)
-        return Errors(kind)
+
+    @property
+    def _model(self) -> DyadicOptions:
+        plan = self._options
+        return DyadicOptions(
+            **{each.name: plan[each.name] for each in fields(DyadicOptions) if each.name in plan}
+        )
+
+    @property
+    def _kind(self) -> Variance:
+        return self._variance or self._recovered_plan()["vcov"]
+
+    def _recovered_plan(self) -> Mapping[str, Any]:
+        """Files without a plan say the kind of their errors only in the text of their summary."""
+        kinds = {text: kind for kind, text in VARIANCES.items()}
+        return {
+            "link": self.link,
+            "fixed_effects": isinstance(self, FixedEffectsFit),
+            "bias_correction": getattr(self, "bias_correction", True),
+            "vcov": kinds.get(str(self.details.get("Standard errors")), "group" if self.cluster else "pair"),
+            "cluster": self.cluster or False,
+        }
+
+    @in_float64
+    def _simulator(self, coef: pd.Series) -> Callable[[int], Network]:
+        draw = sampler(replace(self._fitted(), coef=coef.to_numpy()))
+        return in_float64(lambda seed: draw(as_generator(seed)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DyadicFit(LinkFit):
-    """A dyadic regression without node effects."""
+    """A dyadic regression without effects."""
 
     @in_float64
     def qap(
@@ -148,7 +221,9 @@ class DyadicFit(LinkFit):
         check_choice("permute", permute, PERMUTE)
         check_choice("alternative", alternative, ALTERNATIVES)
         check_count("permutations", permutations)
-        if (specification := self._fitted().specification).statistics:
+        if (specification := self._fitted().specification).listed is not None:
+            raise FormulaError("QAP is for the links of one period. Use the standard errors of the fit.")
+        if specification.statistics:
             raise FormulaError(
                 f"QAP holds the other regressors fixed, but {specification.statistic_names} is made of the links "
                 "themselves. Use the standard errors of the fit."
@@ -171,12 +246,12 @@ class DyadicFit(LinkFit):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FixedEffectsFit(LinkFit):
-    """A dyadic regression with node effects.
+    """A dyadic regression with effects of nodes, groups or pairs.
 
     Attributes:
         uncorrected: The coefficients at the joint maximum, to which `effects`, `loglik`, `predict` and
             `simulate` belong.
-        effects: Each node's effect as a `node`, or as a `sender` and a `receiver`.
+        effects: Each node's effect as a `node`, or as a `sender` and a `receiver`; or each `group`'s.
         dropped: The nodes whose effects are not finite: their `id`, their `role` and the `reason`.
         bias_correction: Whether the coefficients, marginal effects and reciprocity are corrected.
     """
@@ -213,7 +288,7 @@ class FixedEffectsFit(LinkFit):
         Returns the excess as `estimate`, with `se`, `z`, a two-sided `p_value`, `lower` and `upper`, and the
         `observed` and `expected` counts. The last is always corrected for the bias of the fitted effects.
         """
-        if self.link == "linear":
+        if self.link not in BINARY:
             raise FormulaError(
                 'The transitivity test needs probabilities. Fit with link="probit" or "logit".'
             )
@@ -231,25 +306,25 @@ class FixedEffectsFit(LinkFit):
         expected = fitted + bias
         return _test_row("excess", observed - expected, se, level, observed=observed, expected=expected)
 
-    def _independent(self, task: str) -> Fitted:
-        if (fitted := self._fitted()).specification.statistics:
+    def _independent(self, task: str) -> FittedNodeEffects:
+        if not isinstance(fitted := self._fitted(), FittedNodeEffects):
+            raise FormulaError(f"{task} is for the links of one period, fitted with fixed_effects=True.")
+        if fitted.specification.statistics:
             names = fitted.specification.statistic_names
             raise FormulaError(f"{task} assumes that pairs are independent. Fit without {names}.")
         Blocks.of(self.network).require_memory(len(self.coef) + 24, task)
         return fitted
 
-    def _fitted(self) -> Fitted:
-        specification = Specification.read(self.formula, self.network, self.statistics, intercept=False)
-        effects = np.broadcast_to(self.effects.to_numpy().T, (2, self.network.n_nodes))
-        coef, vcov = self.uncorrected.to_numpy(), self.vcov.to_numpy()
-        return Fitted(specification, self.link, coef, vcov, self._errors(), effects, self.bias_correction)
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class TetradFit(Fit):
+class TetradFit(ModelFit):
     """A tetrad logit. `dropped` lists the nodes whose links the degrees fix: `id`, `role` and `reason`."""
 
     dropped: pd.DataFrame
+    formula: str | None = None  # with the network, None in files from before `refit`
+    network: Network | None = None
+
+    _call: ClassVar[str] = "jaxnet.dyadic:tetrad_logit"
 
 
 def _test_row(name: str, estimate: float, se: float, level: float, **extra: float) -> pd.Series:

@@ -1,6 +1,7 @@
 """A dyadic model's formula, and its regressors on pairs or cells."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,14 +9,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxnet.dyadic.checks import require_symmetry
-from jaxnet.errors import DataError
+from jaxnet.dyadic.listed.sample import PairSample
+from jaxnet.dyadic.options import DyadicOptions
+from jaxnet.errors import DataError, FormulaError
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
+from jaxnet.formula.text import bind
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells, Types, make_cells
 from jaxnet.network.network import require_network
 from jaxnet.network.pair_list import PairList
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
+from jaxnet.network.periods import NetworkPanel, stack_of
 from jaxnet.numerics.conditioning import better_basis
+from jaxnet.numerics.distributions import BINARY, DISTRIBUTIONS
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.catalogue import (
     Functions,
@@ -35,12 +41,13 @@ _EXAMPLES = 2**13
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
+class DyadicSpecification:
     """A formula checked against a network. That of a scenario codes its categories as the `fitted` one does.
 
-    With node effects there is no `intercept`, though categories are coded as if there were. The formula meets
+    With effects there is no `intercept`, though categories are coded as if there were. The formula meets
     only the observed pairs, unless a prediction asks for others. An offset is one more column
-    after the regressors, whose coefficient is 1. With a `basis`, the columns are multiplied by it.
+    after the regressors, whose coefficient is 1. With a `basis`, the columns are multiplied by it. Amounts, periods,
+    and effects of groups or pairs need the pairs `listed`, and `net` is then any panel's stack.
     """
 
     formula: PairFormula
@@ -48,13 +55,57 @@ class Specification:
     statistics: tuple[Statistic, ...]
     functions: Functions
     intercept: bool = True
-    fitted: "Specification | None" = None
+    fitted: "DyadicSpecification | None" = None
     basis: np.ndarray | None = None
+    listed: PairSample | None = None
+
+    @classmethod
+    def of(
+        cls, text: str, data: Network | NetworkPanel, statistics: Statistics, options: DyadicOptions
+    ) -> "DyadicSpecification":
+        """The model that a formula, with or without an outcome, and these options describe."""
+        require_network(net := stack_of(data))
+        text, link = bind(text, [*net.nodes.columns, *net.pair_table.values.columns]), options.link
+        sides = (
+            re.fullmatch(r"\s*(`[^`]*`|[^~`]*?)\s*~(.*)", text, re.DOTALL) if isinstance(text, str) else None
+        )
+        if options.pair_effects and data is net:
+            raise FormulaError(
+                "Pair effects need pairs that are seen repeatedly. Read the data with period=."
+            )
+        if options.group_effects and net.group is None:
+            raise FormulaError(
+                "group_effects=True needs groups. Name their column with group= when you read the data."
+            )
+        if sides is None or not sides[1]:
+            if link == "poisson":
+                raise FormulaError(
+                    'link="poisson" is for amounts. Name their pair column, as in "flow ~ log(km)".'
+                )
+            listing = data is not net or (options.group_effects and not options.fixed_effects)
+            model = cls.read(text, net, statistics, not options.absorbs)
+            return replace(model, listed=PairSample.of_links(data)) if listing else model
+        if link in BINARY:
+            raise FormulaError(
+                f'A {link} is for links, and takes only terms, with no ~. For amounts give link="poisson" or "linear".'
+            )
+        sample = PairSample.of_amounts(
+            data, sides[1].strip("`"), DISTRIBUTIONS[link].limits[0], options.invalid == "drop"
+        )
+        model = cls.read(text.part(sides[2]), net, statistics, not options.absorbs, sample)
+        if sample.amounts in map(net.pair_column, model.formula.pair_columns):
+            raise FormulaError(f"The outcome {sample.amounts!r} is also among the terms. Remove it there.")
+        return model
 
     @classmethod
     def read(
-        cls, text: str, net: Network, statistics: Statistics = (), intercept: bool = True
-    ) -> "Specification":
+        cls,
+        text: str,
+        net: Network,
+        statistics: Statistics = (),
+        intercept: bool = True,
+        listed: PairSample | None = None,
+    ) -> "DyadicSpecification":
         """Parse the formula of a dyadic model, which may call the user's own `statistics`."""
         require_network(net)
         functions, (own, refusals) = (
@@ -69,17 +120,46 @@ class Specification:
         for call in formula.statistics:
             net.require_observed(f"{call.name}()")
             net.require_whole_links(f"{call.name}()")
-        net.require_variation()
-        return cls(formula, net, built, functions, intercept)
+        if listed is None:
+            net.require_variation()
+        return cls(formula, net, built, functions, intercept, listed=listed)
 
-    def well_conditioned(self) -> "Specification":
+    def on_list(self) -> "DyadicSpecification":
+        """The same model with its pairs listed."""
+        return self if self.listed is not None else replace(self, listed=PairSample.of_links(self.net))
+
+    @property
+    def sample(self) -> PairSample:
+        """The pairs of a model that lists them."""
+        assert self.listed is not None
+        return self.listed
+
+    @property
+    def amounts(self) -> str | None:
+        """The outcome's pair column, unless it is the link."""
+        return None if self.listed is None else self.listed.amounts
+
+    @property
+    def n_ordered(self) -> int:
+        """The observed pairs, with an undirected one counted twice."""
+        return (self.net.n_observed if self.listed is None else len(self.listed.ego)) * (
+            2 - self.net.directed
+        )
+
+    def observed(self) -> Iterable[tuple[Positions, Positions]]:
+        """The ego and alter of the observed pairs, a tile at a time."""
+        return self.pairs.observed() if self.listed is None else [(self.listed.ego, self.listed.alter)]
+
+    def well_conditioned(self) -> "DyadicSpecification":
         """The same model, in another basis if large means would blur its regressors."""
+        if not self.intercept:
+            return self
         design = self.columns
         among = (np.array(design.feature) < 0) & (np.arange(len(design.names)) < len(self.names))
-        basis = better_basis(design.matrix, among) if self.intercept else None
+        basis = better_basis(design.matrix, among)
         return self if basis is None else replace(self, basis=basis)
 
-    def under(self, scenario: Network) -> "Specification":
+    def under(self, scenario: Network) -> "DyadicSpecification":
         """The same model, which has no statistics, with other covariates."""
         return replace(self, net=scenario, fitted=self)
 
@@ -98,6 +178,8 @@ class Specification:
         """The names of the regressors and the coding of categories, from pairs that meet each category."""
         if self.fitted is not None:
             return self.fitted.coding
+        if self.listed is not None:
+            return self.formula.design(self.net, self.listed.ego, self.listed.alter)
         if self._cells is not None and not self.statistics:
             cells, seen = self._cells, self._trials > 0
             return self.formula.design(self.net, cells.ego[seen], cells.alter[seen])
@@ -180,14 +262,15 @@ class Specification:
     def has_covariates(self, ego: Positions, alter: Positions) -> Bool[np.ndarray, " pairs"]:
         """Whether the formula's pair columns have values for these pairs."""
         known = np.ones(len(ego), dtype=bool)
-        if self.formula.pair_columns and self.net.n_observed < self.net.n_pairs:
-            rows = find_keys(self.net.pair_table.keys, pair_keys(ego, alter))
+        if self.listed is not None or self.net.n_observed < self.net.n_pairs:
             for column in self.formula.pair_columns:
-                known &= self.net.listed_then_unlisted(column).notna().to_numpy()[rows]
+                known &= self.net.pair_series(column, ego, alter).notna().to_numpy()
         return known
 
     def cells(self, also: Sequence[str] = ()) -> Cells | None:
         """The cells that the formula and the node columns `also` tell apart, or None if tiles of pairs cost less."""
+        if not self.intercept or self.listed is not None:  # effects and amounts tell all pairs apart
+            return None
         return self._cells if set(also) <= set(self.formula.node_columns) else self._make_cells(also)
 
     def on_cells(self, cells: Cells) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, "cells p"]]:

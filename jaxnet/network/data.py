@@ -69,6 +69,7 @@ class NetworkData:
     _reports: str = "either"
     _impossible: Positions = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     cap: int | None = None
+    self_pairs: pd.DataFrame | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -259,12 +260,29 @@ class NetworkData:
             )
         return values
 
+    @cached_property
+    def self_paired(self) -> Positions:
+        """The positions of the nodes that have a row in `self_pairs`."""
+        return np.flatnonzero(self.nodes.index.isin([] if self.self_pairs is None else self.self_pairs.index))
+
+    def pair_series(self, column: str, source: Positions, target: Positions) -> pd.Series:
+        """One pair column on these ordered pairs, with a gap where it has no value."""
+        return self._column_on(column, find_keys(self._pairs.keys, pair_keys(source, target)), source, target)
+
+    def _column_on(self, column: str, rows: Positions, source: Positions, target: Positions) -> pd.Series:
+        values = self.listed_then_unlisted(column)
+        if self.self_pairs is not None and (own := source == target).any():
+            of_nodes = self.self_pairs[self.pair_column(column)].reindex(self.nodes.index[source[own]])
+            values = pd.concat([of_nodes, values], ignore_index=True)
+            rows = np.where(own, np.cumsum(own) - 1, np.where(rows < 0, -1, rows + len(of_nodes)))
+        return values.iloc[rows].reset_index(drop=True)
+
     def pair_values(self, columns: Sequence[str], source: Positions, target: Positions) -> pd.DataFrame:
         """Pair covariates for these ordered pairs, with a value in every row."""
         frame = pd.DataFrame(index=pd.RangeIndex(len(source)))
         rows = find_keys(self._pairs.keys, pair_keys(source, target)) if columns else source
         for column in columns:
-            values = self.listed_then_unlisted(column).iloc[rows].reset_index(drop=True)
+            values = self._column_on(column, rows, source, target)
             if (missing := values.isna().to_numpy()).any():
                 pairs = self.name_pairs(source[missing], target[missing])
                 remedy = f"Fill it in, as with net.assign_pairs({column}=lambda x: x.fillna(...))."

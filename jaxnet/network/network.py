@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, check_choice
+from jaxnet.network.amounts import assign_with_self_pairs, read_amounts
 from jaxnet.network.assign import assign, assign_pairs
 from jaxnet.network.columns import find_column
 from jaxnet.network.data import NetworkData
@@ -18,6 +20,7 @@ from jaxnet.network.io.nominations import from_nominations
 from jaxnet.network.io.read import assemble
 from jaxnet.network.io.tables import Table, read_table
 from jaxnet.network.measures import degrees, describe
+from jaxnet.network.periods import NetworkPanel, read_periods
 from jaxnet.network.selection import chosen, drop_missing, drop_unobserved, keep_nodes, mark_surveyed
 
 
@@ -33,6 +36,7 @@ class Network(NetworkData):
         notes: What reading the data left out or merged.
         dropped: The full lists of the nodes and links that were left out, in `.nodes` and `.links`.
         cap: The most that anyone could name, if the survey set a limit.
+        self_pairs: The pair columns of nodes with themselves, by id, if those were kept.
     """
 
     @classmethod
@@ -92,7 +96,7 @@ class Network(NetworkData):
         id), or a function of the existing column. The function sees the listed pairs, and one more row for
         the `unlisted` value if there is one.
         """
-        return assign_pairs(self, columns)
+        return (assign_pairs if self.self_pairs is None else assign_with_self_pairs)(self, columns)
 
     def subset(self, nodes: Any) -> "Network":
         """The network among some nodes, in their present order, with their links and pair covariates.
@@ -138,7 +142,11 @@ class Network(NetworkData):
         return describe(self)
 
 
-def read_network(
+@overload
+def read_network(*tables: Table | None, period: None = None, **options: Any) -> Network: ...
+@overload
+def read_network(*tables: Table | None, period: str, **options: Any) -> NetworkPanel: ...
+def read_network(  # type: ignore[misc]
     edges: Table,
     nodes: Table | None = None,
     dyads: Table | None = None,
@@ -154,7 +162,10 @@ def read_network(
     target: str = "target",
     omitted: str | None = None,
     modes: str | None = None,
-) -> Network:
+    period: str | None = None,
+    amounts: str | None = None,
+    self_pairs: bool = False,
+) -> Network | NetworkPanel:
     """Read a network. Tables join by id.
 
     Each table is a data frame of pandas or Polars, or the path of a text, Excel, Stata, SPSS or Parquet file. A
@@ -178,6 +189,13 @@ def read_network(
         omitted: What the pairs that `edges` leaves out are: `"absent"`, as by default, `"unobserved"`, or
             `"impossible"` if they cannot link.
         modes: A node column, if only nodes with different values of it can link.
+        period: The column of periods in a long table. The result has one network `.at()` each. A table without
+            this column serves every period.
+        amounts: The column of `edges` that holds amounts. A pair is linked if its amount is not 0, as it is for
+            the pairs that are absent.
+        self_pairs: Keep the rows that pair a node with itself, such as domestic sales, for models of amounts.
+
+    With any of the last three, the other columns of `edges` become pair columns.
 
     Self-links and repeated rows are left out with a warning, and listed in the network's `notes`.
     """
@@ -187,19 +205,24 @@ def read_network(
         "unlisted": unlisted,
         "reports": reports,
         "outsiders": outsiders,
+        "directed": directed,
+        "id": id,
+        "source": source,
+        "target": target,
+        "omitted": omitted,
+        "modes": modes,
     }
-    data = assemble(
-        edges,
-        nodes,
-        dyads,
-        directed=directed,
-        id=id,
-        source=source,
-        target=target,
-        omitted=omitted,
-        modes=modes,
-        **options,
-    )
+    check_choice("self_pairs", self_pairs, (False, True))
+    if period is None and amounts is None and not self_pairs:
+        return _read(edges, nodes, dyads, **options)
+    read: Any = partial(read_amounts, _read, amounts=amounts, self_pairs=self_pairs, **options)
+    if period is None:
+        return read(edges, nodes, dyads)
+    return read_periods(read, edges, nodes, dyads, period, [id, source, target])
+
+
+def _read(edges: Table, nodes: Table | None, dyads: Table | None, **options: Any) -> Network:
+    data = assemble(edges, nodes, dyads, **options)
     return Network(**{each.name: getattr(data, each.name) for each in fields(data)})
 
 
@@ -215,6 +238,11 @@ def as_network(nodes: Network | Table, *, directed: bool) -> Network:
 
 def require_network(value: object, role: str = "The network") -> None:
     """Refuse a table, a path or a graph where a `Network` belongs."""
+    if isinstance(value, NetworkPanel):
+        raise DataError(
+            f"{role} has periods, which only jaxnet.dyadic.fit takes. Give one of them, as in "
+            f"net.at({value.periods.tolist()[0]!r})."
+        )
     if not isinstance(value, Network):
         raise DataError(
             f"{role} is a {type(value).__name__}. Give a Network, from jaxnet.read_network or from another's assign()."

@@ -13,10 +13,10 @@ from jaxnet.dyadic.kernels.effects import Pairs, fit_effects
 from jaxnet.dyadic.kernels.existence import informative_pairs
 from jaxnet.dyadic.kernels.expansion import bias_and_variance
 from jaxnet.dyadic.kernels.reciprocity import fit_reciprocity
-from jaxnet.dyadic.kernels.response import Link, response
 from jaxnet.dyadic.kernels.transitivity import excess_transitivity
 from jaxnet.montecarlo import Report, report, run
 from jaxnet.numerics.diagnosis import is_identified
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed
 
@@ -85,5 +85,5 @@ def _replicate(
         "transitivity": (triples.observed - triples.fitted - triples.bias) / triples.se,
         "marginal_effect": marginal[0],
         "marginal_effect_se": marginal_se[0],
-        "marginal_effect_truth": jnp.mean(response(true_index, link).density, where=observed),
+        "marginal_effect_truth": jnp.mean(DISTRIBUTIONS[link].response(true_index).density, where=observed),
     }

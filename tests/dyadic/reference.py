@@ -8,8 +8,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jaxnet as jn
-from jaxnet.dyadic.clustering import Dependence
-from tests import data
+from jaxnet.dyadic.regression.scores import PairDependence
 from tests.helpers import pair_matrix, random_tables
 
 SIZES = (22, 14, 1, 9)
@@ -94,12 +93,6 @@ def relations(rows):
 
 def dependence(kind, net):
     column = {"group": "village", "crossed": "caste"}.get(kind)
-    return Dependence(kind) if column is None else Dependence(kind, pd.factorize(net.nodes[column])[0])
-
-
-def gravity():
-    """Whether one country exports to another. The pairs that the file leaves out are unobserved."""
-    dyads, nodes = (pd.read_csv(data.folder() / "gravity" / f"{name}.csv") for name in ("dyads", "nodes"))
-    every = pd.MultiIndex.from_product([nodes["id"]] * 2, names=["source", "target"]).to_frame(index=False)
-    edges = every.query("source != target").merge(dyads, how="left")[["source", "target", "trade"]]
-    return jn.read_network(edges, nodes, dyads.drop(columns="trade"), directed=True, link="trade")
+    return (
+        PairDependence(kind) if column is None else PairDependence(kind, pd.factorize(net.nodes[column])[0])
+    )

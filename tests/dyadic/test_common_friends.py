@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.dyadic import kernels
-from tests.dyadic.reference import glm, long, network
+from tests.dyadic.reference import glm, long, network, quietly
 
 
 @pytest.mark.parametrize("directed", [True, False])
@@ -15,8 +15,9 @@ def test_the_pseudo_likelihood_matches_statsmodels(directed):
     net = network(directed)
     rows, links = long(net), net.adjacency()
     common = np.sum(links[rows.i] * links[rows.j], axis=1)
-    with pytest.warns(jn.JaxnetWarning, match="not valid"):
+    with pytest.warns(jn.JaxnetWarning, match="not valid|jaxnet.ergm.fit"):
         fit = jn.dyadic.fit("common_friends() + same(x):np.log1p(common_friends())", net, vcov="pair")
+    assert fit.codes == {"dependent-links", "pseudo-likelihood"}
     design = np.column_stack([np.ones(len(common)), common, rows.x["same(x)"] * np.log1p(common)])
     np.testing.assert_allclose(fit.coef, glm(rows.y, design, "probit").params, atol=1e-7)
     with pytest.raises(jn.FormulaError, match="made of the links"):
@@ -60,7 +61,9 @@ def test_bootstrap_errors_match_the_spread_over_networks_and_degeneracy_is_told(
         links = draw(seed).adjacency()
         design = np.column_stack([np.ones(len(i)), (-1.0) ** (i + j), (links @ links)[i, j]])
         estimates.append(glm(links[i, j], design, "logit").params)
-    fits = [jn.dyadic.fit(formula, draw(seed), link="logit", draws=100, seed=seed) for seed in range(6)]
+    fits = [
+        quietly(jn.dyadic.fit, formula, draw(seed), link="logit", draws=100, seed=seed) for seed in range(6)
+    ]
     assert fits[0].details["Standard errors"] == "Gibbs bootstrap"
     np.testing.assert_allclose(np.mean([fit.se for fit in fits], axis=0), np.std(estimates, axis=0), rtol=0.2)
 

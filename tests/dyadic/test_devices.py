@@ -6,10 +6,10 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.dyadic import kernels
-from jaxnet.dyadic.kernels.redraw import Replicate
+from jaxnet.dyadic.effects.used_pairs import UsedPairs
+from jaxnet.dyadic.kernels.redraw import GibbsReplicate
 from jaxnet.dyadic.kernels.tetrads import Projection, add_likelihood, add_scores
-from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.used_pairs import UsedPairs
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.formula.expression import Feature
 from jaxnet.numerics.bivariate import normal_covariance
 from jaxnet.numerics.scoring import Evaluation
@@ -19,7 +19,7 @@ from tests.helpers import assert_lowers_for_cuda, compiles_nothing, random_table
 
 @pytest.fixture(scope="module")
 def sample():
-    return UsedPairs.of(Specification.read(FORMULA, network(True), intercept=False), "probit")
+    return UsedPairs.of(DyadicSpecification.read(FORMULA, network(True), intercept=False), "probit")
 
 
 def estimate(pairs, observed, tile):
@@ -50,7 +50,9 @@ def test_kernels_lower_for_cuda(sample):
     parameters = jnp.zeros(2 + 2 * sample.blocks.node.size)
     model = (Feature("_0"),), (-1, 0), "logit", True, True, (("out", "in"),)
     assert_lowers_for_cuda(
-        Replicate.__call__, Replicate(pairs.regressors, pairs.links, observed, parameters, *model), key
+        GibbsReplicate.__call__,
+        GibbsReplicate(pairs.regressors, pairs.links, observed, parameters, *model),
+        key,
     )
 
 

@@ -4,9 +4,10 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import jaxnet as jn
-from jaxnet.dyadic import blocks, kernels
-from jaxnet.dyadic.heterogeneity import JointMaximum
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic import kernels
+from jaxnet.dyadic.effects import blocks
+from jaxnet.dyadic.effects.maximum import JointMaximum
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.runtime import tiling
 from tests.dyadic import reference
 from tests.dyadic.reference import FORMULA, dummies, glm, long, network, quietly, read, tables
@@ -80,7 +81,7 @@ def test_estimates_match_statsmodels_with_dummies(link, directed):
 def test_clustered_variances_match_literal_rows(directed):
     net = network(directed, gaps=True)
     solved, (rows, model) = (
-        JointMaximum.solve(Specification.read(FORMULA, net, intercept=False), "probit"),
+        JointMaximum.solve(DyadicSpecification.read(FORMULA, net, intercept=False), "probit"),
         with_dummies(net, "probit"),
     )
     for kind, related in reference.relations(rows).items():
@@ -204,7 +205,7 @@ def test_an_estimate_that_does_not_exist_names_its_term():
 
 def test_tiles_of_the_formula_code_categories_as_the_whole_does(monkeypatch):
     net = network(True)
-    specification = Specification.read("C(kin) + ego(caste):alter(age)", net, intercept=False)
+    specification = DyadicSpecification.read("C(kin) + ego(caste):alter(age)", net, intercept=False)
     whole = blocks.Blocks.of(net).regressors(specification)
     monkeypatch.setattr(blocks, "_PAIRS_AT_ONCE", 50)
     tiled = blocks.Blocks.of(net).regressors(specification)

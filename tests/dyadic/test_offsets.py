@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxnet as jn
 from tests.dyadic.reference import FORMULA, glm, long, network
@@ -75,3 +76,8 @@ def test_pairs_that_cannot_link_get_nothing(effects):
     drawn = fit.simulate(seed=0)
     assert drawn.sparse_adjacency().toarray()[alike].sum() == 0 < drawn.n_links
     assert drawn.n_observed == 144
+    if not effects:
+        nearer = net.assign_pairs(km=0)
+        found = fit.counterfactual(nearer).tidy()["estimate"].loc[:, "mean degree"]
+        assert found["baseline"] == pytest.approx(fit.predict().sum() / 24)
+        assert found["scenario"] == pytest.approx(12 * stats.norm.cdf(fit.coef["Intercept"]))

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.dyadic.qap import permuted_statistics
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.after.qap import permuted_statistics
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.inference.relabelling import permute_nodes
 from tests.dyadic.reference import FORMULA, glm, long, network
 from tests.helpers import compiles_nothing, pair_matrix
@@ -15,7 +15,7 @@ def test_refits_match_a_statsmodels_loop(permute):
     net, key = network(False, gaps=True), jax.random.key(3)
     fit, rows = jn.dyadic.fit(FORMULA, net, vcov="pair"), long(net)
     found = permuted_statistics(
-        Specification.read(FORMULA, net), "probit", fit.coef.to_numpy(), [2], 9, permute, key
+        DyadicSpecification.read(FORMULA, net), "probit", fit.coef.to_numpy(), [2], 9, permute, key
     )
 
     age, others = net.nodes["age"].to_numpy(), rows.x[["Intercept", "kin"]].to_numpy()

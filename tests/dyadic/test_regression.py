@@ -4,8 +4,8 @@ import pytest
 import statsmodels.api as sm
 
 import jaxnet as jn
-from jaxnet.dyadic.regression import Regression
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.regression.cells import Regression
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.inference.clusters import shared_end_meat
 from tests import data
 from tests.dyadic.reference import (
@@ -47,7 +47,7 @@ def test_estimates_and_every_variance_match_literal_rows(formula, link, directed
     assert fit.nobs == len(rows.y)
     assert fit.loglik == (None if link == "linear" else pytest.approx(model.llf))
     assert "unobserved" in fit.notes[-1]
-    specification = Specification.read(formula, net)
+    specification = DyadicSpecification.read(formula, net)
     solved = Regression.solve(specification, link, specification.cells(["caste"]))
     for kind, related in relations(rows).items():
         vcov = solved.estimates(dependence(kind, net)).vcov[:-1, :-1] * (3 / 2 if kind == "group" else 1)

@@ -8,16 +8,18 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.dyadic import passes, specification, streaming, variables
+from benchmarks.dyadic.speed import gravity
+from jaxnet.dyadic import specification
+from jaxnet.dyadic.after import variables
 from jaxnet.dyadic.kernels import sweeps
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.regression import passes, tiles
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.network import pair_list
 from tests.dyadic.reference import (
     FORMULA,
     dependence,
     dummies,
     glm,
-    gravity,
     literal_variance,
     long,
     network,
@@ -40,9 +42,9 @@ def stream(monkeypatch):
 def test_estimates_and_every_variance_match_literal_rows(link, directed, monkeypatch):
     stream(monkeypatch)
     net = network(directed, gaps=True)
-    rows, model = long(net), Specification.read(FORMULA, net)
+    rows, model = long(net), DyadicSpecification.read(FORMULA, net)
     assert model.cells() is None
-    solved = streaming.StreamedRegression.solve(model, link, dependence("crossed", net), False)
+    solved = tiles.StreamedRegression.solve(model, link, dependence("crossed", net), False)
     expected = glm(rows.y, rows.x[list(solved.names)], link)
     np.testing.assert_allclose(solved.parameters, expected.params, atol=1e-5 * expected.bse.min())
     assert solved.loglik == (None if link == "linear" else pytest.approx(expected.llf))
@@ -75,10 +77,10 @@ def test_every_verb_agrees_with_the_cells(monkeypatch):
 def test_tiles_code_rare_categories_and_name_bad_terms(monkeypatch):
     edges, nodes, dyads = tables(True)
     net = read(edges, nodes.assign(rank=nodes["age"].rank()), dyads, True)
-    whole = Specification.read("C(absdiff(rank))", net).names
+    whole = DyadicSpecification.read("C(absdiff(rank))", net).names
     stream(monkeypatch)
     monkeypatch.setattr(specification, "_EXAMPLES", 1)
-    assert Specification.read("C(absdiff(rank))", net).names == whole
+    assert DyadicSpecification.read("C(absdiff(rank))", net).names == whole
     with pytest.raises(jn.IdentificationError, match="collinear"):
         jn.dyadic.fit("absdiff(age) + I(2 * absdiff(age))", net)
     with pytest.raises(jn.IdentificationError, match="Separation: the term 'kin'"):
@@ -104,8 +106,8 @@ def test_the_default_streams_a_continuous_covariate_in_little_memory(monkeypatch
 
 
 def test_the_kernels_lower_for_cuda():
-    tile = next(streaming._tiles(Specification.read(FORMULA, network(True)), 0))
-    blank = sweeps.Moments(*map(np.zeros, [(), (3, 3), (), 3, (3, 3), (48, 3), (2, 2, 3)]))
+    tile = next(tiles._tiles(DyadicSpecification.read(FORMULA, network(True)), 0))
+    blank = sweeps.SweepTotals(*map(np.zeros, [(), (3, 3), (), 3, (3, 3), (48, 3), (2, 2, 3)]))
 
     def both(coef, tile):
         likelihood = sweeps.add_likelihood(passes.no_evidence(3), coef, tile, "probit")

@@ -8,7 +8,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxnet as jn
-from jaxnet.dyadic import heterogeneity, passes, rewirings, tetrads
+from jaxnet.dyadic.effects import maximum as heterogeneity
+from jaxnet.dyadic.regression import passes
+from jaxnet.dyadic.tetrads import maximum as tetrads
+from jaxnet.dyadic.tetrads import rewirings
 from tests.dyadic.reference import FORMULA, network, quietly, read, tables
 from tests.helpers import pair_matrix
 

@@ -13,7 +13,9 @@ from tests.dyadic.reference import glm, long, network, quietly
 def test_the_pseudo_likelihood_matches_statsmodels():
     net = network(True)
     rows, links = long(net), net.adjacency()
-    with pytest.warns(jn.JaxnetWarning, match=r"With two_paths\(\) and common_friends\(\) links depend"):
+    with pytest.warns(
+        jn.JaxnetWarning, match=r"With two_paths\(\) and common_friends\(\) (links depend|comes from)"
+    ):
         fit = jn.dyadic.fit("two_paths() + common_friends()", net, vcov="pair")
     counts = [(links @ other)[rows.i, rows.j] for other in (links, links.T)]
     np.testing.assert_allclose(
@@ -67,5 +69,6 @@ def test_the_fit_warns_when_its_draws_do_not_give_the_coefficient_back(data_fold
     net = jn.read_network(
         *(data_folder / "lazega" / name for name in ("advice.csv", "nodes.csv")), directed=True
     )
-    with pytest.warns(jn.JaxnetWarning, match="not as the taste"):
-        jn.dyadic.fit("same(office) + same(practice) + tanh(two_paths())", net, link="logit", draws=20)
+    with pytest.warns(jn.JaxnetWarning, match="not as the taste|pseudo-likelihood"):
+        fit = jn.dyadic.fit("same(office) + same(practice) + tanh(two_paths())", net, link="logit", draws=20)
+    assert "bootstrap-drift" in fit.codes

@@ -46,6 +46,15 @@ def test_a_counterfactual_matches_literal_rows(effects, directed):
 
     assert_delta_method(found.tidy(), outcomes, model, vcov)
     assert "homophily in x" in str(found)
+    other = fit.counterfactual(net.assign(age=0), homophily=["x"]) if directed else None
+    if other is not None:
+
+        def gap(coef):
+            index = model.model.exog @ np.column_stack([coef, coef])
+            index += model.model.exog[:, :2] @ np.array([[1 - coef[0], 0], [-coef[1] / 2, -coef[1]]])
+            return np.array([stats.norm.cdf(index).mean(axis=0) @ [1, -1]])
+
+        assert_delta_method(found.difference(other).loc[["density"]], gap, model, vcov)
 
 
 @pytest.mark.parametrize("effects", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -90,7 +99,7 @@ def test_bad_scenarios_are_named():
         fit.counterfactual(net.subset(net.nodes["x"] == 1))
     with pytest.raises(jn.FormulaError, match="Did you mean 'kin'"):
         fit.counterfactual(coef={"kim": 0})
-    with pytest.warns(jn.JaxnetWarning, match="changes no outcome"):
+    with pytest.warns(jn.JaxnetWarning, match="changes nothing"):
         fit.counterfactual(net.assign(w=1))
     with pytest.raises(jn.FormulaError, match="spreads from link to link"):
         jn.dyadic.fit("common_friends()", net, vcov="pair").counterfactual(coef={"Intercept": 0})

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from jaxnet.dyadic.kernels.effects import Mask, Matrix
-from jaxnet.dyadic.kernels.response import Link
+from jaxnet.numerics.distributions import BINARY, Link
 
 Bits = UInt32[Array, "*blocks n words"]
 Taste = Callable[..., Float[Array, "*blocks n"]]
@@ -80,8 +80,7 @@ def _place(node: Int[Array, " n"]) -> UInt32[Array, " n"]:
 
 
 def _shocks(key: PRNGKeyArray, shape: tuple[int, ...], link: Link, directed: bool, rho: ArrayLike) -> Matrix:
-    """Single precision is enough for a comparison, and gives the same network in either setting."""
-    shocks = (jax.random.normal if link == "probit" else jax.random.logistic)(key, shape, jnp.float32)
+    shocks = BINARY[link].draw_shocks(key, shape)
     if not directed:
         return jnp.triu(shocks, 1) + jnp.triu(shocks, 1).mT
     angle = jnp.arcsin(jnp.asarray(rho, jnp.float32)) / 2

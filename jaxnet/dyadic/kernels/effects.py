@@ -6,7 +6,6 @@ same problem with symmetric data: then a = b, and every pair counts twice.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,11 +14,10 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, newton_terms
 from jaxnet.numerics.arrays import dot, library, map_rows, ratio
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.numerics.shocks import log_pdf, quantile
 from jaxnet.runtime.precision import einsum, matmul
 from jaxnet.runtime.tiling import in_tiles
 
@@ -29,7 +27,6 @@ Effects = Float[Array, "2 *blocks n"]
 Parameters = Float[Array, " parameters"]
 
 _FIRST_MOVE = 2.0
-_SHOCK_VARIANCE = {"probit": 1.0, "logit": math.pi**2 / 3, "linear": math.inf}
 
 
 class Pairs(NamedTuple):
@@ -131,7 +128,7 @@ def fit_effects(pairs: Pairs, link: Link, max_steps: int | Array = 100) -> Maxim
 
 def newton_step(pairs: Pairs, parameters: Parameters, link: Link) -> Evaluation:
     """The likelihood and its score. In place of the information: Newton's step, and that of the coefficients."""
-    terms = functools.partial(newton_terms, link=link)
+    terms = DISTRIBUTIONS[link].newton_terms
     loglik, residual, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.links, pairs.used)
     score, information = pairs.totals(residual), Information.of(pairs, curvature)
     # Taking the step here keeps n x n arrays out of the state that the search copies.
@@ -162,11 +159,9 @@ def start(pairs: Pairs, link: Link) -> Parameters:
         sums = dot(pairs.regressors.reshape(p, -1), rest), dot(links.ravel(), rest), xp.abs(rest).max()
         return xp.hstack([*sums, loading.ravel()])
 
-    shares, to_index = (margins(links) + 0.5) / (trials + 1), xp.asarray
-    weight, density = trials / trials.sum(), 1.0
-    if link != "linear":
-        to_index = functools.partial(quantile, shocks=SHOCKS_OF[link])
-        density = xp.sum(weight * xp.exp(log_pdf(to_index(shares), SHOCKS_OF[link])))
+    distribution, shares = DISTRIBUTIONS[link], (margins(links) + 0.5) / (trials + 1)
+    weight, to_index = trials / trials.sum(), distribution.index_of
+    density = xp.sum(weight * distribution.response(to_index(shares)).density)
     effects, coef = effects_for(shares, to_index), xp.zeros(0, used.dtype)
     explained = xp.sum(weight * (effects - xp.sum(weight * effects)) ** 2)
     if p:
@@ -178,7 +173,7 @@ def start(pairs: Pairs, link: Link) -> Parameters:
         explained += 2 * dot(coef, dot(products, coef)) / trials.sum()
         effects -= dot(coef, loadings).reshape(effects.shape)
     # Each part was fitted with the others left in the shock, which shrinks it.
-    scale = (1 - xp.clip(explained / _SHOCK_VARIANCE[link], 0, 0.5)) ** -0.5
+    scale = (1 - xp.clip(explained / distribution.shock_variance, 0, 0.5)) ** -0.5
     effects = scale * effects - (0 if pairs.offset is None else additive_part(pairs.offset))
     return xp.concatenate([scale * coef, effects.ravel()])
 

@@ -18,14 +18,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxnet.dyadic.kernels.effects import Effects, Information, Matrix, Pairs, Parameters, margins, spread
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.response import Link, response
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.tiling import in_tiles
 
 Clusters = Literal["independent", "pair", "dyadic", "group", "crossed"]
 
 
-class Sums(NamedTuple):
+class IndexSums(NamedTuple):
     """Sums over pairs of functions of the index, with their gradients and their second derivatives in each effect."""
 
     value: Float[Array, " k"]
@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     curvature: Float[Array, "k 2 *blocks n"]
 
 
-class Expansion(NamedTuple):
+class EffectsExpansion(NamedTuple):
     """The fitted indices, the expected information there, the bias of all parameters, and the effects' variance."""
 
     fitted: Matrix
@@ -42,15 +42,19 @@ class Expansion(NamedTuple):
     variance: Effects
 
     @classmethod
-    def at(cls, pairs: Pairs, parameters: Parameters, link: Link, halves: bool = False) -> "Expansion":
+    def at(cls, pairs: Pairs, parameters: Parameters, link: Link, halves: bool = False) -> "EffectsExpansion":
         """Expand around the joint maximum. `halves` says that some links are fractions."""
         fitted = pairs.fitted(parameters)
-        weight = in_tiles(lambda index, used: used * response(index, link).weight, fitted, pairs.used)
+        weight = in_tiles(
+            lambda index, used: used * DISTRIBUTIONS[link].response(index).weight, fitted, pairs.used
+        )
         information = Information.of(pairs, weight)
-        pull = in_tiles(lambda index, weight: -weight * response(index, link).bend / 2, fitted, weight)
+        pull = in_tiles(
+            lambda index, weight: -weight * DISTRIBUTIONS[link].response(index).bend / 2, fitted, weight
+        )
         pull, variance = pull * spread(information.noise), information.noise
         if halves:
-            at = response(fitted, link)
+            at = DISTRIBUTIONS[link].response(fitted)
             lacking = pairs.used * at.slope**2 * pairs.links * (1 - pairs.links)  # of each score's variance
             less = information.noise**2 * margins(lacking)
             tilt = at.bend - at.slope * (1 - 2 * at.mean)  # the derivative of log(slope)
@@ -76,7 +80,7 @@ def bias_and_variance(
     group: Int[Array, "*blocks n"] | None = None,
     *,
     halves: bool = False,
-    sums: Sums | None = None,
+    sums: IndexSums | None = None,
 ) -> Estimates:
     """The estimates at the joint maximum `parameters`, with their bias and variance given the true effects.
 
@@ -96,22 +100,22 @@ def bias_and_variance(
 
 
 @functools.partial(jax.jit, static_argnames="link")
-def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> Sums:
+def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> IndexSums:
     def terms(index: Array, used: Array) -> tuple[Array, Array, Array]:
-        at = response(index, link)
+        at = DISTRIBUTIONS[link].response(index)
         density = used * at.density
         return density.sum(), density * at.bend, density * at.twist
 
     total, slope, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.used)
-    return Sums(total[None], pairs.totals(slope)[None], margins(curvature)[None])
+    return IndexSums(total[None], pairs.totals(slope)[None], margins(curvature)[None])
 
 
 @functools.partial(jax.jit, static_argnames=("link", "halves"))
 def _linearise(
-    pairs: Pairs, parameters: Parameters, sums: Sums, link: Link, halves: bool
+    pairs: Pairs, parameters: Parameters, sums: IndexSums, link: Link, halves: bool
 ) -> tuple[Estimates, Float[Array, "k parameters"]]:
     """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
-    p, expansion = len(pairs.regressors), Expansion.at(pairs, parameters, link, halves)
+    p, expansion = len(pairs.regressors), EffectsExpansion.at(pairs, parameters, link, halves)
     gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), sums.gradient])
     influence = jax.lax.map(expansion.information.solve, gradients)
     convexity = jnp.sum((sums.curvature * expansion.variance[None]).reshape(len(sums.value), -1), axis=1) / 2
@@ -145,7 +149,7 @@ def scores(pairs: Pairs, index: Matrix, link: Link) -> Matrix:
     """Each pair's score in its index."""
 
     def score(index: Array, links: Array, used: Array) -> Array:
-        at = response(index, link)
+        at = DISTRIBUTIONS[link].response(index)
         return used * at.slope * (links - at.mean)
 
     return in_tiles(score, index, pairs.links, pairs.used)

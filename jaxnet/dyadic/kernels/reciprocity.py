@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.dyadic.kernels.effects import Pairs, Parameters, spread
-from jaxnet.dyadic.kernels.expansion import Expansion
-from jaxnet.dyadic.kernels.response import PerPair, response
+from jaxnet.dyadic.kernels.expansion import EffectsExpansion
 from jaxnet.numerics.bivariate import LARGEST_CORRELATION, normal_covariance
+from jaxnet.numerics.distributions import DISTRIBUTIONS, PerRow
 from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.numerics.shocks import cdf
 from jaxnet.runtime.tiling import in_tiles
@@ -25,7 +25,7 @@ _NODES = 12  # of the quadrature, whose error is then far below any standard err
 _SURE = 7.0  # an index beyond which a pair says nothing about ρ, and products of tails would underflow
 
 
-class Reciprocity(NamedTuple):
+class ShockCorrelation(NamedTuple):
     """The estimate of ρ, with its bias and standard error. Not `converged` if it runs to ±1."""
 
     rho: Scalar
@@ -35,12 +35,12 @@ class Reciprocity(NamedTuple):
 
 
 @jax.jit
-def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> Reciprocity:
+def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> ShockCorrelation:
     """Estimate ρ at the probit's joint maximum `parameters`. Bias and variance allow for the fitted indices."""
-    expansion = Expansion.at(pairs, parameters, "probit")
+    expansion = EffectsExpansion.at(pairs, parameters, "probit")
     both = pairs.used & pairs.used.mT
     own = jnp.clip(expansion.fitted, -_SURE, _SURE)
-    other, at = own.mT, response(own, "probit")
+    other, at = own.mT, DISTRIBUTIONS["probit"].response(own)
     mutual, by_chance = pairs.links * pairs.links.mT, at.mean * at.mean.mT
 
     # The search meets each pair once, as a node and the one `step` places on around a circle.
@@ -86,10 +86,10 @@ def fit_reciprocity(pairs: Pairs, parameters: Parameters) -> Reciprocity:
     )
     se = jnp.sqrt(information + added.sum()) / information
     converged = maximum.converged & (jnp.abs(rho) < LARGEST_CORRELATION) & jnp.any(both & (mutual > 0))
-    return Reciprocity(rho, drift.sum() / information, se, converged & jnp.isfinite(se))
+    return ShockCorrelation(rho, drift.sum() / information, se, converged & jnp.isfinite(se))
 
 
-def _mutual(own: PerPair, other: PerPair, by_chance: PerPair, rho: Scalar) -> tuple[PerPair, PerPair]:
+def _mutual(own: PerRow, other: PerRow, by_chance: PerRow, rho: Scalar) -> tuple[PerRow, PerRow]:
     """The probability of a mutual pair, and its derivative in ρ, which is the bivariate density."""
     eps = jnp.finfo(own.dtype).eps
     # With ρ < 0 the sum can cancel to nothing in the tails.

@@ -10,16 +10,17 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxnet.dyadic.kernels.draws import Overlap, gibbs_links
 from jaxnet.dyadic.kernels.effects import Mask, Matrix, Pairs, Parameters, fit_effects
 from jaxnet.dyadic.kernels.existence import informative_pairs
-from jaxnet.dyadic.kernels.response import Link, fit_pairs, pair_index, response
+from jaxnet.dyadic.kernels.regression import fit_pairs, pair_index
 from jaxnet.formula.expression import Feature
 from jaxnet.numerics.diagnosis import is_identified
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.runtime.precision import matmul
 
 _SWEEPS = 30
 DRIFT = 2.0  # the factor by which a chain's links, or gaps, may differ from the data's
 
 
-class Replicate(eqx.Module):
+class GibbsReplicate(eqx.Module):
     """One bootstrap draw: a Gibbs chain from the observed network, then a refit.
 
     Regressor k is `covariates[k]` times the function `features[feature[k]]` of the counts that `overlaps`
@@ -59,7 +60,7 @@ class Replicate(eqx.Module):
             maximum = fit_pairs(flat, links.ravel(), used, self.link, self.parameters[:p], steps)
             index = pair_index(maximum.coef, flat)
         finite = is_identified(maximum.information, jnp.diag(jnp.abs(regressors).max(axis=(1, 2, 3))))
-        total = jnp.sum(used * response(index, self.link).density)
+        total = jnp.sum(used * DISTRIBUTIONS[self.link].response(index).density)
         value = jnp.append(maximum.coef[:p], total)
         return {"value": value, "stable": stable, "converged": maximum.converged & finite, "links": ratios[0]}
 

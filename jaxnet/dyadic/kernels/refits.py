@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxnet.dyadic.kernels.response import Link, fit_pairs, newton_terms, pair_index
+from jaxnet.dyadic.kernels.regression import fit_pairs, pair_index
 from jaxnet.inference.relabelling import PairRows, Permute, permute_nodes, split_regressor
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.runtime.precision import matmul
 
 _TOLERANCE = 0.005  # in standard errors: enough to rank a statistic whose error is its square
 
 
-class Outcomes(NamedTuple):
+class RefitData(NamedTuple):
     """Each observed link or gap once, with its regressors. Padding has `weight` 0."""
 
     ego: Int[Array, " pairs"]
@@ -39,16 +40,18 @@ class Null(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("permute", "link"))
 def fit_null(
-    data: Outcomes, design: Array, observed: Array, start: Array, column: Array, permute: Permute, link: Link
+    data: RefitData, design: Array, observed: Array, start: Array, column: Array, permute: Permute, link: Link
 ) -> Null:
     maximum = fit_pairs(data.regressors.at[column].set(0), data.value, data.weight, link, start)
-    terms = newton_terms(pair_index(maximum.coef, data.regressors), data.value, data.weight, link)
+    terms = DISTRIBUTIONS[link].newton_terms(
+        pair_index(maximum.coef, data.regressors), data.value, data.weight
+    )
     moves = split_regressor(design[:, : len(start)], observed, column, permute)[1]
     return Null(column, moves, maximum.coef, maximum.information, *terms)
 
 
 def refit_statistics(
-    numbers: Array, key: PRNGKeyArray, group: Array, rows: PairRows, data: Outcomes, null: Null, link: Link
+    numbers: Array, key: PRNGKeyArray, group: Array, rows: PairRows, data: RefitData, null: Null, link: Link
 ) -> Float[Array, " turn"]:
     """The signed root of the likelihood ratio, which is like a z statistic but survives separation."""
 

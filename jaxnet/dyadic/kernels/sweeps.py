@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.kernels.response import Link, newton_terms, pair_index, response
+from jaxnet.dyadic.kernels.regression import pair_index
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.numerics.scoring import Evaluation
 from jaxnet.runtime.precision import matmul
 
@@ -27,7 +28,7 @@ class Tile(NamedTuple):
     filled: Int[Array, ""]
 
 
-class Moments(NamedTuple):
+class SweepTotals(NamedTuple):
     """What the variances and the marginal effects need, as sums over links and gaps.
 
     Attributes:
@@ -37,6 +38,7 @@ class Moments(NamedTuple):
         squares: Σ s s' over pairs, with s the score of both sides.
         totals: The sum of the scores of each node's pairs.
         table: The sum of the scores by the clusters of the first end and the second, if those are given.
+        groups: Each group's sums of weight times regressor, of score and of weight, if groups are given.
     """
 
     objective: Float[Array, ""]
@@ -46,6 +48,7 @@ class Moments(NamedTuple):
     squares: Float[Array, "p p"]
     totals: Float[Array, "n p"]
     table: Float[Array, "clusters clusters p"] | None
+    groups: Float[Array, "groups p+2"] | None = None
 
 
 @functools.partial(jax.jit, static_argnames="link")
@@ -53,7 +56,7 @@ def add_likelihood(total: Evaluation, coef: Float[Array, " p"], tile: Tile, link
     """Add the likelihood of the tile, with the observed information."""
 
     def add(total: Evaluation, x: Array, links: Array, count: Array, _: Array) -> Evaluation:
-        loglik, score, curvature = newton_terms(pair_index(coef, x), links, count, link)
+        loglik, score, curvature = DISTRIBUTIONS[link].newton_terms(pair_index(coef, x), links, count)
         x = x[: len(coef)]
         return jax.tree.map(jnp.add, total, Evaluation(loglik, matmul(x, score), _gram(x, curvature)))
 
@@ -62,27 +65,37 @@ def add_likelihood(total: Evaluation, coef: Float[Array, " p"], tile: Tile, link
 
 @functools.partial(jax.jit, static_argnames="link", donate_argnames="total")
 def add_moments(
-    total: Moments, coef: Float[Array, " p"], tile: Tile, cluster: Int[Array, " n"] | None, link: Link
-) -> Moments:
+    total: SweepTotals,
+    coef: Float[Array, " p"],
+    tile: Tile,
+    cluster: Int[Array, " n"] | None,
+    link: Link,
+    group: Int[Array, " n"] | None = None,
+) -> SweepTotals:
     """Add the moments of the tile."""
 
-    def add(total: Moments, x: Array, links: Array, count: Array, ends: Array) -> Moments:
+    def add(total: SweepTotals, x: Array, links: Array, count: Array, ends: Array) -> SweepTotals:
         index, x = pair_index(coef, x), x[: len(coef)]
-        at = response(index, link)
+        at = DISTRIBUTIONS[link].response(index)
         scores = (
             (x * (count * at.slope * (links - at.mean))[None]).reshape(len(x), -1, ends.shape[1]).sum(axis=1)
         )
         table = total.table
         if table is not None and cluster is not None:
             table = table.at[cluster[ends[0]], cluster[ends[1]]].add(scores.T)
-        return Moments(
-            total.objective + newton_terms(index, links, count, link)[0],
+        groups = total.groups
+        if groups is not None and group is not None:
+            parts = jnp.vstack([x * at.weight[None], at.slope * (links - at.mean), at.weight]) * count[None]
+            groups = groups.at[group[ends[0]]].add(parts.reshape(len(parts), -1, ends.shape[1]).sum(axis=1).T)
+        return SweepTotals(
+            total.objective + DISTRIBUTIONS[link].newton_terms(index, links, count)[0],
             total.information + _gram(x, count * at.weight),
             total.density + jnp.sum(count * at.density),
             total.gradient + matmul(x, count * at.density * at.bend),
             total.squares + _gram(scores, 1.0),
             total.totals.at[ends[0]].add(scores.T).at[ends[1]].add(scores.T),
             table,
+            groups,
         )
 
     return _over_runs(add, total, tile)

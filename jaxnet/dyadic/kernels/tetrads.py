@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.kernels.response import pair_index
+from jaxnet.dyadic.kernels.regression import pair_index
 from jaxnet.numerics.scoring import Evaluation
 from jaxnet.runtime.precision import matmul
 

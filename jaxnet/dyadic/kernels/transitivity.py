@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxnet.dyadic.kernels.effects import Mask, Matrix, Pairs, Parameters, spread
-from jaxnet.dyadic.kernels.expansion import Expansion, scores
-from jaxnet.dyadic.kernels.response import Link, response
+from jaxnet.dyadic.kernels.expansion import EffectsExpansion, scores
+from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.runtime.precision import matmul
 
 
@@ -36,8 +36,8 @@ def excess_transitivity(
     The excess is a cubic in the residuals. Node effects absorb most of its linear part, so the quadratic and
     cubic parts count too: a part of degree d has 1/d times the variance of its own linearisation.
     """
-    expansion = Expansion.at(pairs, parameters, link)
-    at, noise = response(expansion.fitted, link), expansion.information.noise
+    expansion = EffectsExpansion.at(pairs, parameters, link)
+    at, noise = DISTRIBUTIONS[link].response(expansion.fitted), expansion.information.noise
     links = jnp.where(observed, pairs.links, 0).astype(parameters.dtype)
     mean, density = jnp.where(pairs.used, at.mean, links), pairs.used * at.density
     residual = links - mean

@@ -16,6 +16,7 @@ from jaxnet.network.data import Links, PairTable, restore
 from jaxnet.network.dropped import Dropped
 from jaxnet.network.network import Network
 from jaxnet.network.pairs import pair_keys, split_keys
+from jaxnet.network.periods import NetworkPanel
 from jaxnet.results.storage.scalars import read_zone, write_zone
 
 
@@ -107,6 +108,7 @@ def _split_network(net: Network) -> dict:
         "dropped": {"nodes": net.dropped.nodes, "links": net.dropped.links},
         **({"impossible": net.impossible_keys} if len(net.impossible_keys) else {}),
         **({"cap": net.cap} if net.cap else {}),
+        **({} if net.self_pairs is None else {"self_pairs": net.self_pairs}),
     }
 
 
@@ -124,6 +126,9 @@ def _join_network(
 # The first layout whose type fits is used, so a subclass comes before its parent.
 LAYOUTS = {
     "Network": Layout(Network, _split_network, _join_network),
+    "NetworkPanel": Layout(
+        NetworkPanel, lambda panel: {"waves": panel.waves, "period": panel.period}, NetworkPanel
+    ),
     "DataFrame": Layout(pd.DataFrame, _split_frame, _join_frame),
     "Series": Layout(
         pd.Series,

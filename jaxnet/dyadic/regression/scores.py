@@ -19,7 +19,7 @@ from jaxnet.network.pairs import Positions, pair_keys, split_keys
 from jaxnet.numerics.grouped import sum_by
 
 
-class Dependence(NamedTuple):
+class PairDependence(NamedTuple):
     """The `kind` of correlation that is allowed for, and each node's cluster if it has to do with clusters."""
 
     kind: Clusters
@@ -31,7 +31,7 @@ class Dependence(NamedTuple):
         return int(self.codes.max(initial=-1)) + 1
 
 
-def group_meat(by_node: Float[np.ndarray, "n p"], dependence: Dependence) -> Square:
+def group_meat(by_node: Float[np.ndarray, "n p"], dependence: PairDependence) -> Square:
     """Σ s s' over clusters that no pair spans, given the total score of each node's pairs."""
     totals = sum_by(dependence.codes, by_node, dependence.size) / 2
     return totals.T @ totals

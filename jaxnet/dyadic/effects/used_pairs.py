@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxnet.dyadic.blocks import Blocks
+from jaxnet.dyadic.checks import ABSORBED, refuse_absorbed
+from jaxnet.dyadic.effects.blocks import Blocks
 from jaxnet.dyadic.kernels.effects import Information, Pairs
 from jaxnet.dyadic.kernels.existence import informative_pairs
-from jaxnet.dyadic.kernels.response import Link
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
 from jaxnet.network import Network
 from jaxnet.numerics.diagnosis import check_maximum
+from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.runtime.compiling import interruptible
 
 NO_LINKS, ALL_LINKS = "no links", "linked to all"
-_ABSORBED = 1e-11  # of a regressor's sum of squares: what rounding may leave of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class UsedPairs:
     reach: Float[np.ndarray, " p"]  # the most that a regressor can amount to, net of node effects
 
     @classmethod
-    def of(cls, specification: Specification, link: Link) -> "UsedPairs":
+    def of(cls, specification: DyadicSpecification, link: Link) -> "UsedPairs":
         """Evaluate the formula, which was read with no intercept."""
         blocks = Blocks.of(specification.net)
         values, offset = blocks.regressors(specification)
@@ -42,7 +42,7 @@ class UsedPairs:
         regressors, links, used, offset = jax.block_until_ready(
             jax.device_put((values, blocks.links(), blocks.observed(), offset))
         )
-        used = used if link == "linear" else interruptible(informative_pairs)(links, used)
+        used = interruptible(informative_pairs)(links, used) if link in BINARY else used
         return cls(blocks, specification.names, Pairs(regressors, links, used, offset), reach)
 
     @property
@@ -91,7 +91,12 @@ class UsedPairs:
             return []
         nodes = [f"the {role}s {listing(ids)}" for role, ids in dropped.groupby("role", sort=False)["id"]]
         parts = [*nodes, f"{lost:,} pairs in all"] if lost else nodes
-        return [warn(f"Left out what has no finite node effects: {'; '.join(parts)}. See .dropped.")]
+        return [
+            warn(
+                f"Left out what has no finite node effects: {'; '.join(parts)}. See .dropped.",
+                "infinite-effects",
+            )
+        ]
 
     def check_identified(self, information: Float[np.ndarray, "p p"] | None = None) -> None:
         """Refuse a sample with no pairs, and regressors that the effects absorb.
@@ -105,25 +110,10 @@ class UsedPairs:
             )
         if information is not None and self.reach.all() and np.isfinite(information).all():
             share = information / np.outer(self.reach, self.reach) / self.nobs
-            if np.linalg.eigvalsh(share).min(initial=1) > 100 * _ABSORBED:
+            if np.linalg.eigvalsh(share).min(initial=1) > 100 * ABSORBED:
                 return
-        net_of_effects, squares = map(np.asarray, interruptible(_sums_of_squares)(self.pairs))
-        scale = np.sqrt(np.where(squares > 0, squares, 1))
-        unit = net_of_effects / np.outer(scale, scale)
-        if absorbed := [
-            name for name, left in zip(self.names, unit.diagonal(), strict=True) if left < _ABSORBED
-        ]:
-            raise IdentificationError(
-                f"The fixed effects absorb {listing(absorbed, most=10)}: on the pairs in use, each such term "
-                "is a value of one end plus a value of the other. Remove it, or fit without fixed effects."
-            )
-        values, vectors = np.linalg.eigh(unit)
-        if values.min(initial=1) < _ABSORBED:
-            involved = np.asarray(self.names)[np.abs(vectors[:, 0]) > 1e-4]
-            raise IdentificationError(
-                f"The terms {listing(involved, most=10)} are collinear with each other or with the fixed "
-                "effects, which absorb a combination of them. Remove one of them."
-            )
+        net_squares, squares = map(np.asarray, interruptible(_sums_of_squares)(self.pairs))
+        refuse_absorbed(self.names, net_squares, squares, "node")
 
     def check_maximum(self, maximum: Maximum) -> None:
         """Refuse coefficients that are infinite or not reached. `maximum.information` is theirs alone."""

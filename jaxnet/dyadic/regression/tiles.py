@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic.clustering import Dependence, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.response import Link, fit_pairs
-from jaxnet.dyadic.kernels.sweeps import Moments, Tile, add_likelihood, add_moments
-from jaxnet.dyadic.passes import Passes, no_evidence
-from jaxnet.dyadic.regression import least_squares, regression_estimates
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.kernels.regression import fit_pairs
+from jaxnet.dyadic.kernels.sweeps import SweepTotals, Tile, add_likelihood, add_moments
+from jaxnet.dyadic.regression.cells import least_squares, regression_estimates
+from jaxnet.dyadic.regression.passes import Passes, no_evidence
+from jaxnet.dyadic.regression.scores import PairDependence, group_meat
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.inference.clusters import shared_end_meat
 from jaxnet.network import pair_list
 from jaxnet.numerics.diagnosis import check_maximum, check_rank, is_identified
+from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.numerics.scoring import Evaluation, maximise
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.tiling import tile_size
@@ -30,14 +31,14 @@ _LAST_STEP = 0.01  # in standard errors: a Newton step this short leaves an erro
 class StreamedRegression:
     """The maximum of the likelihood, with the sums that its variances need."""
 
-    specification: Specification
+    specification: DyadicSpecification
     link: Link
     parameters: Float[np.ndarray, " p"]
-    moments: Moments
+    moments: SweepTotals
 
     @classmethod
     def solve(
-        cls, specification: Specification, link: Link, dependence: Dependence, progress: bool | None
+        cls, specification: DyadicSpecification, link: Link, dependence: PairDependence, progress: bool | None
     ) -> "StreamedRegression":
         """Fit the model, or raise an error that names the terms at fault."""
         specification.check_examples()
@@ -53,20 +54,23 @@ class StreamedRegression:
                 return found
 
             scores: dict[bytes, jax.Array] = {}
-            early = exists and link != "linear"
+            early = exists and link in BINARY
             maximum = maximise(evaluate, start, max_steps=100, tolerance=_LAST_STEP if early else None)
             coef = np.asarray(maximum.coef)
-            if link != "linear" and not (exists and maximum.converged):
+            if link in BINARY and not (exists and maximum.converged):
                 check_maximum(maximum, extremes, specification.names)
             coef = coef + np.linalg.solve(maximum.information, scores[coef.tobytes()])
 
             crossed, n = dependence.kind == "crossed", bucket(specification.net.n_nodes)
             cluster = jax.device_put(pad(dependence.codes, n)) if crossed else None
             table = np.zeros((dependence.size, dependence.size, p)) if crossed else None
+            groups = len(specification.net.group_sizes)
+            group = jax.device_put(pad(specification.net.group_codes, n)) if groups > 1 else None
             blank = [*(np.zeros(shape) for shape in [(), (p, p), (), (p,), (p, p), (n, p)]), table]
+            blank.append(np.zeros((bucket(groups), p + 2)) if groups > 1 else None)
             moments = over.fold(
-                lambda total, tile: add_moments(total, coef, tile, cluster, link),
-                Moments(*jax.device_put(blank)),
+                lambda total, tile: add_moments(total, coef, tile, cluster, link, group),
+                SweepTotals(*jax.device_put(blank)),
             )
         return cls(specification, link, coef, jax.tree.map(np.asarray, moments))
 
@@ -83,16 +87,16 @@ class StreamedRegression:
     @property
     def loglik(self) -> float | None:
         """The log likelihood of a probit or logit."""
-        return None if self.link == "linear" else float(self.moments.objective)
+        return float(self.moments.objective) if self.link in BINARY else None
 
-    def estimates(self, dependence: Dependence) -> Estimates:
+    def estimates(self, dependence: PairDependence) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
         net, found = self.specification.net, self.moments
         information, squares, totals = map(np.asarray, (found.information, found.squares, found.totals))
         match dependence.kind:
             case "independent":
                 error = -2 * float(found.objective) / max(self.nobs - len(self.names), 1)
-                meat = information * (error if self.link == "linear" else 1)
+                meat = information * (1 if self.link in BINARY else error)
             case "pair":
                 meat = squares
             case "dyadic":
@@ -106,8 +110,14 @@ class StreamedRegression:
         density, gradient = both * float(found.density), both * np.asarray(found.gradient)
         return regression_estimates(self.parameters, information, meat, density, gradient)
 
+    def between_groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The information, each group's totals as `allow_between` takes them, and the gradient of the sum of F'."""
+        net, found = self.specification.net, self.moments
+        totals = np.asarray(found.groups)[: len(net.group_sizes)]
+        return np.asarray(found.information), totals, (2 - net.directed) * np.asarray(found.gradient)
 
-def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
+
+def _tiles(specification: DyadicSpecification, first: int) -> Iterator[Tile]:
     pairs, p = specification.pairs, len(specification.columns.names)
     size = _RUN * bucket(-(-min(pairs.size, pair_list.TILE) // _RUN))
     run = tile_size(size, _RUN)
@@ -134,7 +144,7 @@ def _tiles(specification: Specification, first: int) -> Iterator[Tile]:
         yield Tile(*laid)
 
 
-def _pilot(specification: Specification, link: Link) -> tuple[Float[np.ndarray, " p"], bool]:
+def _pilot(specification: DyadicSpecification, link: Link) -> tuple[Float[np.ndarray, " p"], bool]:
     """A start that saves most passes, and whether it is the estimate from a weighted sample of links and gaps."""
     net, rng = specification.net, np.random.default_rng(0)
     links, chosen = (
@@ -162,7 +172,7 @@ def _fit_pilot(
     return maximum.coef, maximum.converged & is_identified(maximum.information, regressors[: len(start)].T)
 
 
-def _check_rank(specification: Specification) -> Float[np.ndarray, "rows p"]:
+def _check_rank(specification: DyadicSpecification) -> Float[np.ndarray, "rows p"]:
     """Refuse collinear regressors. Returns the rows at which each is least and greatest in some tile."""
     root, extremes = np.zeros((0, len(specification.names))), []
     for tile in specification.pairs.observed():

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.dyadic.clustering import Dependence
+from jaxnet.dyadic.effects.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
 from jaxnet.dyadic.kernels.effects import Pairs, newton_step, start, step_taken
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.expansion import Sums, bias_and_variance
-from jaxnet.dyadic.kernels.response import Link
-from jaxnet.dyadic.specification import Specification
-from jaxnet.dyadic.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
+from jaxnet.dyadic.kernels.expansion import IndexSums, bias_and_variance
+from jaxnet.dyadic.regression.scores import PairDependence
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.numerics.arrays import on_host
+from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.compiling import interruptible
@@ -38,7 +38,9 @@ class JointMaximum:
     objective: float
 
     @classmethod
-    def solve(cls, specification: Specification, link: Link, progress: bool | None = None) -> "JointMaximum":
+    def solve(
+        cls, specification: DyadicSpecification, link: Link, progress: bool | None = None
+    ) -> "JointMaximum":
         """Fit the model, or raise an error that names the terms at fault."""
         sample, checked = UsedPairs.of(specification, link), False
         with progress_bar(None, progress, desc="Node effects", unit=" steps") as bar:  # type: ignore[arg-type]
@@ -84,9 +86,9 @@ class JointMaximum:
     @property
     def loglik(self) -> float | None:
         """The log likelihood of a probit or logit."""
-        return None if self.link == "linear" else self.objective
+        return self.objective if self.link in BINARY else None
 
-    def estimates(self, dependence: Dependence, sums: Sums | None = None) -> Estimates:
+    def estimates(self, dependence: PairDependence, sums: IndexSums | None = None) -> Estimates:
         """The estimates with their bias, and the variance that allows these scores to be correlated."""
         blocks, clusters = self.sample.blocks, dependence.kind
         group = jax.device_put(dependence.codes[blocks.node]) if dependence.size else None
@@ -97,17 +99,17 @@ class JointMaximum:
             blocks.net.directed,
             clusters,
             group,
-            halves=blocks.net.has_half_links and self.link != "linear",
+            halves=blocks.net.has_half_links and self.link in BINARY,
             sums=sums,
         )
         value, bias, vcov = map(np.asarray, found)
-        if self.link == "linear" and clusters == "independent":
+        if self.link not in BINARY and clusters == "independent":
             vcov = vcov * -2 * self.objective / max(self.nobs - len(self.names) - self._free_effects(), 1)
         return Estimates(value, bias, vcov)
 
-    def effects(self, dropped: pd.DataFrame) -> pd.DataFrame:
-        """The effects by node. Receivers' average 0 in each group; those of `dropped` are infinite or NaN."""
-        blocks, kept = self.sample.blocks, self.sample.kept
+    def effects(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The effects by node, and the nodes whose effects are not finite. Receivers' average 0 in each group."""
+        blocks, kept, dropped = self.sample.blocks, self.sample.kept, self.sample.dropped()
         net, group = blocks.net, blocks.net.group_codes
         effects = self.parameters[len(self.names) :].reshape(2, -1)[:, blocks.seat]
         if net.directed:
@@ -120,7 +122,7 @@ class JointMaximum:
             frame.loc[rows["id"], role] = (
                 rows["reason"].map({NO_LINKS: -np.inf, ALL_LINKS: np.inf}).to_numpy(float)
             )
-        return frame
+        return frame, dropped
 
     def _free_effects(self) -> int:
         """The rank of the dummies: in a directed group, a constant can pass from senders to receivers."""

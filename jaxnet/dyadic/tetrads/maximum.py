@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxnet.dyadic.effects.used_pairs import UsedPairs
 from jaxnet.dyadic.kernels.tetrads import Projection, add_likelihood, add_scores
-from jaxnet.dyadic.passes import Passes, no_evidence
-from jaxnet.dyadic.rewirings import TILE, Listed, Rewirings
-from jaxnet.dyadic.used_pairs import UsedPairs
+from jaxnet.dyadic.regression.passes import Passes, no_evidence
+from jaxnet.dyadic.tetrads.rewirings import TILE, Listed, Rewirings
 from jaxnet.errors import IdentificationError, warn
 from jaxnet.inference.clusters import Clusters
 from jaxnet.numerics.diagnosis import is_identified
@@ -50,7 +50,10 @@ def solve_tetrads(
         )
     size, p = min(sample or count, count), len(used.names)
     if sample is None and count > _SLOW:
-        warn(f"Visiting all {count:,} informative tetrads will be slow. Give sample=10_000_000 to draw some.")
+        warn(
+            f"Visiting all {count:,} informative tetrads will be slow. Give sample=10_000_000 to draw some.",
+            "many-tetrads",
+        )
     x = used.pairs.regressors.reshape(p, -1)
     if used.pairs.offset is not None:
         x = jax.device_put(np.vstack([x, np.ravel(used.pairs.offset)]))
@@ -122,7 +125,8 @@ def _sampled(
         notes.append(
             warn(
                 f"Sampling tetrads makes up to {share:.0%} of an estimate's variance. The standard errors "
-                "include it, and a larger sample= would shorten them."
+                "include it, and a larger sample= would shorten them.",
+                "sampling-noise",
             )
         )
     return Tetrads(coef, whole + noise, details | {"Share of variance from sampling": float(share)}, notes)

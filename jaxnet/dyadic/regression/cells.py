@@ -1,24 +1,24 @@
 """Dyadic regression without node effects, solved on cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic.clustering import CellScores, Dependence, group_meat
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.response import SHOCKS_OF, Link, response
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.regression.scores import CellScores, PairDependence, group_meat
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.inference.clusters import shared_end_meat
 from jaxnet.network import Network
 from jaxnet.network.cells import Cells
 from jaxnet.numerics.binary import single_index
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
+from jaxnet.numerics.distributions import BINARY, DISTRIBUTIONS, Link, Response
+from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.sandwich import sandwich, solve_information
 from jaxnet.numerics.scoring import Evaluation, maximise
-from jaxnet.runtime.padding import bucket, pad
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Regression:
     loglik: float | None
 
     @classmethod
-    def solve(cls, specification: Specification, link: Link, cells: Cells) -> "Regression":
+    def solve(cls, specification: DyadicSpecification, link: Link, cells: Cells) -> "Regression":
         """Fit the model, or raise an error that names the terms at fault."""
         net, names, (observed, design) = specification.net, specification.names, specification.on_cells(cells)
         share = 1 if net.directed else 0.5
@@ -45,11 +45,11 @@ class Regression:
         design, offset = design[:, : len(names)], design[:, len(names) :].sum(axis=1)
         check_rank(design[trials > 0], names)
         data = net, link, cells, names, design, offset, links, trials
-        if link == "linear":
+        if link not in BINARY:
             return cls(*data, least_squares(design, trials, links - trials * offset), None)
 
         def evaluate(coef: Any) -> Evaluation:
-            return single_index(design @ coef + offset, design, links, trials, SHOCKS_OF[link])  # type: ignore[arg-type]
+            return single_index(design @ coef + offset, design, links, trials, BINARY[link].shocks)  # type: ignore[arg-type]
 
         # The search starts where the regressors best cancel the offset, which may lie far in a tail.
         with np.errstate(all="ignore"):
@@ -62,15 +62,13 @@ class Regression:
         """The pairs in the likelihood."""
         return self.net.n_observed
 
-    def estimates(self, dependence: Dependence) -> Estimates:
+    def estimates(self, dependence: PairDependence) -> Estimates:
         """The estimates, with the variance that allows these scores to be correlated."""
-        at = padded_response(self.design @ self.parameters + self.offset, self.link)
-        information = self.design.T @ ((self.trials * at.weight)[:, None] * self.design)
-        share = 1 if self.net.directed else 0.5
+        at, information, share = self._at, self._information, 1 if self.net.directed else 0.5
         scores = CellScores(self.net, self.cells, share * at.slope[:, None] * self.design, at.mean)
         match dependence.kind:
             case "independent":
-                meat = information * (self._error_variance(at.mean) if self.link == "linear" else 1)
+                meat = information * (self._error_variance(at.mean) if self.link not in BINARY else 1)
             case "pair":
                 meat = scores.by_pair()
             case "dyadic":
@@ -82,10 +80,31 @@ class Regression:
                 meat = shared_end_meat(
                     by_cell, dependence.codes[self.cells.ego], dependence.codes[self.cells.alter]
                 )
-        density = self.trials / share * at.density
         return regression_estimates(
-            self.parameters, information, meat, density.sum(), (density * at.bend) @ self.design
+            self.parameters, information, meat, self.trials @ at.density / share, self._gradient
         )
+
+    def between_groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The information, each group's totals as `allow_between` takes them, and the gradient of the sum of F'."""
+        weight, score = (
+            self.trials * self._at.weight,
+            self._at.slope * (self.links - self.trials * self._at.mean),
+        )
+        parts = np.column_stack([weight[:, None] * self.design, score, weight])
+        totals = sum_by(self.net.group_codes[self.cells.ego], parts, len(self.net.group_sizes))
+        return self._information, totals, self._gradient
+
+    @cached_property
+    def _at(self) -> Response:
+        return DISTRIBUTIONS[self.link].response(self.design @ self.parameters + self.offset)
+
+    @cached_property
+    def _information(self) -> Float[np.ndarray, "p p"]:
+        return self.design.T @ ((self.trials * self._at.weight)[:, None] * self.design)
+
+    @property
+    def _gradient(self) -> Float[np.ndarray, " p"]:
+        return (2 - self.net.directed) * (self.trials * self._at.density * self._at.bend) @ self.design
 
     def _error_variance(self, mean: Float[np.ndarray, " cells"]) -> float:
         links = self.net.present_links.value
@@ -108,9 +127,3 @@ def regression_estimates(
     jacobian = np.vstack([np.eye(len(coef)), gradient])
     vcov = jacobian @ sandwich(information, meat) @ jacobian.T
     return Estimates(np.append(coef, density), np.zeros(len(vcov)), vcov)
-
-
-def padded_response(index: Float[np.ndarray, " cells"], link: Link) -> Any:
-    """The `Response` in NumPy arrays, padded on the way so that tables of like size share compiled code."""
-    padded = response(pad(index, bucket(len(index))), link)
-    return jax.tree.map(lambda each: np.asarray(each)[: len(index)], padded)

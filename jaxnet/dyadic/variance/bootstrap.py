@@ -4,38 +4,37 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnet.dyadic.blocks import Blocks
+from jaxnet.dyadic.effects.blocks import Blocks
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.redraw import Replicate
-from jaxnet.dyadic.kernels.response import Link
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.kernels.redraw import GibbsReplicate
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.errors import ConvergenceError, warn
 from jaxnet.montecarlo import run
+from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.runtime.random import Seed
 
 _MOST_LOST = 0.1
 _PILOT = 8
 
 
-def can_redraw(specification: Specification) -> bool:
-    """Whether the model has statistics, and each is a count that a Gibbs chain can keep up with."""
-    return bool(specification.statistics) and all(
-        hasattr(each, "overlap") for each in specification.statistics
-    )
+def can_redraw(specification: DyadicSpecification, link: Link) -> bool:
+    """Whether a probit or logit has statistics, and each is a count that a Gibbs chain can keep up with."""
+    counts = [hasattr(each, "overlap") for each in specification.statistics]
+    return link in BINARY and specification.listed is None and bool(counts) and all(counts)
 
 
 def chains(
-    specification: Specification,
+    specification: DyadicSpecification,
     link: Link,
     fixed_effects: bool,
     parameters: Float[np.ndarray, " parameters"],
-) -> tuple[Blocks, Replicate]:
+) -> tuple[Blocks, GibbsReplicate]:
     """The fitted model as a Gibbs chain, and the layout of its matrices."""
     net, blocks = specification.net, Blocks.of(specification.net)
     covariates, offset = blocks.regressors(specification, covariates_only=True)
     if not fixed_effects:
         parameters = np.concatenate([parameters, np.zeros(2 * blocks.node.size)])
-    return blocks, Replicate(
+    return blocks, GibbsReplicate(
         covariates=jax.device_put(covariates),
         links=jax.device_put(blocks.links()),
         observed=jax.device_put(blocks.observed()),
@@ -51,7 +50,7 @@ def chains(
 
 
 def bootstrap(
-    specification: Specification,
+    specification: DyadicSpecification,
     link: Link,
     fixed_effects: bool,
     parameters: Float[np.ndarray, " parameters"],
@@ -71,8 +70,7 @@ def bootstrap(
                 f"The fitted model is degenerate: {np.sum(~found['stable'])} of {size} Gibbs chains left the "
                 f"observed network for ones with about {np.median(found['links'][~found['stable']]):.2g} times "
                 "its links, so there are no bootstrap errors. Try a taste that levels off, as "
-                f"tanh({specification.formula.statistics[0].name}()), or test for transitivity with "
-                ".transitivity() on a fit with fixed effects."
+                f"tanh({specification.formula.statistics[0].name}()), or jaxnet.ergm.fit."
             )
     good = found["stable"] & found["converged"]
     if np.mean(~good) > _MOST_LOST:
@@ -81,4 +79,6 @@ def bootstrap(
         )
     lost = f"Left out {np.sum(~good)} of {draws} bootstrap draws, whose chain degenerated or refit failed."
     values = found["value"][good]
-    return Estimates(value, values.mean(axis=0) - value, np.cov(values.T)), [] if good.all() else [warn(lost)]
+    return Estimates(value, values.mean(axis=0) - value, np.cov(values.T)), [] if good.all() else [
+        warn(lost, "failed-refits")
+    ]

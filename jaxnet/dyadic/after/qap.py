@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxnet.dyadic.kernels.refits import Outcomes, fit_null, refit_statistics
-from jaxnet.dyadic.kernels.response import Link
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.kernels.refits import RefitData, fit_null, refit_statistics
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.errors import DataError
 from jaxnet.inference.permutation import padded_rows, require_shuffled
 from jaxnet.inference.relabelling import Permute
+from jaxnet.numerics.distributions import Link
 from jaxnet.runtime.batching import batched_map
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
@@ -22,7 +22,7 @@ _PAIRS_AT_ONCE = 2**22  # over the refits between two looks at the bar
 
 
 def permuted_statistics(
-    specification: Specification,
+    specification: DyadicSpecification,
     link: Link,
     coef: Float[np.ndarray, " p"],
     columns: Sequence[int],
@@ -59,7 +59,7 @@ def permuted_statistics(
 
     size = bucket(int(once.sum()))
     listed = ego.astype(np.int32), alter.astype(np.int32), design, value, np.ones(len(value))
-    data = Outcomes(*jax.device_put([pad(each[once], size).T for each in listed]))
+    data = RefitData(*jax.device_put([pad(each[once], size).T for each in listed]))
     design, observed = pad(design, bucket(len(design))), pad(observed, bucket(len(design)))
 
     # A refit is quick, so each call takes several in turn. Under vmap they would wait for the slowest.

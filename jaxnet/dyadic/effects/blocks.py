@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.dyadic.checks import require_symmetry
-from jaxnet.dyadic.specification import Specification
+from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.network import Network
 from jaxnet.network.data import Links
 from jaxnet.network.pairs import Positions
@@ -79,7 +79,7 @@ class Blocks:
         return self.seat[ego] * side + self.seat[alter] % side
 
     def regressors(
-        self, specification: Specification, *, covariates_only: bool = False
+        self, specification: DyadicSpecification, *, covariates_only: bool = False
     ) -> tuple[Float[np.ndarray, "p blocks side side"], Float[np.ndarray, "blocks side side"] | None]:
         """The regressors and the offset, if there is one. They are 0 on pairs that are not observed.
 

@@ -1,0 +1,1 @@
+"""Links with node effects, on square matrices."""

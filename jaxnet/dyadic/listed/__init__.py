@@ -1,0 +1,1 @@
+"""Models on a list of pairs: amounts, periods, and effects of groups or of pairs."""

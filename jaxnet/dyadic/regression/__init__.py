@@ -1,0 +1,1 @@
+"""Regression without effects: on cells of like pairs, or in passes over tiles of them."""

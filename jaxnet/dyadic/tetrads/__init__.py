@@ -1,0 +1,1 @@
+"""The tetrad logit, which conditions the node effects away."""

@@ -1,0 +1,1 @@
+"""Standard errors: which kind, and the Gibbs bootstrap."""
