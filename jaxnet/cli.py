@@ -66,6 +66,8 @@ def _fit(options: argparse.Namespace) -> str:
         method=options.method,
         vcov=options.vcov,
         cluster=options.cluster or False,
+        group_effects=options.group_effects,
+        instruments=options.instruments,
         shocks=options.shocks,
         first_stage=options.first_stage,
         smoothing=jn.games.Smoothing(options.smoothing, scheme=options.scheme),
@@ -135,7 +137,7 @@ def _parser() -> argparse.ArgumentParser:
         "--method",
         choices=["auto", "instrumented", "two-step", "npl", "nested"],
         default="auto",
-        help="the estimator (default: instrumented, where an instrument exists)",
+        help="the estimator (default: instrumented, with any term that is not identified held at zero)",
     )
     model.add_argument(
         "--vcov",
@@ -145,6 +147,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument(
         "--cluster", metavar="COLUMN", help="cluster the errors on a column that joins whole groups"
+    )
+    model.add_argument("--group-effects", action="store_true", help="give each group an intercept of its own")
+    model.add_argument(
+        "--instruments",
+        nargs="+",
+        metavar="TERM",
+        help="the terms on which network effects may rest (default: all)",
     )
     model.add_argument(
         "--shocks",

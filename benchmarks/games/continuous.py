@@ -102,7 +102,7 @@ def rounding(quick):
     for covariate, formula in {"an attribute": LARGE, "a distance": SPATIAL}.items():
         for seed in range(1 if quick else 2):
             net = NETWORKS[formula](n, seed)[0]
-            with mock.patch.multiple("jaxnet.games.rounding", _TOO_MANY_CELLS=cells, _CELLS=cells):
+            with mock.patch.multiple("jaxnet.games.cells.rounding", _TOO_MANY_CELLS=cells, _CELLS=cells):
                 rounded = jn.games.fit(formula, net, rule="bilateral")
             exact = jn.games.fit(formula, net, rule="bilateral", types=rounded.types)
             moved = {

@@ -12,7 +12,7 @@ import jaxnet as jn
 from benchmarks import data
 from benchmarks.measure import study
 from jaxnet.games.sociable import draw_sociable
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 
 SOCIABILITY = {"none": (0.0, 0.0), "nodes": (0.5, 0.0), "both": (0.4, 0.15)}
 HARDEST = [(0, "both"), (1, "none"), (1, "both")]
@@ -57,7 +57,7 @@ def networks(model, effect, sociability, draws):
     rng = np.random.default_rng([MODELS.index(model), effect, list(SOCIABILITY).index(sociability)])
     yield formula, types, truth
     with jax.enable_x64(True):
-        layout = Layout.for_equilibrium(formula, nodes, model.rule, "normal", ())
+        layout = GameLayout.for_equilibrium(formula, nodes, model.rule, "normal", ())
     for _ in range(draws):
         with jax.enable_x64(True):
             net = draw_sociable(rng, layout, coef, types, *SOCIABILITY[sociability])

@@ -31,15 +31,13 @@ SPECIFICATIONS = [
         {},
     ),
 ]
-CAUSES = {
-    "No instrument": "no instrument",
-    "no plausible solution": "no solution",
-    "is unbounded": "unbounded",
-    "is weak": "weak instrument",
-    "too few types": "too few types",
-    "is unstable": "unstable",
-    "edge of stability": "at the edge of stability",
-    "too flat": "flat likelihood",
+CODES = {
+    "no-root": "no root",
+    "weak-instrument": "weak instrument",
+    "too-few-types": "too few types",
+    "instruments-disagree": "instruments disagree",
+    "unstable-equilibrium": "unstable",
+    "implausible-sociability": "implausible sociability",
 }
 
 
@@ -62,14 +60,21 @@ def network(name, directed):
 
 
 def outcome(formula, net, **options):
-    """The last term's estimate and interval, and what the fit warned of."""
+    """The last term's estimate and interval, its F, and what the fit warned of."""
     try:
         fit = jn.games.fit(formula, net, progress=False, **options)
-    except jn.JaxnetError as error:
-        return "no fit", str(error), np.nan
-    row = fit.tidy().iloc[-1]
-    text = f"{row['estimate']:.3g} [{row['lower']:.3g}, {row['upper']:.3g}]".replace("inf", "∞")
-    return text, " ".join(fit.notes), fit.strength.iloc[-1]
+    except jn.ConvergenceError as error:
+        return (
+            f"no fit: {'at the edge of stability' if 'edge of' in str(error) else 'flat likelihood'}",
+            np.nan,
+            [],
+        )
+    table = fit.tidy()
+    assert table.eval("lower <= estimate <= upper and ((lower > 0 or upper < 0) == (p_value < 0.05))").all()
+    text = "{estimate:.3g} [{lower:.3g}, {upper:.3g}]".format(**table.iloc[-1]).replace("inf", "∞")
+    said = [f"`{term}` not identified" for term in fit.unidentified if term != table.index[-1]]
+    said += [short for code, short in CODES.items() if code in fit.codes]
+    return "not identified" if table.index[-1] in fit.unidentified else text, fit.strength.iloc[-1], said
 
 
 @study("games-real", "accuracy")
@@ -78,14 +83,12 @@ def real(quick):
     with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
         for name, rule, formula, options in SPECIFICATIONS[5:6] if quick else SPECIFICATIONS:
             net = network(name, rule == "directed")
-            row = {"data": name.replace("/", " "), "formula": f"`{formula}`"}
-            for method in ("auto", "two-step", "nested"):
-                text, notes, strength = outcome(formula, net, rule=rule, method=method, **options)
-                said = [short for long, short in CAUSES.items() if long in notes]
-                if method == "auto":
-                    row |= {"default": text, "F": strength, "it warns": ", ".join(said)}
-                else:
-                    failed = [cause for cause in said if cause in list(CAUSES.values())[-3:]]
-                    row[method] = ": ".join([text, *failed])
-            rows.append(row)
-    return pd.DataFrame(rows)
+            (default, strength, said), (two_step, *_), (nested, _, remarks) = (
+                outcome(formula, net, rule=rule, method=method, **options)
+                for method in ("auto", "two-step", "nested")
+            )
+            nested += ": unstable" * ("unstable" in remarks)
+            rows.append(
+                [name.replace("/", " "), f"`{formula}`", default, strength, ", ".join(said), two_step, nested]
+            )
+    return pd.DataFrame(rows, columns=["data", "formula", "default", "F", "it warns", "two-step", "nested"])

@@ -11,7 +11,7 @@ from jaxnet import games
 from jaxnet.datasets.dataset import Dataset
 from jaxnet.errors import FormulaError, check_choice, check_count
 from jaxnet.games.sociable import draw_sociable
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from jaxnet.links.rules import RULES, Rule
 from jaxnet.runtime.random import Seed, as_generator
 
@@ -53,7 +53,7 @@ def link_game(
     nodes, formula, coef = link_game_design(n, design, rule, rng)
     if node_sociability or type_sociability:
         with jax.enable_x64(True):
-            layout = Layout.for_equilibrium(formula, nodes, rule, "normal", ())
+            layout = GameLayout.for_equilibrium(formula, nodes, rule, "normal", ())
             net = draw_sociable(rng, layout, coef.to_numpy(), TYPES, node_sociability, type_sociability)
         return Dataset(net, formula, coef)
     return Dataset(games.simulate(formula, nodes, coef, rule=rule, seed=rng.integers(2**32)), formula, coef)

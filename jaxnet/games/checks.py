@@ -3,89 +3,126 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Int
 
-from jaxnet.errors import DataError, listing, warn
+from jaxnet.errors import Caution, DataError, IdentificationError, listing, warn
+from jaxnet.games.first_stage.observed import COARSER, ObservedGame
 from jaxnet.games.kernels.dense import AtProbabilities
-from jaxnet.games.kernels.estimators import Estimate
+from jaxnet.games.kernels.estimators import FittedGame, Method
 from jaxnet.games.kernels.game import Beliefs, Game
-from jaxnet.games.problem import Problem
-from jaxnet.games.specification import Layout
+from jaxnet.games.kernels.instruments import PlainModel, by_trait
+from jaxnet.games.specification import GameLayout
 from jaxnet.links.checks import check_sides
 from jaxnet.links.rules import PerCell
 from jaxnet.network.cells import combined_codes
+from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.diagnosis import check_maximum, check_rank
-from jaxnet.numerics.grouped import sum_by
+from jaxnet.numerics.grouped import within
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.custom import Custom
 from jaxnet.statistics.forms.field import by_node
 
 _SMALL_NETWORK = 2000
-_COARSER = "Name fewer or coarser columns in types=, such as 'wealth in 4 bins', or use smoothing=."
+_GROUP_BIAS = 0.25  # standard errors
+NEXT_STEPS = (
+    "fit.power(copies=) says how many such networks would do. jaxnet.ergm.fit measures a taste for shared partners, "
+    "and needs no instrument."
+)
 
 
-def require_beliefs(problem: Problem) -> None:
-    """Refuse first-stage cells in which nothing is observed."""
-    layout, cells = problem.layout, problem.layout.cells
-    if layout.game.features and (blind := problem.alike <= 0).any():
-        pairs = layout.net.name_pairs(cells.ego[blind], cells.alter[blind])
-        raise DataError(
-            f"No link is observed among pairs like {pairs}, so beliefs about them are unknown. {_COARSER}"
-        )
-
-
-def check_first_stage(problem: Problem, method: str) -> list[str]:
+def first_stage_notes(observed: ObservedGame, method: Method) -> list[str]:
     """Warn when most pairs have almost no others like them, if that biases this method."""
-    if not problem.layout.game.features or not thin_matters(problem, method):
+    if not observed.layout.game.features or not observed.thin_matters(method):
         return []
-    return [
-        warn(
-            f"First-stage cells are thin: {problem.thin_share:.0%} of pairs are in a cell of one or two. Their "
-            f"beliefs are close to the realised statistics, which biases the estimate. {_COARSER}"
+    text = (
+        f"First-stage cells are thin: {observed.thin_share:.0%} of pairs are in a cell of one or two. Their beliefs "
+        f"are close to the realised statistics, which biases the estimate. {COARSER}"
+    )
+    return [warn(text, "thin-cells")]
+
+
+def held_note(cause: str) -> str:
+    """Warn that a term is not identified, for this cause."""
+    return warn(
+        f"{cause} It is held at zero, so the other terms assume no such effect. {NEXT_STEPS}",
+        "not-identified",
+    )
+
+
+def small_group_notes(observed: ObservedGame, z: np.ndarray) -> list[str]:
+    """Warn if the groups' effects bias the estimates, whose sizes are `z`: by about one part in a group's pairs."""
+    layout = observed.layout
+    pairs = np.bincount(layout.host_game.group, observed.counts.observed) / (1 if layout.net.directed else 2)
+    if not layout.game.absorbs_groups or np.abs(z).max() < _GROUP_BIAS * (each := pairs[pairs > 0].mean()):
+        return []
+    text = (
+        f"The groups have about {each:.0f} pairs each, so their effects are noisy. That inflates the coefficients by "
+        f"roughly {1 / each:.0%}, which is not small beside their errors. Compare a fit without group_effects."
+    )
+    return [warn(text, "small-groups")]
+
+
+def check_offset(offset: Any, n: int) -> None:
+    """Refuse an offset that is neither by node nor by pair."""
+    if np.shape(offset) not in ((n,), (n, n)):
+        raise DataError(
+            f"offset= has shape {np.shape(offset)}. Give {n} numbers, one a node, or a matrix of {n} x {n}."
         )
-    ]
 
 
-def thin_matters(problem: Problem, method: str) -> bool:
-    """Whether thin cells bias this method. A node's realised degree is near its mean, so an instrument copes."""
-    of_pairs = any(kind.end in (None, "reverse") for kind in problem.layout.model.kinds)
-    return problem.is_thin and (method == "two-step" or (method == "instrumented" and of_pairs))
-
-
-def check_design(problem: Problem, beliefs: Beliefs) -> tuple[np.ndarray, np.ndarray]:
+def check_design(observed: ObservedGame, beliefs: Beliefs) -> tuple[np.ndarray, np.ndarray]:
     """Refuse regressors that cannot identify their coefficients at these beliefs. Returns them, and the rows in use."""
-    layout = problem.layout
+    layout = observed.layout
     names, design = layout.names, layout.design.regressors(layout.trimmed(beliefs))
     if not (finite := np.isfinite(design).all(axis=0)).all():
         raise DataError(
             f"The terms {listing(np.array(names)[~finite])} are not finite for some pairs. Statistics can be "
             "zero: write log(1 + x) for log(x)."
         )
-    used = layout.trimmed(problem.sample.counts.observed) > 0
+    used = layout.trimmed(observed.sample.counts.observed) > 0
     remedy = "A belief varies only with the columns in types=, so adding one there may also help."
-    check_rank(design[used], names, remedy if layout.game.features else "")
+    if (absorbed := design.any(axis=0) & ~within_groups(layout, design)[used].any(axis=0)).any():
+        raise IdentificationError(
+            f"The terms {listing(np.array(names)[absorbed])} vary only between groups, so group_effects=True absorbs "
+            "them. Remove them, or the effects."
+        )
+    check_rank(within_groups(layout, design)[used], names, remedy if layout.game.features else "")
     if layout.game.features:
         remedy = (
             "A network term needs an attribute in types= that moves it, and that the other terms leave out."
         )
-        check_rank(layout.design.regressors(by_trait(layout, layout.trimmed(beliefs)))[used], names, remedy)
+        traits = layout.trimmed(by_trait(layout.host_game, trait_labels(layout), on_host(beliefs)))
+        check_rank(within_groups(layout, layout.design.regressors(traits))[used], names, remedy)
     if not layout.net.directed:
-        check_sides(design, design[layout.cells.mirror], names)
+        shown = within_groups(layout, design)
+        check_sides(shown, shown[layout.cells.mirror], names)
     return design, used
 
 
-def check_estimate(problem: Problem, estimate: Estimate) -> None:
+def check_estimate(observed: ObservedGame, estimate: FittedGame) -> None:
     """Refuse a maximum that is not identified or was not found, and name the terms."""
-    design, used = check_design(problem, estimate.beliefs)
-    check_maximum(estimate.maximum, design[used], problem.layout.names)
+    design, used = check_design(observed, estimate.beliefs)
+    check_maximum(estimate.maximum, design[used], observed.layout.names)
 
 
-def by_trait(layout: Layout, beliefs: np.ndarray) -> np.ndarray:
-    """Beliefs without the variation that comes only from leaving out the pair's own link.
+def check_plain_fit(observed: ObservedGame, plain: PlainModel) -> None:
+    """The same for the fit without network terms, on which the instruments rest."""
+    design, used = check_design(observed, plain.beliefs)
+    if len(columns := np.flatnonzero(~observed.layout.game.is_network)):
+        coef, information = plain.maximum.coef[columns], plain.maximum.information[np.ix_(columns, columns)]
+        maximum, design = plain.maximum._replace(coef=coef, information=information), design[:, columns]
+        names = [observed.layout.names[column] for column in columns]
+        check_maximum(maximum, within_groups(observed.layout, design)[used], names)
 
-    Apart from that link, a degree is a trait of one end. Regressing on the rest would regress links on themselves.
-    """
-    cells, game, averaged = layout.cells, layout.game, beliefs.copy()
+
+def within_groups(layout: GameLayout, design: np.ndarray) -> np.ndarray:
+    """What any group effects leave of the regressors."""
+    return within(design, layout.trimmed(layout.host_game.group) if layout.game.absorbs_groups else None)
+
+
+def trait_labels(layout: GameLayout) -> Int[np.ndarray, "features cells"]:
+    """For each feature, the trait of an end that it is, or the cell itself if it is none. See `by_trait`."""
+    cells, game = layout.cells, layout.game
     ego, alter = cells.types.flat[cells.ego], cells.types.flat[cells.alter]
 
     def traits(statistic: Statistic) -> list[np.ndarray]:
@@ -93,21 +130,16 @@ def by_trait(layout: Layout, beliefs: np.ndarray) -> np.ndarray:
         same = getattr(statistic, "same", None)
         return ends if same is None else [*ends, by_node(cells.types, np.asarray(same))[cells.ego]]
 
-    for column, feature in enumerate(game.features):
+    labels = np.tile(np.arange(len(game.pairs)), (len(game.features), 1))
+    for row, feature in zip(labels, game.features, strict=True):
         if all(parts := [traits(game.statistics[number]) for number in feature.inputs]):
-            label = combined_codes([trait for part in parts for trait in part])
-            totals = sum_by(
-                label,
-                cells.pairs[:, None] * np.column_stack([beliefs[:, column], np.ones(len(label))]),
-                label.max() + 1,
-            )
-            averaged[:, column] = (totals[:, 0] / totals[:, 1])[label]
-    return averaged
+            row[: len(cells)] = combined_codes([trait for part in parts for trait in part])
+    return labels
 
 
-def expectation_notes(problem: Problem) -> list[str]:
+def expectation_notes(observed: ObservedGame) -> list[str]:
     """Warn of the features whose expectation, as a function of link probabilities, is only approximate."""
-    game, names = problem.layout.game, np.array(problem.layout.names)
+    game, names = observed.layout.game, np.array(observed.layout.names)
     flat = [
         number
         for number, each in enumerate(game.statistics)
@@ -120,10 +152,11 @@ def expectation_notes(problem: Problem) -> list[str]:
             warn(
                 f"The terms {listing(names[np.isin(game.feature_of, blind)])} have no derivative in the links, so "
                 "their expectation is wrong, and exact standard errors miss their first stage. Use a smooth "
-                "statistic, or the average first stage with vcov='published'."
+                "statistic, or the average first stage with vcov='published'.",
+                "no-derivative",
             )
         ]
-    kinds = problem.layout.model.kinds
+    kinds = observed.layout.model.kinds
     rough = [
         number
         for number, each in enumerate(game.features)
@@ -131,7 +164,11 @@ def expectation_notes(problem: Problem) -> list[str]:
     ]
     where = "in exact standard errors, the plug-in and equilibria. That is close only if"
     return [
-        f"The expectation of {listing(names[np.isin(game.feature_of, features)])} is taken at {point} {where} {when}."
+        Caution(
+            f"The expectation of {listing(names[np.isin(game.feature_of, features)])} is taken at {point} {where} "
+            f"{when}.",
+            "approximate-expectation",
+        )
         for features, point, when in [
             (curved, "the statistic's mean", "it varies little"),
             (rough, "the link probabilities", "most nodes have many links"),
@@ -149,7 +186,8 @@ def misfit_notes(game: Game, equilibrium: PerCell, fitted: ArrayLike) -> list[st
         warn(
             f"The equilibrium at these estimates has {ratio:.2f} times the fitted number of links, so it "
             "describes the data badly, and so does a counterfactual that starts from it. Fit with method='nested', "
-            "which makes the two agree."
+            "which makes the two agree.",
+            "baseline-misfit",
         )
     ]
 
@@ -161,26 +199,32 @@ def stability_notes(radius: Any, name: str) -> list[str]:
     return [
         warn(
             f"{name} is unstable (spectral radius {radius:.2f}): best responses lead away from it. "
-            "jaxnet.games.equilibria searches for others."
+            "jaxnet.games.equilibria searches for others.",
+            "unstable-equilibrium",
         )
     ]
 
 
-def two_step_notes(problem: Problem, corrected: bool) -> list[str]:
+def two_step_notes(observed: ObservedGame, corrected: bool) -> list[str]:
     """What a reader of a two-step fit should know."""
-    features, notes = problem.layout.game.features, []
-    if features and not corrected and problem.layout.net.group_sizes.max() < _SMALL_NETWORK:
-        notes.append(
-            "In networks this small the two-step estimator is biased, and its intervals can cover too rarely. "
-            "Consider method='instrumented', or bias_correction=True."
-        )
-    return notes
-
-
-def averaging_notes(problem: Problem) -> list[str]:
-    """What a belief about a function of statistics is, under the average first stage."""
-    if problem.first_stage == "average" and any(
-        each.statistic is None for each in problem.layout.game.features
+    if (
+        not observed.layout.game.features
+        or corrected
+        or observed.layout.net.group_sizes.max() >= _SMALL_NETWORK
     ):
-        return ["A function of a network statistic is averaged after it is applied: E f(x), not f(E x)."]
+        return []
+    text = (
+        "In networks this small the two-step estimator is biased, and its intervals can cover too rarely. Consider "
+        "method='instrumented', or bias_correction=True."
+    )
+    return [Caution(text, "small-network")]
+
+
+def averaging_notes(observed: ObservedGame) -> list[str]:
+    """What a belief about a function of statistics is, under the average first stage."""
+    if observed.first_stage == "average" and any(
+        each.statistic is None for each in observed.layout.game.features
+    ):
+        text = "A function of a network statistic is averaged after it is applied: E f(x), not f(E x)."
+        return [Caution(text, "averaged-function")]
     return []

@@ -1,50 +1,38 @@
 """`fit`: from a formula and a network to a `GameFit`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Literal, cast
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
-from jaxnet.errors import ConvergenceError, FormulaError, IdentificationError, check_choice, check_count
-from jaxnet.games.checks import (
-    check_first_stage,
-    expectation_notes,
-    require_beliefs,
-    thin_matters,
-)
-from jaxnet.games.correlated import with_correlation
-from jaxnet.games.dependence import require_whole_groups
-from jaxnet.games.diagnostics import Diagnostics, bias_notes, independence_notes, robust_notes
-from jaxnet.games.estimation import Estimation, Found, Vcov
-from jaxnet.games.instrumenting import Instrumenting
+from jaxnet.errors import Caution
+from jaxnet.games import checks
+from jaxnet.games.estimators.choice import METHODS, EstimatorChoice, Vcov
+from jaxnet.games.estimators.diagnostics import diagnose, diagnostic_notes
+from jaxnet.games.estimators.instruments import InstrumentedGame
+from jaxnet.games.estimators.methods import MethodResult, estimate
+from jaxnet.games.first_stage.observed import FirstStage, observe
+from jaxnet.games.first_stage.smoothing import Smoothing
 from jaxnet.games.kernels.estimators import Method
-from jaxnet.games.problem import FirstStage, Problem, coarse_types, prepare
 from jaxnet.games.results import GameFit
-from jaxnet.games.rounding import Rounded, grid_notes, round_if_large
-from jaxnet.games.smoothing import Smoothing
-from jaxnet.games.specification import Layout, Model
-from jaxnet.inference.clusters import Clusters
-from jaxnet.links.correlation import RHO, check_correlation
+from jaxnet.games.specification import GameLayout, GameModel
+from jaxnet.links.correlation import RHO
 from jaxnet.links.rules import Rule
 from jaxnet.network import Network
-from jaxnet.numerics.conditioning import better_basis
 from jaxnet.numerics.shocks import Shocks
-from jaxnet.results.fit import label
+from jaxnet.results.fit import label, label_df
+from jaxnet.results.plan import planned
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed
 from jaxnet.statistics.catalogue import Statistics
 
-_METHODS = {
-    "instrumented": "instrumented",
-    "two-step": "two-step",
-    "npl": "nested pseudo-likelihood",
-    "nested": "nested fixed point",
-}
+_COSTLY_DIAGNOSTICS = 2**17  # cells, from which they take as long as a two-step fit
 
 
+@planned
 @in_float64
 def fit(
     formula: str,
@@ -63,6 +51,8 @@ def fit(
     seed: Seed = 0,
     correlation: bool = False,
     cluster: bool | str = False,
+    group_effects: bool = False,
+    instruments: Sequence[str] | None = None,
     progress: bool | None = None,
 ) -> GameFit:
     """Estimate a link game, in which i proposes to j with probability F(z_ij'θ).
@@ -77,8 +67,8 @@ def fit(
             `"wealth in 4 bins"` to cut a continuous one at its quantiles.
         method: `"instrumented"` instruments beliefs by what the covariates alone lead one to expect. `"two-step"`
             is the papers' estimator, which takes chance and sociability for network effects. `"nested"` and
-            `"npl"` make beliefs an equilibrium. `"auto"` is the first, or two-step if an option belongs to that or,
-            with a warning, if no instrument identifies a term.
+            `"npl"` make beliefs an equilibrium. `"auto"` is the first, with any term that the data cannot identify
+            held at zero and not refused; or two-step if an option belongs to that.
         vcov: `"robust"` allows for sociability of nodes and of types. `"exact"` takes links as independent, and
             allows for the first stage. `"published"` is Comola and Dekel's eq. 112 for the average first stage, and
             Leung's Theorem 3 or 4 for the plug-in. `"naive"` takes beliefs as known. `"auto"` is exact for the
@@ -92,6 +82,9 @@ def fit(
         draws, seed: The size and the seed of that bootstrap.
         correlation: Also estimate `rho`, the correlation of the two shocks behind an undirected link, by two steps.
         cluster: True to cluster the errors by group, or a node column that joins whole groups.
+        group_effects: Give each group an intercept of its own, which is left out of `coef`.
+        instruments: The covariate terms on which the network effects may rest; by default all. The others are allowed
+            to make people attractive in themselves.
         progress: Whether to show a bar. By default, once the work has lasted a while.
 
     Example:
@@ -99,181 +92,100 @@ def fit(
         >>> fit = jn.games.fit(data.formula, data.network, rule="bilateral")
         >>> lower, upper = fit.confint().loc["alter_degree()"]
     """
-    check_choice("bias_correction", bias_correction, (False, True))
-    check_count("draws", draws, least=10)
-    model = Model.parse(formula, net, rule, shocks, statistics)
-    strategic, clusters = bool(model.formula.features), Clusters.of(net, cluster)
-    chosen = _choose_method(method, vcov, bias_correction or correlation, strategic)
-    check_correlation(correlation, rule, shocks, model.formula.pair_columns)
-    if correlation and (
-        model.formula.offsets or bias_correction or cluster is not False or vcov in ("robust", "published")
-    ):
-        raise FormulaError(
-            "correlation=True takes vcov='exact' or 'naive', and no cluster=, bias_correction or offset."
-        )
-    require_whole_groups(net, clusters)
-    if cluster is not False and vcov not in ("auto", "robust"):
-        raise FormulaError(f"cluster= gives the standard errors, and so does vcov={vcov!r}. Leave out one.")
-    draws = draws if strategic and bias_correction else 0
-
-    def kind_for(method: Method) -> Vcov:
-        return vcov if vcov != "auto" else "exact" if method == "two-step" and cluster is False else "robust"
-
-    smoothing = smoothing if isinstance(smoothing, Smoothing) else Smoothing(smoothing)
-    used = round_if_large(model, net, types, smoothing) if chosen == "instrumented" else Rounded(net, types)
-    problem, notes = _prepare(
-        model, used, first_stage, smoothing, chosen, draws > 0 or (correlation and strategic)
-    )
-    layout = problem.layout
-    if (basis := better_basis(layout.design.matrix, np.array(layout.design.feature) < 0)) is not None:
-        problem = replace(problem, layout=layout.in_basis(basis))
-    estimation = Estimation(Instrumenting(problem, clusters, robust=kind_for(chosen) == "robust"), progress)
-    if chosen in ("nested", "npl"):
-        found = estimation.in_equilibrium(chosen, kind_for(chosen))
-    elif chosen == "two-step":
-        found = estimation.two_step(kind_for(chosen), draws, seed)
-        if strategic:
-            found.notes += bias_notes(estimation.instrumenting, found.coef, np.sqrt(np.diagonal(found.vcov)))
-    else:
-        try:
-            found = estimation.instrumented(kind_for(chosen))
-        except (IdentificationError, ConvergenceError) as error:
-            if method != "auto":
-                raise
-            found = estimation.fallback(
-                None if vcov == "auto" and cluster is False else kind_for(chosen), str(error)
-            )
-    found = with_correlation(estimation, found) if correlation else found
-    notes += check_first_stage(problem, found.method)
-    if used.grid is not None:
-        notes += grid_notes((found.coef / np.sqrt(np.diagonal(found.vcov)))[estimation.instrumenting.columns])
-    if (
-        found.vcov_kind in ("exact", "robust")
-        or draws
-        or found.method != "two-step"
-        or problem.first_stage == "plug-in"
-    ):
-        notes += expectation_notes(problem)
-    if basis is not None:
-        basis = linalg.block_diag(basis, np.eye(len(found.coef) - len(basis)))
-        found = replace(found, coef=basis @ found.coef, vcov=basis @ np.asarray(found.vcov) @ basis.T)
-    notes = [*net.left_out, *notes, *found.notes]
-    return _result(formula, net, layout, estimation, found, draws, notes, rounded=bool(used.notes))
-
-
-def _choose_method(method: str, vcov: str, two_step_option: bool, strategic: bool) -> Method:
-    check_choice("method", method, ("auto", *_METHODS))
-    check_choice("vcov", vcov, ("auto", "robust", "exact", "published", "naive"))
-    if method not in ("auto", "two-step") and (vcov == "published" or two_step_option):
-        raise FormulaError(
-            "vcov='published', bias_correction and correlation belong to method='two-step'. Leave them out."
-        )
-    if method == "instrumented" and vcov == "naive":
-        raise FormulaError(
-            "vcov='naive' takes beliefs as known, and then they need no instrument. Leave it out."
-        )
-    # Without network terms there are no beliefs, and every method is the second stage alone.
-    if not strategic or (method == "auto" and (vcov in ("published", "naive") or two_step_option)):
-        return "two-step"
-    return "instrumented" if method == "auto" else cast(Method, method)
-
-
-def _prepare(
-    model: Model,
-    used: Rounded,
-    first_stage: FirstStage | None,
-    smoothing: Smoothing,
-    method: Method,
-    needs_pairs: bool,
-) -> tuple[Problem, list[str]]:
-    """The problem, with continuous columns in bins if the default types are too fine for this method."""
-    solves = method in ("nested", "npl") or needs_pairs
-    lay_out = partial(
-        prepare,
+    model = GameModel.parse(formula, net, rule, shocks, statistics, group_effects)
+    choice = EstimatorChoice.of(
         model,
-        used.net,
-        grid=used.grid,
-        first_stage=first_stage,
-        smoothing=smoothing,
-        equilibrium=solves,
-        instruments=method == "instrumented",
+        net,
+        method=method,
+        vcov=vcov,
+        cluster=cluster,
+        instruments=instruments,
+        bias_correction=bias_correction,
+        draws=draws,
+        seed=seed,
+        correlation=correlation,
     )
-    problem, notes = lay_out(types=used.types), list(used.notes)
-    if used.types is None and method != "two-step" and not (smoothing.continuous or smoothing.ordered):
-        fine = problem
-        for bins in (4, 2):
-            too_fine = (problem.alike <= 0).any() or thin_matters(problem, "instrumented")
-            if too_fine and (coarse := coarse_types(fine, bins)) != problem.types:
-                problem = lay_out(types=coarse)
-        if problem is not fine and method == "instrumented":
-            notes.append(
-                "Few pairs were alike, so the first stage cuts continuous columns into bins. The test of no network "
-                "effect holds whatever the bins. Try other types= to see whether the estimates do."
-            )
-    require_beliefs(problem)
-    return problem, notes
+    observed = observe(model, net, types, first_stage, smoothing, choice.method, solves=choice.solves)
+    found = estimate(InstrumentedGame(observed.conditioned(), choice), progress)
+    return _label(formula, net, observed.layout, found)
 
 
-def _result(
-    formula: str,
-    net: Network,
-    layout: Layout,
-    estimation: Estimation,
-    found: Found,
-    draws: int,
-    notes: list[str],
-    rounded: bool,
-) -> GameFit:
-    problem, clusters = estimation.problem, estimation.instrumenting.clusters
-    model = layout.model
-    coef, covariance = label([*layout.names, *[RHO] * (found.profile is not None)], found.coef, found.vcov)
-    details, fields = _details(problem, clusters.description if clusters.size else found.vcov_kind, draws), {}
-    if layout.game.features and found.layers is not None:
-        diagnostics = Diagnostics.of(estimation.instrumenting, found.layers)
-        details, fields = details | diagnostics.details(), diagnostics._asdict()
-        if found.vcov_kind == "robust" or found.curves is not None:
-            notes += robust_notes(diagnostics, found.curves, clustered=clusters.size > 0)
-        if found.vcov_kind != "robust" and found.method != "two-step":
-            notes += independence_notes(diagnostics, found.layers, estimation.instrumenting.columns)
-    beliefs = np.asarray(found.beliefs)
+def _label(formula: str, net: Network, layout: GameLayout, found: MethodResult) -> GameFit:
+    observed, choice, model = found.game.observed, found.game.choice, layout.model
+    names = [*layout.names, *[RHO] * choice.correlation]
+    basis = np.eye(0) if observed.basis is None else observed.basis
+    basis = linalg.block_diag(basis, np.eye(len(names) - len(basis)))
+    held = [names[column] for column in found.game.held]
+    coef, vcov = label(names, basis @ found.coef, basis @ np.asarray(found.vcov) @ basis.T, held)
+    df, df_notes = (None, []) if found.df is None else label_df(names, found.df)
+    notes = [
+        *net.left_out,
+        *_notes(found),
+        *checks.small_group_notes(observed, coef / np.diagonal(vcov) ** 0.5),
+    ]
+    details, fields = _details(found), dict[str, Any]()
+    if found.effects is not None:
+        layout = layout.with_effects(found.effects)
+        fields["group_effects"] = pd.Series(found.effects, net.group_labels, name="effect")
+    deferred = choice.method == "two-step" and len(layout.cells) > _COSTLY_DIAGNOSTICS
+    if layout.game.features and deferred:
+        text = "The two-step estimator can take sociability for a network effect. Compare the default method."
+        notes.append(Caution(text, "two-step-unchecked"))
+    elif layout.game.features:
+        diagnostics = diagnose(found)
+        details, fields = details | diagnostics.details(), fields | diagnostics._asdict()
+        notes += diagnostic_notes(found, diagnostics)
     result = GameFit(
         coef=coef,
-        vcov=covariance,
-        title=f"{model.rule.capitalize()} link game, {_METHODS[found.method]} estimator",
-        nobs=layout.net.n_observed,
+        vcov=vcov,
+        title=f"{model.rule.capitalize()} link game, {METHODS[choice.method]} estimator",
+        nobs=net.n_observed,
         loglik=found.loglik,
         details=details,
-        notes=(*notes, *clusters.notes),
-        reference_df=clusters.df,
+        notes=(*notes, *df_notes, *choice.clusters.notes),
+        reference_df=choice.clusters.df,
         formula=formula,
         network=net,
         rule=model.rule,
         shocks=model.shocks,
-        method=found.method,
-        types=problem.types,
-        first_stage_method=problem.first_stage,
-        smoothing=problem.smoothing,
+        method=choice.method,
+        types=observed.types,
+        first_stage_method=observed.first_stage,
+        smoothing=observed.smoothing,
         statistics=dict(model.functions),
         profile=found.profile,
+        _df=df,
         _curves=found.curves,
-        _rounded=rounded,
-        _equilibrium=layout.trimmed(found.beliefs) if found.method in ("nested", "npl") else None,
+        _rounded=observed.rounded,
+        _equilibrium=layout.trimmed(found.beliefs) if choice.method in ("nested", "npl") else None,
         **fields,
     )
-    return result._knowing(layout, beliefs)
+    later = partial(diagnose, found) if layout.game.features and deferred else None
+    return result._knowing(layout, np.asarray(found.beliefs), later)
 
 
-def _details(problem: Problem, vcov: str, draws: int) -> dict[str, str | int | float]:
-    net, smoothing = problem.layout.net, problem.smoothing
-    details = net.sizes
-    details["Shocks"] = problem.layout.game.shocks
-    if problem.layout.game.features:
-        details["First stage"] = f"{problem.first_stage}, by {', '.join(problem.types) or 'group alone'}"
+def _notes(found: MethodResult) -> list[str]:
+    observed, choice = found.game.observed, found.game.choice
+    as_published = choice.method == "two-step" and choice.vcov in ("published", "naive") and not choice.draws
+    expectations = (
+        [] if as_published and observed.first_stage == "average" else checks.expectation_notes(observed)
+    )
+    return [*observed.notes, *checks.first_stage_notes(observed, choice.method), *expectations, *found.notes]
+
+
+def _details(found: MethodResult) -> dict[str, str | int | float]:
+    observed, choice = found.game.observed, found.game.choice
+    net, game, smoothing = observed.layout.net, observed.layout.game, observed.smoothing
+    details = net.sizes | {"Shocks": game.shocks}
+    if game.absorbs_groups:
+        details["Absorbed effects"] = str(net.group)
+    if game.features:
+        details["First stage"] = f"{observed.first_stage}, by {', '.join(observed.types) or 'group alone'}"
         if smoothing.weight:
             details["Smoothing"] = f"{smoothing.weight:.3g} ({smoothing.scheme})"
         if smoothing.continuous:
             details["Bandwidth"] = f"{smoothing.bandwidth:.3g} standard deviations"
-    details["Standard errors"] = vcov
-    if draws:
-        details["Bias correction"] = f"parametric bootstrap, {draws} draws"
+    details["Standard errors"] = choice.clusters.description if choice.clusters.size else choice.vcov
+    if choice.draws:
+        details["Bias correction"] = f"parametric bootstrap, {choice.draws} draws"
     return details

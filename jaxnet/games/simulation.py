@@ -1,6 +1,7 @@
 """Solve a link game at given coefficients, and draw networks from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -11,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnet.errors import ConvergenceError, DataError, check_count
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
-from jaxnet.games.checks import stability_notes
+from jaxnet.games.checks import check_offset, stability_notes
+from jaxnet.games.kernels.blocks import with_offset
 from jaxnet.games.kernels.game import Coef, Game, solve, spectral_radius
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from jaxnet.links.rules import PerCell, Rule
 from jaxnet.network import Network
 from jaxnet.network.io.tables import Table
@@ -105,15 +107,23 @@ def equilibrium(
     shocks: Shocks = "normal",
     statistics: Statistics = (),
     start: Float[ArrayLike, "*pairs"] | None = None,
+    offset: Float[ArrayLike, "*pairs"] | None = None,
 ) -> Equilibrium:
-    """A symmetric equilibrium σ = Γ(σ; θ), differentiable in `coef`, in the caller's precision.
+    """A symmetric equilibrium σ = Γ(σ; θ), differentiable in `coef` and `offset`, in the caller's precision.
 
     By default it is the one that best responses reach from the network without externalities. With `start`,
     one link probability or an n x n matrix of them, it is the one that Newton's method reaches from there,
     which may be unstable. `nodes` is a table, or a `Network` with groups and pair covariates whose links are
     ignored. The other arguments are those of `fit`. Comola and Dekel, eq. 9; Leung, eq. 11.
+
+    `offset` adds to the index of i's proposal to j: n numbers, one for each i, or an n x n matrix. It may be traced,
+    so that your own model can supply it. Each pair is then a cell.
     """
-    layout = Layout.for_equilibrium(formula, nodes, rule, shocks, statistics)
+    layout = GameLayout.for_equilibrium(formula, nodes, rule, shocks, statistics, by_pair=offset is not None)
+    if offset is not None:
+        check_offset(offset, layout.net.n_nodes)
+        ends = layout.padded(layout.cells.ego), layout.padded(layout.cells.alter)
+        layout = replace(layout, game=with_offset(layout.game, offset, *ends))
     return _solved(layout, coefficient_vector(coef, layout.names), start)
 
 
@@ -132,10 +142,11 @@ def equilibria(
 
     The search is not exhaustive. The other arguments are those of `equilibrium`.
     """
-    layout = Layout.for_equilibrium(formula, nodes, rule, shocks, statistics)
+    layout = GameLayout.for_equilibrium(formula, nodes, rule, shocks, statistics)
     vector = coefficient_vector(coef, layout.names)
     return Equilibria(
-        _wrap(layout, vector, sigma, jnp.array(True)) for sigma in search(layout, vector, starts, seed)
+        as_equilibrium(layout, vector, sigma, jnp.array(True))
+        for sigma in search(layout, vector, starts, seed)
     )
 
 
@@ -152,12 +163,12 @@ def simulate(
     start: Float[ArrayLike, "*pairs"] | None = None,
 ) -> Network:
     """Draw a network from the game's `equilibrium`. Without pair covariates it costs O(links)."""
-    layout = Layout.for_equilibrium(formula, nodes, rule, shocks, statistics)
+    layout = GameLayout.for_equilibrium(formula, nodes, rule, shocks, statistics)
     sigma = _solved(layout, coefficient_vector(coef, layout.names), start).sigma
     return layout.draw(as_generator(seed), layout.trimmed(sigma))
 
 
-def search(layout: Layout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerCell]:
+def search(layout: GameLayout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerCell]:
     """Distinct solutions in order of density, from the default start and `starts` others."""
     check_count("starts", starts)
     game, cells, rng = layout.game, layout.cells, as_generator(seed)
@@ -187,7 +198,7 @@ def search(layout: Layout, coef: Coef, starts: int, seed: Seed) -> Sequence[PerC
 
 def solve_or_raise(game: Game, coef: Coef, start: PerCell | None = None) -> FixedPoint:
     """`solve`, where a failure is an error unless it is being traced."""
-    if start is None and not isinstance(coef, jax.core.Tracer):
+    if start is None and not any(isinstance(each, jax.core.Tracer) for each in (coef, game.offset)):
         solution = solve(game, coef, newton_steps=0)  # usually enough, and much quicker to compile
         if not isinstance(solution.value, jax.core.Tracer) and solution.converged:
             return solution
@@ -200,23 +211,24 @@ def solve_or_raise(game: Game, coef: Coef, start: PerCell | None = None) -> Fixe
     return solution
 
 
-def _solved(layout: Layout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None) -> Equilibrium:
+def _solved(layout: GameLayout, coef: Coef, start: Float[ArrayLike, "*pairs"] | None) -> Equilibrium:
     first = None if start is None else _start_by_cell(layout, start).astype(coef.dtype)
     solution = solve_or_raise(layout.game, coef, first)
-    found = _wrap(layout, coef, solution.value, solution.converged)
+    found = as_equilibrium(layout, coef, solution.value, solution.converged)
     if not isinstance(solution.value, jax.core.Tracer):
         stability_notes(spectral_radius(layout.game, coef, solution.value), "This equilibrium")
     return found
 
 
-def _wrap(layout: Layout, coef: Coef, sigma: PerCell, converged: Bool[Array, ""]) -> Equilibrium:
+def as_equilibrium(layout: GameLayout, coef: Coef, sigma: PerCell, converged: Bool[Array, ""]) -> Equilibrium:
+    """A solution on the layout's cells, for its nodes."""
     types = layout.cells.types
     return Equilibrium(
         layout.game, coef, sigma, converged, layout.names, *jax.device_put((types.group, types.kind))
     )
 
 
-def _start_by_cell(layout: Layout, start: Float[ArrayLike, "*pairs"]) -> PerCell:
+def _start_by_cell(layout: GameLayout, start: Float[ArrayLike, "*pairs"]) -> PerCell:
     if not jnp.ndim(start):
         return jnp.full(len(layout.game.pairs), start, dtype=float)
     matrix, cells, n = np.asarray(start, dtype=float), layout.cells, layout.net.n_nodes

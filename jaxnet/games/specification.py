@@ -12,9 +12,10 @@ from jaxtyping import Array
 
 from jaxnet.errors import DataError, FormulaError, check_choice
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
-from jaxnet.games.grid import GridCells
+from jaxnet.games.cells.grid import GridCells
+from jaxnet.games.cells.statistics import with_mean
+from jaxnet.games.kernels.blocks import NodeBlocks
 from jaxnet.games.kernels.game import Game
-from jaxnet.games.statistics import with_mean
 from jaxnet.links.draws import draw_network
 from jaxnet.links.rules import RULES, Rule
 from jaxnet.network import Network
@@ -24,6 +25,7 @@ from jaxnet.network.network import as_network
 from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.shocks import SHOCKS, Shocks
 from jaxnet.runtime.compiling import compiled
+from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad, padded_width
 from jaxnet.statistics.base import Statistic
 from jaxnet.statistics.catalogue import (
@@ -44,16 +46,30 @@ Output = TypeVar("Output")
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A formula with its rule, its shocks and the user's statistics."""
+class GameModel:
+    """A formula with its rule, its shocks and the user's statistics.
+
+    `effects` holds an intercept for each group, if those replace the formula's own. They are zero until fitted.
+    """
 
     formula: PairFormula
     rule: Rule
     shocks: Shocks
     functions: Functions
+    effects: np.ndarray | None = None
 
     @classmethod
-    def parse(cls, text: str, net: Network, rule: Rule, shocks: Shocks, statistics: Statistics) -> "Model":
+    def parse(
+        cls,
+        text: str,
+        net: Network,
+        rule: Rule,
+        shocks: Shocks,
+        statistics: Statistics,
+        group_effects: bool = False,
+    ) -> "GameModel":
+        """From the arguments of `fit`."""
+        check_choice("group_effects", group_effects, (False, True))
         check_choice("rule", rule, RULES)
         check_choice("shocks", shocks, SHOCKS)
         own, refusals = offered(directed=rule == "directed", beliefs=True)
@@ -68,7 +84,10 @@ class Model:
             refusals=refusals,
             offsets=True,
         )
-        return cls(formula, rule, shocks, used_functions(formula.statistics, functions))
+        if group_effects and net.group is None:
+            raise DataError("group_effects=True needs groups. Read the network with group=.")
+        effects = np.zeros(len(net.group_sizes)) if group_effects else None
+        return cls(formula, rule, shocks, used_functions(formula.statistics, functions), effects)
 
     @property
     def kinds(self) -> list[type[Statistic]]:
@@ -83,10 +102,9 @@ class Model:
         """Whether every statistic has a mean between types. If not, each node must be its own type."""
         return all(kind.has("mean") for kind in self.kinds)
 
-    @property
-    def solves_by_type(self) -> bool:
+    def solves_by_type(self, net: Network) -> bool:
         """Whether nodes of one type are alike in equilibrium. If not, solving takes the dense path."""
-        return self.has_means and not self.formula.pair_columns
+        return self.has_means and not self.formula.pair_columns and not len(net.impossible_keys)
 
     def cells(self, net: Network, node_columns: Sequence[str] | None, pair_columns: Sequence[str]) -> Cells:
         """Cells by these columns, or one for each pair, within the memory that a fit of this model takes."""
@@ -95,10 +113,10 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class GameLayout:
     """A model laid out on the cells of a network."""
 
-    model: Model
+    model: GameModel
     net: Network
     cells: Cells
     design: Design
@@ -110,12 +128,19 @@ class Layout:
         return self.design.names
 
     @classmethod
-    def of(cls, model: Model, net: Network, cells: Cells, like: "Layout | None" = None) -> "Layout":
+    def of(
+        cls, model: GameModel, net: Network, cells: Cells, like: "GameLayout | None" = None
+    ) -> "GameLayout":
         """`like` fixes the coding of categories, so that coefficients carry over to changed data."""
         if not len(cells):
             raise DataError("No two nodes share a group, so no link can form. Check the nodes and group=.")
         design = model.formula.design(net, cells.ego, cells.alter, like.design if like else None)
         design = cells.grid.snapped(design) if isinstance(cells, GridCells) else design
+        design = (
+            design
+            if model.effects is None
+            else _with_effects(design, model.effects[net.group_codes[cells.ego]])
+        )
         types = cells.types
         groups, width = types.counts.shape
         # Small games all get one shape, since for them compiling costs far more than the padding does.
@@ -144,7 +169,7 @@ class Layout:
             "counts": pad(types.counts.astype(float), groups, padded),
             "slot": pad(slot, size, fill=slot[0]),
             "mirror": np.concatenate([cells.mirror, np.arange(len(cells), size)]),
-            "pairs": pad(cells.pairs, size),
+            "pairs": pad(cells.pairs - cells.count(net.impossible_links, net.directed, weighted=False), size),
             "covariates": pad(design.matrix, size),
             "statistics": jax.tree.map(by_type, tuple(statistics)),
         }
@@ -158,20 +183,49 @@ class Layout:
             feature_of=design.feature,
             rule=model.rule,
             shocks=model.shocks,
+            absorbs_groups=model.effects is not None,
         )
         return cls(model, net, cells, design, game)
 
     @classmethod
     def for_equilibrium(
-        cls, formula: str, nodes: Network | Table, rule: Rule, shocks: Shocks, statistics: Statistics
-    ) -> "Layout":
-        """The coarsest layout on which the equilibrium is exact."""
+        cls,
+        formula: str,
+        nodes: Network | Table,
+        rule: Rule,
+        shocks: Shocks,
+        statistics: Statistics,
+        by_pair: bool = False,
+    ) -> "GameLayout":
+        """The coarsest layout on which the equilibrium is exact, or one with a cell for each pair."""
         net = as_network(nodes, directed=rule == "directed")
-        model = Model.parse(formula, net, rule, shocks, statistics)
-        columns = model.formula.node_columns if model.solves_by_type else None
+        model = GameModel.parse(formula, net, rule, shocks, statistics)
+        columns = model.formula.node_columns if model.solves_by_type(net) and not by_pair else None
         return cls.of(model, net, model.cells(net, columns, ()))
 
-    def in_basis(self, basis: np.ndarray) -> "Layout":
+    def with_effects(self, effects: np.ndarray) -> "GameLayout":
+        """The same model, once its groups' intercepts are known."""
+        offset = self.design.offset + effects[self.net.group_codes[self.cells.ego]]
+        game = replace(self.game, offset=jax.device_put(self.padded(offset)))
+        return GameLayout(
+            replace(self.model, effects=effects),
+            self.net,
+            self.cells,
+            replace(self.design, offset=offset),
+            game,
+        )
+
+    def blocks(self, size: int | None = None) -> NodeBlocks:
+        """The nodes of each group, padded to this size. For a layout without special pairs."""
+        own_types = self.cells.types.columns is None
+        size = self.game.counts.shape[1] if own_types else size or padded_width(self.net.group_sizes.max())
+        needed = 4.0 * (5 + 2 * len(self.game.statistics)) * len(self.game.counts) * size**2
+        remedy = "Cell counts do without them: see first_stage='plug-in' and jaxnet.games.kernels."
+        require_memory(needed, "Holding whole networks as matrices", remedy)
+        kind = np.stack([pad(self.cells.types.kind[each], size, fill=-1) for each in self.net.group_members])
+        return NodeBlocks(jax.device_put(kind), own_types)
+
+    def in_basis(self, basis: np.ndarray) -> "GameLayout":
         """The same model, whose coefficients times `basis` are this one's."""
         design = replace(self.design, matrix=self.design.matrix @ basis)
         game = replace(self.game, covariates=jax.device_put(self.padded(design.matrix)))
@@ -216,3 +270,13 @@ class Layout:
     def trimmed(self, values: Array | np.ndarray) -> np.ndarray:
         """A kernel's rows for the real cells."""
         return np.asarray(values)[: len(self.cells)]
+
+
+def _with_effects(design: Design, effects: np.ndarray) -> Design:
+    """The design with an offset in place of its intercept."""
+    kept = [column for column, name in enumerate(design.names) if name != "Intercept"]
+    if not kept:
+        raise FormulaError("group_effects=True leaves this formula no coefficient. Add a term.")
+    names, feature = tuple(design.names[k] for k in kept), tuple(design.feature[k] for k in kept)
+    offset = effects if design.offset is None else design.offset + effects
+    return replace(design, names=names, matrix=design.matrix[:, kept], feature=feature, offset=offset)

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 
 import jaxnet as jn
 from jaxnet.games.kernels.outcomes import outcomes
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from tests.games.reference import DenseGame, fit_in_two_steps, link_probability
 from tests.helpers import finite_differences, random_network
 
@@ -111,7 +111,39 @@ def test_a_users_statistic_keeps_the_codes_of_the_fit():
         return (adjacency @ (caste == 1))[None] - adjacency.T * (caste == 1)[:, None]
 
     net = random_network(directed=True)
-    fitted = Layout.for_equilibrium("to_caste_b(caste)", net, "directed", "normal", [to_caste_b])
-    scenario = Layout.of(fitted.model, net.assign(caste="b"), fitted.cells, fitted)
+    fitted = GameLayout.for_equilibrium("to_caste_b(caste)", net, "directed", "normal", [to_caste_b])
+    scenario = GameLayout.of(fitted.model, net.assign(caste="b"), fitted.cells, fitted)
     (codes,) = scenario.game.statistics[0].statistic.columns
     assert np.all(codes[scenario.game.counts > 0] == 1)
+
+
+@pytest.mark.slow
+def test_the_best_policy_matches_scipy_on_a_literal_equilibrium():
+    kind = np.repeat([0, 1, 2], [150, 90, 60])
+    formula = "ego(x) + same(x) + alter_degree()"
+    net = jn.games.simulate(
+        formula, pd.DataFrame({"x": kind}), [-1.2, 0.3, 0.7, 1.5], rule="bilateral", seed=0
+    )
+    fit = jn.games.fit(formula, net, rule="bilateral", method="nested", vcov="exact")
+    fit = replace(
+        fit, coef=pd.Series([-1.2, 0.3, 0.7, 1.5], fit.coef.index), vcov=fit.vcov / 100, strength=None
+    )
+    found, sizes, (a, b, c, d) = fit.best_policy(30, "links across x", cap=0.4), np.bincount(kind), fit.coef
+
+    def across(subsidy):
+        sigma, direct = np.zeros((3, 3)), (a + b * np.arange(3) + subsidy)[:, None] + c * np.eye(3)
+        for _ in range(300):
+            proposal = special.ndtr(direct + d * (sigma @ sizes - sigma.diagonal() - sigma) / 299)
+            sigma = proposal * proposal.T
+        return sizes @ np.triu(sigma, 1) @ sizes
+
+    budget = optimize.LinearConstraint(sizes, 0, 30)
+    best = optimize.minimize(
+        lambda x: -across(x) / 1e3, np.full(3, 0.1), bounds=[(0, 0.4)] * 3, constraints=budget, tol=1e-12
+    )
+    np.testing.assert_allclose(found.rule["subsidy"], best.x, atol=1e-3)
+    table = found.tidy()
+    np.testing.assert_allclose(table.loc[["best", "none"], "value"], [across(best.x), across(0)], rtol=1e-6)
+    assert 0 < table.loc["none", "lower"] < table.loc["none", "upper"] < np.inf
+    with pytest.raises(jn.FormulaError, match="links across caste"):
+        fit.best_policy(30, "happiness")

@@ -6,8 +6,8 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.games import kernels
-from jaxnet.games.problem import prepare
-from jaxnet.games.specification import Model
+from jaxnet.games.first_stage.observed import lay_out
+from jaxnet.games.specification import GameModel
 from tests.games.reference import fit_in_two_steps
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing
 
@@ -15,9 +15,9 @@ DATA = jn.datasets.link_game(300, design="comola-dekel", seed=0)
 
 
 def problem(smoothing=None):
-    model = Model.parse(DATA.formula, DATA.network, "bilateral", "normal", ())
+    model = GameModel.parse(DATA.formula, DATA.network, "bilateral", "normal", ())
     options = {"types": None, "first_stage": None, "equilibrium": True}
-    return prepare(model, DATA.network, smoothing=smoothing or jn.games.Smoothing(), **options)
+    return lay_out(model, DATA.network, smoothing=smoothing or jn.games.Smoothing(), **options)
 
 
 def single(tree):

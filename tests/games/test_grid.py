@@ -6,8 +6,8 @@ import pytest
 from scipy import special
 
 import jaxnet as jn
-from jaxnet.games import rounding
-from jaxnet.games.grid import ERROR
+from jaxnet.games.cells import rounding
+from jaxnet.games.cells.grid import ERROR
 from jaxnet.network import pair_list
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
@@ -96,12 +96,15 @@ def test_draws_follow_each_pairs_probability(fit):
         assert abs(mean.flat[pairs].sum() - p.sum()) < 4 * np.sqrt(2 * np.sum(p * (1 - p)) / 40)
 
 
-def test_only_a_clear_network_effect_warns_of_the_coarse_types(fit):
+def test_only_a_clear_network_effect_widens_the_errors_of_a_distance(fit):
     nodes = fit.network.nodes.reset_index()
     strong = jn.games.simulate(fit.formula, nodes, [0, 0.4, -3, 3], rule="bilateral", seed=0)
-    with pytest.warns(jn.JaxnetWarning, match="coarse types miss"):
-        on_grid(fit.formula, strong)
-    assert not any("coarse types miss" in note for note in fit.notes)
+    wide, exact = (
+        on_grid(fit.formula, strong),
+        jn.games.fit(fit.formula, strong, rule="bilateral", types=fit.types),
+    )
+    assert "coarse-types" in wide.codes & exact.codes and "coarse-types" not in fit.codes
+    assert wide.se[DISTANCE] == pytest.approx(exact.se[DISTANCE], rel=0.1)
 
 
 def test_effects_by_variable_are_refused_with_a_remedy(fit):

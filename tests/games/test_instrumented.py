@@ -10,12 +10,15 @@ from matplotlib import pyplot
 from scipy import optimize, stats
 
 import jaxnet as jn
-from jaxnet.games import kernels, problem
-from jaxnet.games.kernels.robust import Sums, layers
+import tests.data
+from jaxnet.games import kernels
+from jaxnet.games.first_stage import observed
+from jaxnet.games.kernels.robust import LinkSums, layers
 from jaxnet.games.kernels.smoothers import Unsmoothed
 from jaxnet.inference.inversion import InvertedTest, trace_test
 from tests.games.reference import DenseGame
 from tests.helpers import assert_lowers_for_cuda, random_network
+from tests.verdicts import assert_one_verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
 README = "family + same(clan) + same(religion) + alter_degree()"
@@ -25,6 +28,11 @@ README = "family + same(clan) + same(religion) + alter_degree()"
 def village(nyakatoke):
     with pytest.warns(jn.JaxnetWarning, match="'alter_degree..' is unbounded"):
         return jn.games.fit(README, nyakatoke, rule="bilateral", types=["religion", "clan"])
+
+
+@pytest.fixture(scope="module")
+def microfinance():
+    return tests.data.microfinance()
 
 
 @pytest.fixture(scope="module")
@@ -74,14 +82,14 @@ def test_the_estimate_and_its_errors_match_dense_numpy(rule, terms, stage):
 )
 def test_the_layer_of_nodes_is_the_dyadic_variance(rule, formula, monkeypatch):
     """On cells, with sparse pair covariates, and on the dense path."""
-    monkeypatch.setattr(problem, "_FEW_PAIRS", 0)
+    monkeypatch.setattr(observed, "_FEW_PAIRS", 0)
     net = random_network((30, 22), directed=rule == "directed")
     fit = jn.games.fit(formula, net, rule=rule)
     game, sample, _, dependence = kernels.inputs(formula, net, rule=rule)
     coef, beliefs = fit.coef.to_numpy(), np.zeros((len(game.pairs), 0))
     fitted = kernels.variance.expand(game, coef, beliefs)
     game, sample, dependence, fitted = jax.device_get((game, sample, dependence, fitted))
-    found = layers(game, sample, Unsmoothed(), dependence, Sums(fitted.slope, fitted, fitted.slope, None))
+    found = layers(game, sample, Unsmoothed(), dependence, LinkSums(fitted.slope, fitted, fitted.slope, None))
 
     dense = DenseGame(net, list(fit.coef.index), rule, [])
     weights, p = dense.scores(coef, dense.regressors(dense.adjacency, "none"))
@@ -94,10 +102,11 @@ def test_nyakatoke_shows_no_clear_network_effect(village):
     row = village.tidy().loc["alter_degree()"]
     assert village.method == "instrumented"
     assert row["estimate"] == pytest.approx(5.6, abs=0.05)
-    assert row["z"] == pytest.approx(1.33, abs=0.1)  # a node-robust score test gives 1.3 to 1.7
+    assert village._curves["alter_degree()"][0.0] == pytest.approx(1.33, abs=0.1)  # a score test: 1.3 to 1.7
+    assert {"unbounded-interval"} <= village.codes and "fit.power(" in village.summary()
+    assert_one_verdict(village)
     assert row["lower"] == -np.inf and 5.6 < row["upper"] < 15
     assert village.sociability["nodes"] == pytest.approx(0.4, abs=0.1)
-    assert village.wald("alter_degree()").p_value == row["p_value"]
     assert village.marginal_effects().loc["alter_degree()", "lower"] == -np.inf
     assert village.marginal_effects(by="variable").loc["alter_degree()", "p_value"] == row["p_value"]
 
@@ -139,6 +148,7 @@ def test_the_kernel_maps_over_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 def test_intervals_cover_with_both_kinds_of_sociability():
     options = {"node_sociability": 0.4, "type_sociability": 0.15, "replications": 100, "seed": 0}
     ours, theirs = (
@@ -186,18 +196,45 @@ def test_classes_of_unequal_sociability_do_not_pass_for_a_network_effect(classes
         fit(cluster="x")
 
 
-def test_the_default_falls_back_where_nothing_identifies_a_term():
-    net, formula = random_network((40, 30), directed=True), "same(caste) + same(x) + reciprocity()"
+def test_a_term_that_nothing_identifies_is_held_at_zero(tmp_path):
+    net, covariates = random_network((40, 30), directed=True), "same(caste) + same(x)"
+    formula = f"{covariates} + reciprocity()"
     with pytest.warns(
-        jn.JaxnetWarning, match=r"No instrument identifies 'reciprocity..'.*alter.x..*falls back"
+        jn.JaxnetWarning, match=r"No instrument identifies 'reciprocity..'.*alter.x..*held at zero"
     ):
         fit = jn.games.fit(formula, net, rule="directed")
-    assert fit.method == "two-step"
-    pd.testing.assert_frame_equal(
-        fit.tidy(), jn.games.fit(formula, net, rule="directed", method="two-step").tidy()
+    assert fit.unidentified == ("reciprocity()",) and fit.strength.iloc[0] == 0
+    assert_one_verdict(fit)
+    plain = jn.games.fit(covariates, net, rule="directed", vcov="robust")
+    np.testing.assert_allclose(fit.coef[:-1], plain.coef, rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(), plain.predict(), rtol=1e-6)
+    assert fit.simulate(seed=0).n_nodes == net.n_nodes
+    for by in ("term", "variable"):
+        width = fit.marginal_effects(by=by).eval("upper - lower")
+        assert np.isinf(width).tolist() == [False, False, True]
+    scenario = fit.counterfactual(coef={"same(x)": 1}).tidy()
+    assert (
+        scenario.loc[("feedback", "density"), "upper"] == np.inf
+        and "not identified" in scenario["caution"].iloc[0]
     )
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(jn.load(tmp_path / "fit").refit(net).tidy(), fit.tidy())
     with pytest.raises(jn.IdentificationError, match="No instrument identifies"):
         jn.games.fit(formula, net, rule="directed", method="instrumented")
+
+
+def test_without_a_root_the_estimate_is_the_value_rejected_least(microfinance):
+    formula = "same(religion) + same(electricity) + ends(leader) + ends(electricity) + count(alter_degree())"
+    fit = jn.games.fit(formula, microfinance, rule="bilateral", cluster=True, group_effects=True)
+    assert {"no-root", "unstable-equilibrium"} <= fit.codes and not fit.unidentified
+    curve = fit._curves["count(alter_degree())"]
+    assert curve[fit.coef.iloc[-1]] < curve.min() + 0.05
+    assert_one_verdict(fit)
+
+
+def test_a_test_that_prefers_no_value_leaves_its_term_unidentified(microfinance):
+    formula = "same(religion) + same(electricity) + alter(leader) + alter_degree()"
+    assert jn.games.fit(formula, microfinance, rule="bilateral").unidentified == ("alter_degree()",)
 
 
 @pytest.mark.parametrize("options", [{"vcov": "published"}, {"vcov": "naive"}, {"correlation": True}])

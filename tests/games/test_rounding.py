@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.games import rounding
-from jaxnet.games.specification import Model
+from jaxnet.games.cells import rounding
+from jaxnet.games.specification import GameModel
 
 FORMULA = "ego(x1) + same(x1) + absdiff(x2) + alter_degree()"
 OPTIONS = {"rule": "bilateral", "types": ["x1", "x2 in 4 bins"]}
@@ -28,7 +28,7 @@ def small_limits(monkeypatch):
 
 def rounded(formula, net):
     return rounding.round_if_large(
-        Model.parse(formula, net, "bilateral", "normal", ()), net, None, jn.games.Smoothing()
+        GameModel.parse(formula, net, "bilateral", "normal", ()), net, None, jn.games.Smoothing()
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from jaxnet.network import triangles
 from tests.games.reference import terms
 from tests.helpers import random_network
@@ -32,7 +32,7 @@ def test_means_and_squares_match_enumeration(rule, size):
     )  # some share a type
     plain = [*SQUARED[rule], "alter_diffusion(0.3, 3)"]
     formula = " + ".join([*plain, *(f"I({name}**2)" for name in SQUARED[rule])])
-    layout = Layout.for_equilibrium(formula, net, rule, "normal", ())
+    layout = GameLayout.for_equilibrium(formula, net, rule, "normal", ())
     cells, (ego, alter) = layout.cells, net.all_pairs()
     sigma = np.random.default_rng(0).random(len(cells))
     sigma = sigma if rule == "directed" else (sigma + sigma[cells.mirror]) / 2

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxnet as jn
-from jaxnet.games import fitting, problem
-from jaxnet.games.estimation import Estimation
+from jaxnet.games import fitting
+from jaxnet.games.first_stage import observed
 from tests.games.reference import DenseGame, fit_in_two_steps
 from tests.helpers import finite_differences, pair_matrix, random_network
 
@@ -32,8 +32,7 @@ DIRECTED = [
 @pytest.fixture(autouse=True)
 def _without_diagnostics(monkeypatch):
     """They change no estimate or error, have their own tests, and would take most of the time here."""
-    monkeypatch.setattr(Estimation, "_layers", lambda *arguments, **options: None)
-    monkeypatch.setattr(fitting, "bias_notes", lambda *arguments: [])
+    monkeypatch.setattr(fitting, "_COSTLY_DIAGNOSTICS", 0)
 
 
 def network(rule):
@@ -95,7 +94,7 @@ def test_every_term_rule_and_smoother(rule, first_stage, weight, scheme):
     ],
 )
 def test_sparse_pair_covariates(rule, types, options, monkeypatch):
-    monkeypatch.setattr(problem, "_worth_keeping_sparse", lambda cells: True)
+    monkeypatch.setattr(observed, "_worth_keeping_sparse", lambda cells: True)
     terms = ["kin", *(DIRECTED if rule == "directed" else UNDIRECTED)]
     fit, _ = assert_matches(network(rule), terms, rule, types, **options)
     assert len(fit._fitted[0].cells.special_keys)

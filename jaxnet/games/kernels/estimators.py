@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxnet.games.kernels.equilibrium_path import equilibrium_likelihood, equilibrium_near
 from jaxnet.games.kernels.first_stage import Sample, first_stage
 from jaxnet.games.kernels.game import Beliefs, Coef, Game, solve
 from jaxnet.games.kernels.second_stage import second_stage
 from jaxnet.games.kernels.smoothers import Smoother, Unsmoothed
 from jaxnet.games.kernels.variance import (
     Matrix,
-    Slopes,
     comola_dekel_meat,
     exact_meat,
     expand,
     leung_first_stage_meat,
     link_sum,
 )
-from jaxnet.links.rules import PerCell, both_sides, fit_links, link_likelihood, link_odds
+from jaxnet.links.rules import PerCell, fit_links, link_likelihood
 from jaxnet.numerics.diagnosis import is_identified
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point
 from jaxnet.numerics.sandwich import sandwich, solve_information
@@ -30,7 +30,7 @@ from jaxnet.runtime.precision import matmul
 Method = Literal["instrumented", "two-step", "npl", "nested"]
 
 
-class Estimate(NamedTuple):
+class FittedGame(NamedTuple):
     """Coefficients with their variance. `converged` is false if they were not found or are not identified.
 
     `maximum` has the likelihood and the information, and `beliefs` the expected features at the estimate.
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 @eqx.filter_jit
 def two_step(
     game: Game, sample: Sample, smoother: Smoother | None = None, *, naive: bool = False
-) -> Estimate:
+) -> FittedGame:
     """Estimate beliefs, then maximise the likelihood at them (Leung, section 4; Comola and Dekel, section 3).
 
     The variance is H⁻¹ [Σ ψψ' p (1 - p)] H⁻¹, with ψ the total derivative of the score in each link; or
@@ -63,17 +63,20 @@ def two_step(
 
 
 @eqx.filter_jit
-def nested(game: Game, sample: Sample, first: Estimate) -> Estimate:
+def nested(game: Game, sample: Sample, first: FittedGame) -> FittedGame:
     """Full maximum likelihood through the equilibrium (Comola and Dekel, Remark 2).
 
     It starts from the two-step estimate `first`, and follows the equilibrium nearest its beliefs. The
     variance is the inverse of the information, whose gradients go through the fixed point.
     """
 
+    def settled(coef: Coef) -> FixedPoint:
+        return equilibrium_near(game, coef, fitted_probability(game, first._replace(coef=coef)))[0]
+
     def evaluate(coef: Coef) -> Evaluation:
-        index, gradient, found = _equilibrium_index(game, coef, first.beliefs)
-        value = link_likelihood(index, gradient, sample.counts, game.mirror, game.rule, game.shocks)
-        return value._replace(loglik=jnp.where(found, value.loglik, jnp.nan))
+        found = settled(coef)
+        value = equilibrium_likelihood(game, sample.counts, coef, found.value).value
+        return value._replace(loglik=jnp.where(found.converged, value.loglik, jnp.nan))
 
     # A biased start can lie where the data's equilibrium does not exist. Weaker network effects lead back.
     weaken = _without_network_effects(game, first.maximum.information, first.coef)
@@ -85,12 +88,12 @@ def nested(game: Game, sample: Sample, first: Estimate) -> Estimate:
     maximum, _ = jax.lax.while_loop(
         lambda state: ~state[0].converged & (state[1] < 3), attempt, (untried, jnp.array(0))
     )
-    beliefs = game.beliefs(nearest_equilibrium(game, maximum.coef, first.beliefs).value)
+    beliefs = game.beliefs(settled(maximum.coef).value)
     return _estimate(game, sample, maximum, beliefs, sandwich(maximum.information, maximum.information))
 
 
 @eqx.filter_jit
-def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
+def npl(game: Game, sample: Sample, first: FittedGame) -> FittedGame:
     """Nested pseudo-likelihood: alternate the second stage and a best response, from the estimate `first`.
 
     At its fixed point the beliefs are an equilibrium. The variance is the sandwich of Aguirregabiria and Mira
@@ -128,16 +131,13 @@ def npl(game: Game, sample: Sample, first: Estimate) -> Estimate:
     beliefs = game.beliefs(sigma)
 
     value, fitted = pseudo_likelihood(coef, beliefs), expand(game, coef, beliefs)
-    index, gradient, found = _equilibrium_index(game, coef, beliefs)
-    total_slope = both_sides(
-        link_odds(index, game.mirror, rule, shocks).slope[:, None] * gradient, game.mirror, rule
-    )
+    total_slope = equilibrium_likelihood(game, counts, coef, sigma).slopes
     bread = link_sum(game, counts.observed * fitted.noise, fitted.slope, total_slope)
-    maximum = Maximum(coef, value.loglik, value.information, solution.converged & found, jnp.array(120))
+    maximum = Maximum(coef, value.loglik, value.information, solution.converged, jnp.array(120))
     return _estimate(game, sample, maximum, beliefs, sandwich(bread, value.information))
 
 
-def estimate(game: Game, sample: Sample, method: Method) -> Estimate:
+def estimate(game: Game, sample: Sample, method: Method) -> FittedGame:
     """The estimator of that name, from the sample alone."""
     first = two_step(game, sample, naive=method != "two-step")
     if method == "two-step":
@@ -146,9 +146,9 @@ def estimate(game: Game, sample: Sample, method: Method) -> Estimate:
 
 
 @eqx.filter_jit
-def fitted_probability(game: Game, estimate: Estimate) -> PerCell:
+def fitted_probability(game: Game, estimate: FittedGame) -> PerCell:
     """The link probabilities at the estimate's coefficients and beliefs."""
-    return game.link_probability(game.index(estimate.coef, estimate.beliefs))
+    return game.link_probability(game.index(estimate.coef, estimate.beliefs)) * (game.pairs > 0)
 
 
 @eqx.filter_jit
@@ -159,32 +159,20 @@ def nearest_equilibrium(game: Game, coef: Coef, beliefs: Beliefs) -> FixedPoint:
 
 def _without_network_effects(game: Game, information: Matrix, coef: Coef) -> Coef:
     """The change that sets the network terms to zero, while the others make up for them as best they can."""
-    plain = jnp.array(game.feature_of) < 0
+    plain = jnp.asarray(~game.is_network)
     removed = jnp.where(plain, 0, coef)
     among_plain = information * jnp.outer(plain, plain)
     return plain * solve_information(among_plain, plain * matmul(information, removed)) - removed
 
 
-def _equilibrium_index(game: Game, coef: Coef, near: Beliefs) -> tuple[PerCell, Slopes, Bool[Array, ""]]:
-    """The index in equilibrium, its total gradient in the coefficients, and whether it was found."""
-
-    def index(coef: Coef) -> tuple[PerCell, tuple[PerCell, Bool[Array, ""]]]:
-        solution = nearest_equilibrium(game, coef, near)
-        value = game.index(coef, game.beliefs(solution.value))
-        return value, (value, solution.converged)
-
-    gradient, (value, found) = jax.jacfwd(index, has_aux=True)(coef)
-    return value, gradient, found
-
-
-def _estimate(game: Game, sample: Sample, maximum: Maximum, beliefs: Beliefs, vcov: Matrix) -> Estimate:
+def _estimate(game: Game, sample: Sample, maximum: Maximum, beliefs: Beliefs, vcov: Matrix) -> FittedGame:
     design = game.design(beliefs) * (sample.counts.observed > 0)[:, None]
     sound = maximum.converged & is_identified(maximum.information, design) & (vcov.diagonal() > 0).all()
-    return Estimate(maximum.coef, vcov, sound, beliefs, maximum)
+    return FittedGame(maximum.coef, vcov, sound, beliefs, maximum)
 
 
 def published_meat(
-    game: Game, smoother: Smoother, sample: Sample, first: Estimate, kernel: bool
+    game: Game, smoother: Smoother, sample: Sample, first: FittedGame, kernel: bool
 ) -> jax.Array:
     """The variance of the two-step score as the papers give it. `kernel`: a column is continuous."""
     fitted = expand(game, first.coef, first.beliefs)

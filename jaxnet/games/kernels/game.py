@@ -1,13 +1,14 @@
 """A link game as arrays: beliefs, best responses and equilibrium."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxnet.formula.expression import Feature
 from jaxnet.links.rules import Mirror, PerCell, Rule, linear_index, link_probability
@@ -38,6 +39,7 @@ class Game(eqx.Module):
         share: Each cell's share of the pairs between its two types, if pair covariates split them. Beliefs are
             then those of types with these mean link probabilities, which is close but not exact.
         offset: What enters the index with a coefficient of one.
+        absorbs_groups: Whether an estimator gives each group an intercept of its own. See `groups`.
     """
 
     counts: PerType
@@ -52,6 +54,27 @@ class Game(eqx.Module):
     shocks: Shocks = eqx.field(static=True)
     share: PerCell | None = None
     offset: PerCell | None = None
+    absorbs_groups: bool = eqx.field(static=True, default=False)
+
+    @property
+    def group(self) -> Int[Array, " cells"]:
+        """The group of each cell."""
+        return self.slot // self.counts.shape[1] ** 2
+
+    @property
+    def is_network(self) -> Bool[np.ndarray, " p"]:
+        """Marks the coefficients of network terms."""
+        return np.array(self.feature_of) >= 0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every feature is linear in the links, so that the cells' link counts determine the sample."""
+        plain = all(feature.statistic is not None for feature in self.features)
+        return plain and all(statistic.linear for statistic in self.statistics)
+
+    def shifted(self, offset: PerCell) -> "Game":
+        """The same game with this added to its index."""
+        return replace(self, offset=offset if self.offset is None else self.offset + offset)
 
     def table(self, values: PerCell) -> Table:
         """Values of cells as a table of types, with zeros where there are no pairs."""
@@ -98,7 +121,7 @@ class Game(eqx.Module):
 
     def direct_index(self, coef: Coef) -> PerCell:
         """The part of the index that does not depend on the network."""
-        plain = library(coef).where(np.array(self.feature_of) < 0, coef, 0)
+        plain = library(coef).where(self.is_network, 0, coef)
         return linear_index(self.covariates, plain, self.offset)
 
     def sensitivity(self, coef: Coef) -> Beliefs:

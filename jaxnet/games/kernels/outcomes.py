@@ -19,7 +19,7 @@ def outcomes(game: Game, index: PerCell, alike: Float[Array, "cells h"]) -> Floa
     Degrees are outward if links are directed. Clustering is expected closed two-paths over expected two-paths,
     with directions ignored. Surplus is the mean utility of a node, shocks included.
     """
-    sigma, nodes = game.link_probability(index), jnp.sum(game.counts)
+    sigma, nodes = game.link_probability(index) * (game.pairs > 0), jnp.sum(game.counts)
     links = game.pairs * sigma
     mean_degree = jnp.sum(links) / nodes
 
@@ -29,9 +29,11 @@ def outcomes(game: Game, index: PerCell, alike: Float[Array, "cells h"]) -> Floa
     squared_means = jnp.sum(by_ego_type(sigma) ** 2 / jnp.maximum(game.counts, 1))
     degree_variance = (squared_means + jnp.sum(links * (1 - sigma))) / nodes - mean_degree**2
 
-    tie = sigma + sigma[game.mirror] * (1 - sigma) if game.rule == "directed" else sigma
-    table = game.table(tie)
-    paths = game.pairs * through_others(table, table, game.counts).ravel()[game.slot]
+    tie = game.table(sigma)
+    tie += tie.mT * (1 - tie) * (game.rule == "directed")
+    # Two nodes that cannot link still end an open path.
+    ends = game.counts[:, :, None] * (game.counts[:, None, :] - jnp.eye(tie.shape[1])[None])
+    paths = ends * through_others(tie, tie, game.counts)
     overall = [
         jnp.sum(links) / jnp.sum(game.pairs),
         mean_degree,

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Coef, Game
+from jaxnet.games.kernels.groups import by_group
 from jaxnet.games.kernels.smoothers import Smoother
-from jaxnet.games.kernels.variance import Expansion, Matrix, Slopes, link_sum, through_beliefs
+from jaxnet.games.kernels.variance import LinkExpansion, Matrix, Slopes, link_sum, through_beliefs
 from jaxnet.links.rules import LinkCounts, PerCell, share_of_link
 from jaxnet.numerics.arrays import add_by, dot, library, ratio, sparse_dot
 from jaxnet.numerics.sandwich import inverse
@@ -26,7 +27,7 @@ ByType = Float[Array, "types sides *k"]
 Labels = Int[Array, " types"]
 
 
-class Dependence(eqx.Module):
+class LinkDependence(eqx.Module):
     """What the layers need beyond the cells' counts.
 
     Attributes:
@@ -51,7 +52,7 @@ class Dependence(eqx.Module):
     clusters: Labels | None = None
 
 
-class Sums(NamedTuple):
+class LinkSums(NamedTuple):
     """The sums whose variance is wanted, one for each column of `weights`.
 
     Attributes:
@@ -64,7 +65,7 @@ class Sums(NamedTuple):
     """
 
     weights: Slopes
-    fitted: Expansion
+    fitted: LinkExpansion
     basis: Slopes
     feedback: Float[Array, "*k p"] | None
     direct: bool = True
@@ -98,7 +99,8 @@ class Layers(NamedTuple):
     def total(self) -> Matrix:
         """The layers as one matrix. The nodes' estimate is raised to the links' in any direction where it is lower."""
         xp = library(self.links)
-        units = xp.sqrt(xp.outer(self.links.diagonal(), self.links.diagonal()))
+        size = xp.where(self.links.diagonal() > 0, self.links.diagonal(), 1)  # a term that is held has none
+        units = xp.sqrt(xp.outer(size, size))
         values, vectors = xp.linalg.eigh(self.links / units)
         root = xp.sqrt(xp.maximum(values, xp.finfo(values.dtype).eps))[None]
         ratios, turn = xp.linalg.eigh(dot(dot((vectors / root).T, self.nodes / units), vectors / root))
@@ -107,15 +109,20 @@ class Layers(NamedTuple):
 
 
 def root_sums(
-    game: Game, counts: LinkCounts, fitted: Expansion, moments: Slopes, slope: Slopes, feedback: Coef | None
-) -> Sums:
+    game: Game,
+    counts: LinkCounts,
+    fitted: LinkExpansion,
+    moments: Slopes,
+    slope: Slopes,
+    feedback: Coef | None,
+) -> LinkSums:
     """The sums that are the error of the root of Σ moments (G - p), where `slope` is the gradient of the log odds."""
     jacobian = link_sum(game, counts.observed * fitted.noise, moments, slope)
-    return Sums(dot(moments, inverse(jacobian).T), fitted, moments, feedback)
+    return LinkSums(dot(moments, inverse(jacobian).T), fitted, slope, feedback)
 
 
 def layers(
-    game: Game, sample: Sample, smoother: Smoother, dependence: Dependence | None, sums: Sums
+    game: Game, sample: Sample, smoother: Smoother, dependence: LinkDependence | None, sums: LinkSums
 ) -> Layers:
     """The variance of the sums. Without `dependence` it has the links' layer alone."""
     counts, fitted, xp, k = sample.counts, sums.fitted, library(sums.weights), sums.weights.shape[1]
@@ -144,7 +151,10 @@ def layers(
     own = _by_type(
         game, xp.column_stack([spare, noise, counts.observed * fitted.density, noise[:, None] * sums.basis])
     )
-    degrees = [_Degrees.of(game, part, counts, fitted, own, absorbing) for part in dependence.parts]
+    taken = (
+        _taken_by_groups(game, dependence.parts[0], noise, fitted) if game.absorbs_groups else 0 * own[..., 0]
+    )
+    degrees = [_Degrees.of(game, part, counts, fitted, own, absorbing, taken) for part in dependence.parts]
 
     if sums.direct:
         # The first stage follows the noise in a type's degree, and so hides some of it. A probe measures how much.
@@ -209,7 +219,14 @@ class _Degrees(NamedTuple):
 
     @classmethod
     def of(
-        cls, game: Game, part: Labels, counts: LinkCounts, fitted: Expansion, own: ByType, absorbing: Matrix
+        cls,
+        game: Game,
+        part: Labels,
+        counts: LinkCounts,
+        fitted: LinkExpansion,
+        own: ByType,
+        absorbing: Matrix,
+        taken: ByType,
     ) -> "_Degrees":
         xp, sums, home = library(own), _add(own, part), part[_ego_type(game)]
         noise, reach = sums[..., 1], sums[..., 2]
@@ -219,7 +236,9 @@ class _Degrees(NamedTuple):
             )
             again = add_by(inside, home, len(part))
             noise, reach = noise + again[:, :1], reach + again[:, 1:]
-        absorbed = ratio((dot(sums[..., 3:], absorbing) * sums[..., 3:]).sum(axis=-1), noise)
+        absorbed = ratio(
+            (dot(sums[..., 3:], absorbing) * sums[..., 3:]).sum(axis=-1) + _add(taken, part), noise
+        )
         return cls(
             sums[..., 0],
             noise,
@@ -264,6 +283,14 @@ class _Shift(NamedTuple):
         return cls(variance, added, doubt, ratio(residual**2, known).sum())
 
 
+def _taken_by_groups(game: Game, finest: Labels, noise: PerCell, fitted: LinkExpansion) -> ByType:
+    """Each type's part of the variance that its group's intercept takes from its set's degree."""
+    level = fitted.level(game)
+    moved = _by_type(game, (noise * level)[:, None])[..., 0]
+    information = share_of_link(game.rule) * by_group(game, noise * level**2)
+    return ratio(moved * _add(moved, finest)[finest], information.repeat(game.counts.shape[1])[:, None])
+
+
 def _probe(game: Game, part: Labels, degrees: _Degrees) -> Float[Array, "cells sides"]:
     """Weights that add up the sets' degrees in the pattern of their residuals."""
     by_cell = ratio(degrees.residual, degrees.noise)[part[_ego_type(game)]]
@@ -272,7 +299,9 @@ def _probe(game: Game, part: Labels, degrees: _Degrees) -> Float[Array, "cells s
     return by_cell + by_cell[game.mirror]
 
 
-def _node_variance(game: Game, dependence: Dependence, own: ByType) -> tuple[Float[Array, " sides"], ByType]:
+def _node_variance(
+    game: Game, dependence: LinkDependence, own: ByType
+) -> tuple[Float[Array, " sides"], ByType]:
     """The variance of a node's own shift, from degrees within types; and what it adds to each type's degree."""
     xp, nodes, part = library(own), game.counts.ravel(), dependence.parts[0]
     degree, noise, density = own[..., 0], own[..., 1], own[..., 2]
@@ -285,9 +314,9 @@ def _node_variance(game: Game, dependence: Dependence, own: ByType) -> tuple[Flo
 
 def _shared_nodes(
     game: Game,
-    dependence: Dependence,
+    dependence: LinkDependence,
     counts: LinkCounts,
-    fitted: Expansion,
+    fitted: LinkExpansion,
     residual: PerCell,
     psi: Slopes,
     weights: Slopes,
@@ -309,7 +338,7 @@ def _shared_nodes(
     return total
 
 
-def _within_types(game: Game, dependence: Dependence, values: BySide) -> Matrix:
+def _within_types(game: Game, dependence: LinkDependence, values: BySide) -> Matrix:
     """The sum of squares, about their type's mean, of the nodes' sums of `values` over their links."""
     sums = sparse_dot(
         dependence.row, dependence.column, dependence.entry, values.reshape(-1, values.shape[-1])

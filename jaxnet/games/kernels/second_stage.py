@@ -1,6 +1,5 @@
 """The highest peak of the likelihood at given beliefs."""
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.game import Game
@@ -26,7 +25,7 @@ def second_stage(game: Game, design: Float[Array, "cells p"], counts: LinkCounts
     swap = solve_information(dot(weighted.T, design), dot(weighted.T, design[game.mirror]))
 
     def climb(stage: Array, best: Maximum) -> Maximum:
-        free = (stage != _COVARIATES) | (np.array(game.feature_of) < 0)
+        free = (stage != _COVARIATES) | ~game.is_network
 
         def evaluate(coef: Float[Array, " p"]) -> Evaluation:
             value = link_likelihood(

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxnet.games.kernels.blocks import Adjacency, NodeBlocks
+from jaxnet.games.kernels.dense import AtProbabilities
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.links.rules import PerCell
 from jaxnet.numerics.fixed_point import fixed_point
@@ -23,7 +25,7 @@ def sociable_links(
 ) -> tuple[ByLevels, Bool[Array, ""]]:
     """The link probability for each level of ego and of alter, and whether best responses settled.
 
-    The game's features must be statistics as they stand.
+    Only built-in statistics as they stand allow for the levels. Other features take the mean link probabilities.
     """
     own = (
         node_sd * (LEVELS[:, None] + LEVELS[None]) / np.sqrt(2)
@@ -48,7 +50,8 @@ def sociable_links(
         table = jax.vmap(jax.vmap(game.table, 1, -1), 1, 2)(sigma).reshape(groups, types * levels, -1)
         counts = (game.counts[..., None] * SHARES[None, None]).reshape(groups, -1)
         for number, feature in enumerate(game.features):
-            if not (statistic := game.statistics[feature.inputs[0]]).linear:
+            statistic = game.statistics[feature.inputs[0]]
+            if not (statistic.linear or feature.statistic is None or isinstance(statistic, AtProbabilities)):
                 finer = jax.tree.map(lambda values: jnp.repeat(values, levels, axis=1), statistic)
                 mean = finer.mean(table, counts).reshape(groups, types, levels, types, levels)
                 plain = plain.at[:, number].set(
@@ -58,3 +61,16 @@ def sociable_links(
 
     found = fixed_point(expect, jnp.zeros((len(game.pairs), len(game.features)), coef.dtype), tolerance=1e-5)
     return links(found.value), found.converged
+
+
+def draw_sociable_links(
+    key: PRNGKeyArray, game: Game, blocks: NodeBlocks, coef: Coef, node_sd: float, type_sd: float
+) -> tuple[Adjacency, Bool[Array, ""]]:
+    """Draw a shift for each of the game's types and each node, and then the links; and whether they settled."""
+    of_types, of_nodes, of_links = jax.random.split(key, 3)
+    shift = type_sd * jax.random.normal(of_types, (game.counts.size,))[game.slot // game.counts.shape[1]]
+    shift = (shift + shift[game.mirror]) / np.sqrt(2) if game.rule == "directed" else shift
+    chances, converged = sociable_links(game, coef, shift, jnp.asarray(node_sd, float))
+    level = jax.random.choice(of_nodes, len(LEVELS), blocks.kind.shape, p=SHARES)
+    chance = chances[blocks.cells(game), level[:, :, None], level[:, None, :]] * blocks.pairs
+    return blocks.draw(of_links, game, chance), converged

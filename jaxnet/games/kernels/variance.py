@@ -11,6 +11,7 @@ from jaxnet.games.kernels.first_stage import (
     raw_frequencies,
 )
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
+from jaxnet.games.kernels.groups import net_of_groups
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.links.correlation import correlated_slopes
 from jaxnet.links.rules import (
@@ -28,7 +29,7 @@ Slopes = Float[Array, "cells p"]
 Matrix = Float[Array, "p p"]
 
 
-class Expansion(NamedTuple):
+class LinkExpansion(NamedTuple):
     """The fitted model to first order. One link's score is `slope` x (G - p).
 
     Attributes:
@@ -45,36 +46,49 @@ class Expansion(NamedTuple):
     response: Beliefs
     density: PerCell
 
+    def level(self, game: Game) -> PerCell:
+        """The derivative of the log odds in a shift of everyone's index."""
+        return both_sides(ratio(self.density, self.noise), game.mirror, game.rule)
 
-def expand(game: Game, coef: Coef, beliefs: Beliefs) -> Expansion:
+    def net_of_groups(
+        self, game: Game, counts: LinkCounts, weights: Slopes, equations: "LinkExpansion | None" = None
+    ) -> Slopes:
+        """Weights on G - p whose sum no group's intercept moves, given the fit that weights those `equations`."""
+        if not game.absorbs_groups:
+            return weights
+        density = counts.observed * both_sides(self.density, game.mirror, game.rule)
+        return net_of_groups(game, weights, (equations or self).level(game), density)
+
+
+def expand(game: Game, coef: Coef, beliefs: Beliefs) -> LinkExpansion:
     """The expansion at these coefficients and beliefs."""
     design = game.design(beliefs)
     odds = link_odds(linear_index(design, coef, game.offset), game.mirror, game.rule, game.shocks)
     return expansion(game, coef, design, odds)
 
 
-def expansion(game: Game, coef: Coef, design: Slopes, odds: LinkOdds) -> Expansion:
+def expansion(game: Game, coef: Coef, design: Slopes, odds: LinkOdds) -> LinkExpansion:
     """The same, from regressors and odds that are at hand."""
     xp = library(odds.log_p)
     noise = xp.exp(odds.log_p + odds.log_q)
     slope, density = both_sides(odds.slope[:, None] * design, game.mirror, game.rule), noise * odds.slope
-    return Expansion(xp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
+    return LinkExpansion(xp.exp(odds.log_p), noise, slope, density[:, None] * game.sensitivity(coef), density)
 
 
-def exact_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
+def exact_meat(game: Game, smoother: Smoother, sample: Sample, fitted: LinkExpansion) -> Matrix:
     """Σ ψ ψ' p (1 - p) over independent links, where ψ is the score's total derivative in the link."""
     total = fitted.slope - through_first_stage(game, smoother, sample, fitted, fitted.probability)
     return link_sum(game, sample.counts.observed * fitted.noise, total, total)
 
 
-def leung_first_stage_meat(game: Game, smoother: Smoother, sample: Sample, fitted: Expansion) -> Matrix:
+def leung_first_stage_meat(game: Game, smoother: Smoother, sample: Sample, fitted: LinkExpansion) -> Matrix:
     """S of Leung's Theorem 3, which under smoothing is Ω of his Theorem 4: the first stage's part alone."""
     frequency = link_frequencies(game, smoother, sample.counts)
     part = through_first_stage(game, smoother, sample, fitted, raw_frequencies(sample.counts))
     return link_sum(game, sample.counts.observed * frequency * (1 - frequency), part, part)
 
 
-def comola_dekel_meat(game: Game, sample: Sample, beliefs: Beliefs, fitted: Expansion) -> Matrix:
+def comola_dekel_meat(game: Game, sample: Sample, beliefs: Beliefs, fitted: LinkExpansion) -> Matrix:
     """Ψ of Comola and Dekel's eq. 112, for a game in which each pair is a cell."""
     assert sample.sums is not None
     surprise = (fitted.response * (sample.sums - beliefs)).sum(axis=1)
@@ -88,7 +102,7 @@ def link_sum(game: Game, weights: PerCell, left: Slopes, right: Slopes) -> Matri
 
 
 def through_first_stage(
-    game: Game, smoother: Smoother, sample: Sample, fitted: Expansion, sigma: PerCell
+    game: Game, smoother: Smoother, sample: Sample, fitted: LinkExpansion, sigma: PerCell
 ) -> Slopes:
     """Minus the derivative of Σ slope (G - p) in one link of each cell, by way of the beliefs."""
     to_links = _pull_back(game, smoother, sample, sigma)

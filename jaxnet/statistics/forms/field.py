@@ -79,6 +79,13 @@ class Field:
         keys = replace(mapped, entries=[entries for each in fields for entries in each.entries])._exceptions()
         return mapped._exact_at(keys, function(*(each._at(keys) for each in fields)))
 
+    def at(self, ego: Positions, alter: Positions) -> Float[np.ndarray, "pairs q"]:
+        """The values on these pairs."""
+        keys, asked = self._exceptions(), pair_keys(ego, alter)
+        values, place = self._background(ego, alter), find_keys(keys, asked)
+        values[place >= 0] = self._at(keys)[place[place >= 0]]
+        return values
+
     def cell_sums(self) -> Float[np.ndarray, " cells"]:
         """The sum over each cell's pairs, for a field of numbers whose parts have no factor."""
         cells, types = self.cells, self.cells.types

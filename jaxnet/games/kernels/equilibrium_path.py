@@ -1,16 +1,25 @@
-"""The equilibrium near a known one, and the likelihood through it: the steps of a search, in NumPy or JAX."""
+"""One step of every nested search, in NumPy or JAX: the equilibrium near a known one, and the likelihood through it."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
-from jaxnet.games.kernels.variance import Slopes, expand
+from jaxnet.games.kernels.variance import LinkExpansion, Slopes, expand
 from jaxnet.links.rules import LinkCounts, PerCell, both_sides, link_likelihood
 from jaxnet.numerics.arrays import map_columns, ratio
 from jaxnet.numerics.fixed_point import FixedPoint, fixed_point_near, magnification, solve_linear
 from jaxnet.numerics.scoring import Evaluation
+
+
+class EquilibriumLikelihood(NamedTuple):
+    """The likelihood through an equilibrium, its beliefs, and the total gradient of the log odds."""
+
+    value: Evaluation
+    beliefs: Beliefs
+    slopes: Slopes
 
 
 def equilibrium_near(game: Game, coef: Coef, sigma: PerCell) -> tuple[FixedPoint, Float[Array, ""]]:
@@ -22,14 +31,11 @@ def equilibrium_near(game: Game, coef: Coef, sigma: PerCell) -> tuple[FixedPoint
 
 def equilibrium_likelihood(
     game: Game, counts: LinkCounts, coef: Coef, sigma: PerCell
-) -> tuple[Evaluation, Beliefs, Slopes]:
-    """At the equilibrium `sigma`: the likelihood through it, its beliefs, and the total gradient of the log odds."""
-    beliefs, derivative, push = (
-        game.beliefs(sigma),
-        _linearised(game, coef, sigma)[1],
-        game.push_forward(sigma),
-    )
+) -> EquilibriumLikelihood:
+    """At the equilibrium `sigma`."""
+    beliefs, push = game.beliefs(sigma), game.push_forward(sigma)
     fitted, sensitivity = expand(game, coef, beliefs), game.sensitivity(coef)
+    derivative = _linearised(game, coef, sigma)[1]
 
     def feedback(direct: PerCell) -> PerCell:
         """What beliefs add to the index, when a coefficient first moves the link probabilities by `direct`."""
@@ -40,7 +46,21 @@ def equilibrium_likelihood(
     gradient = game.design(beliefs) + map_columns(feedback, direct)
     found = link_likelihood(game.index(coef, beliefs), gradient, counts, game.mirror, game.rule, game.shocks)
     slope = ratio(fitted.density, fitted.noise)[:, None] * gradient
-    return found, beliefs, both_sides(slope, game.mirror, game.rule)
+    return EquilibriumLikelihood(found, beliefs, both_sides(slope, game.mirror, game.rule))
+
+
+def fitted_radius(game: Game, fitted: LinkExpansion) -> Float[Array, ""]:
+    """Roughly, the spectral radius of best responses at a fit's own link probabilities.
+
+    The transposed derivative has the same radius, and the standard errors have compiled it already.
+    """
+    real = game.pairs > 0
+    pull, response = game.pull_back(fitted.probability * real), fitted.response * real[:, None]
+    return magnification(
+        lambda weights: pull(response * both_sides(weights, game.mirror, game.rule)[:, None]),
+        game.pairs,
+        steps=8,
+    )
 
 
 def _linearised(game: Game, coef: Coef, sigma: PerCell) -> tuple[PerCell, Callable[[PerCell], PerCell]]:

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnet.errors import DataError, listing, warn
+from jaxnet.errors import Caution, DataError, listing
 from jaxnet.formula.pair_formula import PairFormula
-from jaxnet.games.grid import ERROR, Grid, GridCells
-from jaxnet.games.problem import first_stage_columns, has_many_values, with_bins
-from jaxnet.games.smoothing import Smoothing
-from jaxnet.games.specification import Model
-from jaxnet.games.statistics import is_sparse
+from jaxnet.games.cells.grid import ERROR, GridCells, RegressorGrid
+from jaxnet.games.cells.statistics import is_sparse
+from jaxnet.games.first_stage.smoothing import Smoothing
+from jaxnet.games.first_stage.types import first_stage_columns, has_many_values, with_bins
+from jaxnet.games.specification import GameModel
 from jaxnet.network import Network
 from jaxnet.network.cells import Types
 from jaxnet.numerics.grouped import sum_by
@@ -26,7 +26,6 @@ from jaxnet.numerics.grouped import sum_by
 _TOO_MANY_CELLS, _CELLS = 2**22, 2**20
 _COARSE_CELLS = 2**13  # before a grid splits each into a hundred or so
 _MOST_ERROR = 0.01  # in a regressor, over its standard deviation
-_CLEAR_EFFECT = 3  # standard errors
 _TRIAL_LINKS = 2**15
 
 
@@ -39,7 +38,9 @@ class Rounded(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def round_if_large(model: Model, net: Network, types: Sequence[str] | None, smoothing: Smoothing) -> Rounded:
+def round_if_large(
+    model: GameModel, net: Network, types: Sequence[str] | None, smoothing: Smoothing
+) -> Rounded:
     """Round continuous covariates, if they would make too many cells and that hardly moves any regressor."""
     exact, formula = Rounded(net, types), model.formula
     if not (model.has_means and net.n_links) or net.group_sizes @ net.group_sizes <= _TOO_MANY_CELLS:
@@ -56,26 +57,14 @@ def round_if_large(model: Model, net: Network, types: Sequence[str] | None, smoo
                 f"In so large a network, nodes with nearly the same {listing(columns)} are given their mean. That "
                 f"moves each regressor by at most {error:.1%} of its standard deviation."
             )
-            return Rounded(rounded, types, notes=(note,))
+            return Rounded(rounded, types, notes=(Caution(note, "rounded"),))
     return (
         exact if smoothing.continuous or smoothing.ordered else _on_grid(model, net, types, columns) or exact
     )
 
 
-def grid_notes(z: Float[np.ndarray, " terms"]) -> list[str]:
-    """Warn if a grid's coarse types may bias a continuous regressor, given the network terms' z statistics."""
-    if not (np.abs(z) > _CLEAR_EFFECT).any():
-        return []
-    return [
-        warn(
-            "The network effect is clear, and the coarse types miss how it varies among their members. A continuous "
-            "regressor takes that up, so its interval can miss. Fit again with more bins in types=, and compare."
-        )
-    ]
-
-
 def _on_grid(
-    model: Model, net: Network, types: Sequence[str] | None, continuous: list[str]
+    model: GameModel, net: Network, types: Sequence[str] | None, continuous: list[str]
 ) -> Rounded | None:
     """Coarse types, with the regressors on a grid. None if the model needs each node, or the grid is too large."""
     formula = model.formula
@@ -96,7 +85,7 @@ def _on_grid(
         return None
     whole = model.cells(binned, columns, ())
     try:
-        cells = GridCells.of(Grid.of(formula, net, whole), whole, most=2 * _CELLS)
+        cells = GridCells.of(RegressorGrid.of(formula, net, whole), whole, most=2 * _CELLS)
     except DataError:  # a category that no link has, or a value that is not finite
         return None
     note = (
@@ -104,7 +93,7 @@ def _on_grid(
         "the links, and the first stage takes coarse types. The test of no network effect holds whatever the types. "
         "Try other types= to see whether the estimates do."
     )
-    return None if cells is None else Rounded(net, types, cells, (note,))
+    return None if cells is None else Rounded(net, types, cells, (Caution(note, "rounded"),))
 
 
 def _round_attributes(formula: PairFormula, net: Network) -> Network:

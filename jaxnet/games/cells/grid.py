@@ -26,7 +26,7 @@ Keys = UInt64[np.ndarray, " pairs"]
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class RegressorGrid:
     """The columns of a design that take many values, with their mean and standard deviation over the links."""
 
     formula: PairFormula
@@ -37,7 +37,7 @@ class Grid:
     spread: Float[np.ndarray, " continuous"]
 
     @classmethod
-    def of(cls, formula: PairFormula, net: Network, examples: Cells) -> "Grid":
+    def of(cls, formula: PairFormula, net: Network, examples: Cells) -> "RegressorGrid":
         """The `examples` hold every category of the nodes."""
         links = net.present_links if net.directed else net.present_links.both_ways()
         design = formula.design(net, np.r_[links.source, examples.ego], np.r_[links.target, examples.alter])
@@ -80,13 +80,13 @@ class Grid:
 class GridCells(Cells):
     """The `whole` cells of some types, each split by the grid. `parent` is the one that a cell comes from."""
 
-    grid: Grid
+    grid: RegressorGrid
     whole: Cells
     parent: Int[np.ndarray, " cells"]
     keys: Keys
 
     @classmethod
-    def of(cls, grid: Grid, whole: Cells, most: int) -> "GridCells | None":
+    def of(cls, grid: RegressorGrid, whole: Cells, most: int) -> "GridCells | None":
         """None if there would be more than `most`."""
         pairs = PairList(grid.net)
         keys, table = np.empty(0, np.uint64), np.empty((0, 3), np.int64)  # each cell's example, and its pairs

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxnet.errors import FormulaError, check_choice, listing
 from jaxnet.games.kernels.smoothers import Partitions, ProductKernel, Smoother
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from jaxnet.network.cells import Types, combined_codes
 from jaxnet.numerics.arrays import on_host
 from jaxnet.runtime.limits import require_memory
@@ -74,7 +74,7 @@ class Smoothing:
 class Likeness:
     """The first-stage columns, on the cells of a layout."""
 
-    layout: Layout
+    layout: GameLayout
     node_columns: tuple[str, ...]
     pair_columns: tuple[str, ...]
     continuous: Sequence[str]

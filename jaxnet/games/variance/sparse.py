@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
 from jaxnet.games.kernels.smoothers import Smoother
-from jaxnet.games.kernels.variance import Expansion, expand
-from jaxnet.games.specification import Layout
+from jaxnet.games.kernels.variance import LinkExpansion, expand
+from jaxnet.games.specification import GameLayout
 from jaxnet.links.rules import share_of_link
 from jaxnet.numerics.arrays import ratio
 from jaxnet.runtime.limits import require_memory
@@ -17,7 +17,9 @@ from jaxnet.statistics.forms.field import Field
 from jaxnet.statistics.forms.products import link_field
 
 
-def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs) -> Float[np.ndarray, "p p"]:
+def exact_meat(
+    layout: GameLayout, smoother: Smoother, coef: Coef, beliefs: Beliefs
+) -> Float[np.ndarray, "p p"]:
     """The exact variance of the score for the cell-average first stage, with sparse pair covariates."""
     _require_memory(layout, copies=4 + 2 * len(layout.game.features))
     fitted, weights = jax.tree.map(layout.trimmed, layout.run(_weights_on_features, smoother, coef, beliefs))
@@ -32,7 +34,7 @@ def exact_meat(layout: Layout, smoother: Smoother, coef: Coef, beliefs: Beliefs)
 
 
 def comola_dekel_meat(
-    layout: Layout, realised: Sequence[Field], coef: Coef, beliefs: Beliefs
+    layout: GameLayout, realised: Sequence[Field], coef: Coef, beliefs: Beliefs
 ) -> Float[np.ndarray, "p p"]:
     """Ψ of Comola and Dekel's eq. 112, from the edge list."""
     _require_memory(layout, copies=4)
@@ -48,7 +50,7 @@ def comola_dekel_meat(
 
 def _weights_on_features(
     game: Game, smoother: Smoother, coef: Coef, beliefs: Beliefs
-) -> tuple[Expansion, Float[Array, "cells features p"]]:
+) -> tuple[LinkExpansion, Float[Array, "cells features p"]]:
     """Minus the derivative of the expected score in one pair's realised features."""
     fitted = expand(game, coef, beliefs)
     on_beliefs = game.pairs[:, None, None] * fitted.response[:, :, None] * fitted.slope[:, None, :]
@@ -58,11 +60,11 @@ def _weights_on_features(
     return fitted, spread.reshape(on_beliefs.shape)
 
 
-def _both_sides(field: Field, layout: Layout) -> Field:
+def _both_sides(field: Field, layout: GameLayout) -> Field:
     return field if layout.net.directed else field + field.reversed()
 
 
-def _require_memory(layout: Layout, copies: int) -> None:
+def _require_memory(layout: GameLayout, copies: int) -> None:
     rows = layout.net.n_nodes * layout.cells.types.counts.shape[1] + 2 * layout.net.n_links
     remedy = "Use fewer types or pair covariates, with vcov='exact'."
     require_memory(8.0 * copies * rows * len(layout.names), "This variance", remedy)

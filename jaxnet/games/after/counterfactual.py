@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import ConvergenceError, DataError, check_choice, listing, warn
+from jaxnet.errors import Caution, ConvergenceError, check_choice, listing, warn
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
 from jaxnet.games.checks import misfit_notes, stability_notes
-from jaxnet.games.kernels.change import Change, compare, partway
+from jaxnet.games.kernels.change import GameChange, compare, partway
 from jaxnet.games.kernels.game import Coef, spectral_radius
 from jaxnet.games.kernels.outcomes import OUTCOMES
 from jaxnet.games.simulation import search
-from jaxnet.games.specification import Layout
+from jaxnet.games.specification import GameLayout
 from jaxnet.links.rules import PerCell
-from jaxnet.links.scenarios import Counterfactual
+from jaxnet.links.scenarios import Counterfactual, scenario_network, unchanged_note
 from jaxnet.network import Network
-from jaxnet.network.network import require_network
 from jaxnet.numerics.fixed_point import FixedPoint
 from jaxnet.results.fit import Fit
 from jaxnet.runtime.precision import in_float64
@@ -31,10 +30,26 @@ _LONGEST_STEP, _SHORTEST_STEP, _SMALL_MOVE = 2.0**-2, 2.0**-12, 0.15
 class Baseline(NamedTuple):
     """A fit, with its layout, its link probabilities, and the network terms whose instruments are weak."""
 
-    layout: Layout
+    layout: GameLayout
     probability: np.ndarray
     fit: Fit
     weak: list[str]
+
+    def probability_on(self, finer: GameLayout) -> np.ndarray:
+        """The fitted link probabilities on other cells."""
+        found = self.probability[self.layout.cells.locate(finer.cells.ego, finer.cells.alter)]
+        return finer.padded(found) * (finer.host_game.pairs > 0)
+
+    @property
+    def identified(self) -> str:
+        """How the `weak` terms are."""
+        return "not identified" if self.fit.unidentified else "weakly identified"
+
+    def weakness_notes(self) -> list[str]:
+        """Warn of those terms."""
+        terms = listing(self.fit.unidentified or self.weak)
+        text = f"The effect of {terms} is {self.identified}. The same goes for the baseline and the feedback."
+        return [warn(text, "weak-feedback")] if self.weak else []
 
 
 @in_float64
@@ -48,41 +63,30 @@ def counterfactual(
 ) -> Counterfactual:
     """See `GameFit.counterfactual`."""
     check_choice("selection", selection, ("continued", "leung"))
-    fitted, probability, fit, weak = start_from
+    fitted, fit = start_from.layout, start_from.fit
     changes = coefficient_changes(new_values, fitted.names)
-    if network is not None:
-        require_network(network, "The scenario")
+    changed = fitted.net if network is None else scenario_network(fitted.net, network)
     columns = fitted.model.formula.matched_columns if homophily is None else np.atleast_1d(homophily).tolist()
-    before, after = _layouts(fitted, fitted.net if network is None else network, columns)
+    before, after = _layouts(fitted, changed, columns)
     coef = jnp.asarray(fit.coef.to_numpy())
     values = coefficient_vector({**fit.coef, **changes}, fitted.names)
-    change = Change(before.game, after.game, jnp.asarray(fit.coef.index.isin(list(changes))), values)
+    change = GameChange(before.game, after.game, jnp.asarray(fit.coef.index.isin(list(changes))), values)
 
-    cells = before.cells
-    start = before.padded(probability[fitted.cells.locate(cells.ego, cells.alter)])
+    cells, start = before.cells, start_from.probability_on(before)
     baseline = _found(partway(change, coef, jnp.asarray(0.0), jnp.asarray(start)), 0)
     notes = misfit_notes(before.game, baseline, start)
     cautions = ["the baseline is far from the data"] * len(notes)
-    if weak:
-        cautions.append("the network effect is weakly identified")
-        notes.append(
-            warn(
-                f"The effect of {listing(weak)} is weakly identified, and so are the baseline and the feedback."
-            )
-        )
+    cautions += [f"the network effect is {start_from.identified}"] * bool(start_from.weak)
+    notes += start_from.weakness_notes()
     if network is not None and eqx.tree_equal(before.game, after.game):
-        read = listing([*fitted.model.formula.node_columns, *fitted.model.formula.pair_columns], most=20)
-        notes.append(
-            warn(
-                f"The scenario's network changes nothing that the model reads, which is {read or 'no column'}."
-            )
-        )
+        notes.append(unchanged_note([*fitted.model.formula.node_columns, *fitted.model.formula.pair_columns]))
     if selection == "leung":
         found = search(after, values, starts=32, seed=0)
         scenario = max(
             found, key=lambda sigma: cells.pairs @ np.log(np.maximum(after.trimmed(sigma), 1e-300))
         )
-        notes.append(f"Equilibria found in the scenario: {len(found)}. The search is not exhaustive.")
+        text = f"Equilibria found in the scenario: {len(found)}. The search is not exhaustive."
+        notes.append(Caution(text, "equilibria-found"))
     else:
         scenario, remarks = _continue(change, coef, baseline)
         notes += remarks
@@ -99,33 +103,26 @@ def counterfactual(
     )
 
 
-def _layouts(fitted: Layout, changed: Network, homophily: Sequence[str]) -> tuple[Layout, Layout]:
+def _layouts(fitted: GameLayout, changed: Network, homophily: Sequence[str]) -> tuple[GameLayout, GameLayout]:
     """The game before and after, on cells that are fine enough for both."""
     model, net = fitted.model, fitted.net
-    if not (
-        changed.nodes.index.equals(net.nodes.index) and np.array_equal(changed.group_codes, net.group_codes)
-    ):
-        raise DataError(
-            "The scenario must have the fit's nodes, in the same order and groups. Make it with "
-            "net.assign() or net.assign_pairs(); for other nodes, use jaxnet.games.equilibrium."
-        )
     columns = [*model.formula.node_columns, *homophily]
     both = {
         f"{k} {when}": each.attribute(c)
         for k, c in enumerate(columns)
         for when, each in enumerate([net, changed])
     }
-    cells = model.cells(net.assign(**both), list(both) if model.solves_by_type else None, ())
-    return Layout.of(model, net, cells, fitted), Layout.of(model, changed, cells, fitted)
+    cells = model.cells(net.assign(**both), list(both) if model.solves_by_type(net) else None, ())
+    return GameLayout.of(model, net, cells, fitted), GameLayout.of(model, changed, cells, fitted)
 
 
-def _alike(layout: Layout, columns: Sequence[str]) -> np.ndarray:
+def _alike(layout: GameLayout, columns: Sequence[str]) -> np.ndarray:
     codes = [pd.factorize(layout.net.attribute(column))[0] for column in columns]
     marks = [code[layout.cells.ego] == code[layout.cells.alter] for code in codes]
     return layout.padded(np.reshape(marks, (len(columns), len(layout.cells))).T.astype(float))
 
 
-def _continue(change: Change, coef: Coef, sigma: PerCell) -> tuple[PerCell, list[str]]:
+def _continue(change: GameChange, coef: Coef, sigma: PerCell) -> tuple[PerCell, list[str]]:
     """The equilibrium at the end of a gradual change, and a note if its branch broke off on the way."""
     share, step, notes = 0.0, _LONGEST_STEP, []
     while share < 1:
@@ -141,7 +138,7 @@ def _continue(change: Change, coef: Coef, sigma: PerCell) -> tuple[PerCell, list
             message = (
                 f"The equilibrium vanishes at {share:.0%} of the change, and the network jumps to another."
             )
-            notes.append(warn(message))
+            notes.append(warn(message, "equilibrium-jumps"))
     return sigma, notes
 
 

@@ -11,14 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnet.errors import ConvergenceError
-from jaxnet.games.instrumenting import Instrumenting
+from jaxnet.games.estimators.instruments import InstrumentedGame
+from jaxnet.games.first_stage.observed import ObservedGame
+from jaxnet.games.kernels.equilibrium_path import (
+    EquilibriumLikelihood,
+    equilibrium_likelihood,
+    equilibrium_near,
+)
 from jaxnet.games.kernels.estimators import (
-    Estimate,
+    FittedGame,
     fitted_probability,
     npl,
 )
-from jaxnet.games.kernels.near import equilibrium_likelihood, equilibrium_near
-from jaxnet.games.problem import Problem
 from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.sandwich import sandwich
 from jaxnet.numerics.scoring import Evaluation, maximise
@@ -29,15 +33,13 @@ _REFUSALS = 10  # points in one climb with no equilibrium to stand on, after whi
 _EDGE = 0.9
 
 
-class Point(NamedTuple):
+class SearchPoint(NamedTuple):
     """An equilibrium, with what `equilibrium_likelihood` gives there."""
 
     coef: Any
     sigma: Any
     radius: float
-    value: Evaluation
-    beliefs: Any
-    slopes: Any
+    likelihood: EquilibriumLikelihood
 
 
 class _AtTheEdge(Exception):
@@ -48,38 +50,38 @@ class _AtTheEdge(Exception):
 class _Climb:
     """The likelihood through the equilibrium, followed from the best point so far."""
 
-    problem: Problem
+    observed: ObservedGame
     sigma: Any
     stable: bool
     tick: Callable[[], Any]
-    best: Point | None = field(default=None, init=False)
+    best: SearchPoint | None = field(default=None, init=False)
     refusals: int = field(default=0, init=False)
 
-    def visit(self, coef: Any) -> Point | None:
-        layout, coef = self.problem.layout, np.asarray(coef)
+    def visit(self, coef: Any) -> SearchPoint | None:
+        layout, coef = self.observed.layout, np.asarray(coef)
         if self.best is not None and np.array_equal(coef, self.best.coef):  # where a climb starts, and ends
             return self.best
         found, radius = layout.run(equilibrium_near, coef, self.sigma)
         self.tick()
         if not found.converged or (self.stable and not radius < 1):
             return None
-        likelihood = layout.run(equilibrium_likelihood, self.problem.sample.counts, coef, found.value)
-        point = Point(coef, found.value, float(radius), *likelihood)
-        if np.isfinite(point.value.score).all() and (
-            self.best is None or point.value.loglik > self.best.value.loglik
+        likelihood = layout.run(equilibrium_likelihood, self.observed.sample.counts, coef, found.value)
+        point = SearchPoint(coef, found.value, float(radius), likelihood)
+        if np.isfinite(point.likelihood.value.score).all() and (
+            self.best is None or point.likelihood.value.loglik > self.best.likelihood.value.loglik
         ):
             self.best, self.sigma = point, found.value
         return point
 
     def __call__(self, coef: Any) -> Evaluation:
         if (point := self.visit(coef)) is not None:
-            return point.value
+            return point.likelihood.value
         self.refusals += 1
         if self.best is None or self.refusals >= _REFUSALS:
             raise _AtTheEdge
-        return self.best.value._replace(loglik=np.array(np.nan))  # type: ignore[arg-type]
+        return self.best.likelihood.value._replace(loglik=np.array(np.nan))  # type: ignore[arg-type]
 
-    def maximum(self) -> tuple[Estimate, Point] | None:
+    def maximum(self) -> tuple[FittedGame, SearchPoint] | None:
         """The peak above the best point so far, if the climb reaches one."""
         if self.best is None:
             return None
@@ -90,27 +92,27 @@ class _Climb:
         if not found.converged or (point := self.visit(np.asarray(found.coef))) is None:
             return None
         vcov = sandwich(found.information, found.information)
-        return Estimate(found.coef, vcov, found.converged, point.beliefs, found), point
+        return FittedGame(found.coef, vcov, found.converged, point.likelihood.beliefs, found), point
 
 
 def search(
-    instrumenting: Instrumenting, method: str, two_step: Callable[[], Estimate], progress: bool | None
-) -> tuple[Estimate, Point]:
+    game: InstrumentedGame, two_step: Callable[[], FittedGame], progress: bool | None
+) -> tuple[FittedGame, SearchPoint]:
     """A stable estimate if there is one near the instrumented estimate, and otherwise any near the two-step one."""
-    problem, plain = instrumenting.problem, instrumenting.instruments.plain
-    layout, start = problem.layout, np.asarray(plain.coef)
+    observed, plain, method = game.observed, game.sources.plain.maximum, game.choice.method
+    layout, start = observed.layout, np.asarray(plain.coef)
     with progress_bar(2 * _STEPS, progress, desc="Searching") as bar:
-        stable = _Climb(problem, instrumenting.instruments.sigma, True, bar.update)
-        towards = np.asarray(instrumenting.solution.coef if instrumenting.has_estimate else two_step().coef)
+        stable = _Climb(observed, game.sources.plain.sigma, True, bar.update)
+        towards = np.asarray(game.solution.coef if game.has_estimate else two_step().coef)
         # Without network effects the equilibrium is stable, so some point on the way there is.
         for share in (0, 0.5, 1):
             stable.visit(start + share * (towards - start))
 
-        def attempt(climb: _Climb, first: Estimate | None) -> tuple[Estimate, Point] | None:
+        def attempt(climb: _Climb, first: FittedGame | None) -> tuple[FittedGame, SearchPoint] | None:
             if method == "nested":
                 return climb.maximum()
             found = (
-                None if first is None else on_host(layout.compiled(npl)(layout.game, problem.sample, first))
+                None if first is None else on_host(layout.compiled(npl)(layout.game, observed.sample, first))
             )
             bar.update(_STEPS)
             if found is None or not found.maximum.converged:
@@ -118,14 +120,14 @@ def search(
             point = near(found).visit(found.coef)
             return None if point is None else (found, point)
 
-        def near(estimate: Estimate) -> _Climb:
-            return _Climb(problem, layout.run(fitted_probability, estimate), False, bar.update)
+        def near(estimate: FittedGame) -> _Climb:
+            return _Climb(observed, layout.run(fitted_probability, estimate), False, bar.update)
 
         best = stable.best
         first = (
             None
             if best is None
-            else Estimate(best.coef, plain.information, plain.converged, best.beliefs, plain)
+            else FittedGame(best.coef, plain.information, plain.converged, best.likelihood.beliefs, plain)
         )
         if (found := attempt(stable, first)) is not None and found[1].radius < 1:
             return found
@@ -138,14 +140,14 @@ def search(
             return found
         if method == "npl":
             stable.maximum()  # to say where the likelihood leads
-    raise ConvergenceError(_stopped(problem, method, stable.best, instrumenting.columns))
+    raise ConvergenceError(_stopped(observed, method, stable.best, game.columns))
 
 
-def _stopped(problem: Problem, method: str, best: Point | None, columns: list[int]) -> str:
+def _stopped(observed: ObservedGame, method: str, best: SearchPoint | None, columns: list[int]) -> str:
     remedy = "The default estimator needs no equilibrium: leave out method=."
     if best is None:
         return f"method={method!r} did not converge, even without network terms. Simplify the formula."
-    where = ", ".join(f"{problem.layout.names[column]} = {best.coef[column]:.3g}" for column in columns)
+    where = ", ".join(f"{observed.layout.names[column]} = {best.coef[column]:.3g}" for column in columns)
     meaning = (
         "That is the edge of stability: the likelihood explains unequal degrees by amplifying small differences, a "
         "sign that people differ in sociability or that the model is wrong."

@@ -1,17 +1,14 @@
 """What robust standard errors need of a network: how its nodes' links vary, and which types share a shift."""
 
-import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import DataError
-from jaxnet.games.grid import GridCells
-from jaxnet.games.kernels.robust import Dependence
-from jaxnet.games.problem import Problem, has_many_values
-from jaxnet.games.specification import Layout
+from jaxnet.games.cells.grid import GridCells
+from jaxnet.games.first_stage.observed import ObservedGame
+from jaxnet.games.first_stage.types import has_many_values
+from jaxnet.games.kernels.robust import LinkDependence
+from jaxnet.games.specification import GameLayout
 from jaxnet.inference.clusters import Clusters
-from jaxnet.network import Network
 from jaxnet.network.cells import combined_codes
 from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.numerics.arrays import ratio, sparse_dot
@@ -24,9 +21,11 @@ Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: rows
 _LEAST_ENTRIES = 2**12
 
 
-def dependence_of(problem: Problem, sigma: Float[np.ndarray, " cells"], clusters: Clusters) -> Dependence:
+def dependence_of(
+    observed: ObservedGame, sigma: Float[np.ndarray, " cells"], clusters: Clusters
+) -> LinkDependence:
     """`sigma` stands in for links that are unobserved, and centres those of pairs with unusual covariates."""
-    layout, net, types = problem.layout, problem.layout.net, problem.layout.cells.types
+    layout, net, types = observed.layout, observed.layout.net, observed.layout.cells.types
     size, sides = len(layout.game.pairs), 1 + net.directed
     (row, column, entry), totals = _link_matrix(layout, sigma)
     length = bucket(max(len(entry), row.max() + 1), _LEAST_ENTRIES if len(entry) > 1 else 1)
@@ -45,12 +44,12 @@ def dependence_of(problem: Problem, sigma: Float[np.ndarray, " cells"], clusters
         table[types.group[one_of_each], types.kind[one_of_each]] = codes
         return table.ravel()
 
-    columns, continuous = problem.likeness.node_columns, problem.smoothing.continuous
+    columns, continuous = observed.likeness.node_columns, observed.smoothing.continuous
     exact = [net.attribute(name) for name in columns if name not in continuous]
     shared = [column for column in exact if not has_many_values(column)]
     parts = [[net.group_codes, *shared]]
     if len(net.group_sizes) > 1 and shared:
-        parts += [[net.group_codes], shared]
+        parts += [shared] if layout.game.absorbs_groups else [[net.group_codes], shared]
     arrays = {
         "row": pad(row.astype(np.int32), length),
         "column": pad(column.astype(np.int32), length),
@@ -58,27 +57,15 @@ def dependence_of(problem: Problem, sigma: Float[np.ndarray, " cells"], clusters
         "totals": totals,
         "degree_squares": squares - ratio(degrees**2, types.counts.reshape(-1, 1)).sum(axis=0),
         "mutual": layout.padded(_mutual(layout)),
-        "stage": by_type([types.flat] if problem.is_thin else [net.group_codes, *exact]),
+        "stage": by_type([types.flat] if observed.is_thin else [net.group_codes, *exact]),
         "parts": np.stack([by_type(part) for part in parts]),
         "clusters": None if clusters.codes is None else by_type([clusters.codes]),
     }
-    return Dependence(**jax.device_put(arrays))
+    return LinkDependence(**arrays)
 
 
-def require_whole_groups(net: Network, clusters: Clusters) -> None:
-    """Refuse clusters that cut through a network, whose links would join them."""
-    if (
-        clusters.codes is not None
-        and (pd.Series(clusters.codes).groupby(net.group_codes).nunique() > 1).any()
-    ):
-        raise DataError(
-            f"Nodes that can link are in different clusters of {clusters.column!r}, so those are not independent. "
-            "Cluster on whole networks, or leave out cluster= and name the column in types=."
-        )
-
-
-def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarray]:
-    """R and Σ_i a_i of `Dependence`."""
+def _link_matrix(layout: GameLayout, sigma: np.ndarray) -> tuple[Triplets, np.ndarray]:
+    """R and Σ_i a_i of `LinkDependence`."""
     net, cells, types = layout.net, layout.cells, layout.cells.types
     sides, size = 1 + net.directed, len(layout.game.pairs)
     if types.counts.max() == 1:  # nothing varies within a type
@@ -113,7 +100,7 @@ def _link_matrix(layout: Layout, sigma: np.ndarray) -> tuple[Triplets, np.ndarra
     return (rows, columns, values), totals
 
 
-def _links_by_cell(layout: Layout, sigma: np.ndarray) -> list[Triplets]:
+def _links_by_cell(layout: GameLayout, sigma: np.ndarray) -> list[Triplets]:
     """Nodes, cells of which they are the ego, and their links there: those sent, then those received."""
     net, cells, size = layout.net, layout.cells, len(layout.game.pairs)
     links = net.links
@@ -137,7 +124,7 @@ def _links_by_cell(layout: Layout, sigma: np.ndarray) -> list[Triplets]:
     return entries
 
 
-def _mutual(layout: Layout) -> Float[np.ndarray, " cells"]:
+def _mutual(layout: GameLayout) -> Float[np.ndarray, " cells"]:
     links = layout.net.present_links
     if not layout.net.directed:
         return np.zeros(len(layout.cells))

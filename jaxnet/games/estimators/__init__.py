@@ -1,0 +1,1 @@
+"""Each method of fitting a link game, run from the host."""

@@ -1,0 +1,1 @@
+"""What standard errors need of a network beyond its counts in cells."""
