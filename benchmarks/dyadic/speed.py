@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 import jaxnet as jn
 from benchmarks import data
@@ -127,6 +128,38 @@ def speed(quick: bool) -> pd.DataFrame:
     probits = [two_way_probit(200 if quick else 1000, continuous) for continuous in (False, True)]
     return pd.DataFrame(
         [*probits, continuous_logit(400 if quick else 2000), qap_probits(25 if quick else 250)]
+    )
+
+
+def replications(task: str, formula: str, net: jn.Network, count: int, looped: int, **options) -> dict:
+    """A study on a prepared problem, against fits of the first few of the same networks, made ready for them."""
+    fit, problem = jn.dyadic.fit(formula, net, **options), jn.dyadic.prepare(formula, net, **options)
+    replicate = Partial(_replicate, problem, fit.coef.to_numpy())
+    with jax.enable_x64(True):
+        ours = timed(lambda: jn.montecarlo.run(replicate, count, seed=0), repeats=1)
+        drawn = [np.asarray(problem.draw(ours.result.key(k), fit.coef.to_numpy())) > 0 for k in range(looped)]
+    networks = [net.with_links(problem.ego[links], problem.alter[links]) for links in drawn]
+    loop = timed(lambda: [fit.refit(each).se for each in networks], repeats=1)
+    np.testing.assert_allclose(ours.result.draws["se"][:looped], loop.result, rtol=1e-4)
+    each = {"ms each": 1000 * ours.warm / count, "a loop of fits, ms each": 1000 * loop.warm / looped}
+    found = {"task": task, "replications": count, "cold (s)": ours.cold, **each}
+    return found | {"warm ratio": loop.warm / looped / (ours.warm / count)}
+
+
+def _replicate(problem, coef, key) -> dict:
+    found = problem.estimate(problem.draw(key, coef))
+    return {"coef": found.coef, "se": found.se}
+
+
+@study("dyadic-monte-carlo", "speed")
+def monte_carlo(quick: bool) -> pd.DataFrame:
+    warnings.simplefilter("ignore", jn.JaxnetWarning)
+    formula, village, count = "family + same(clan) + same(religion)", data.nyakatoke(), 64 if quick else 500
+    return pd.DataFrame(
+        [
+            replications("probit on Nyakatoke", formula, village, count, 20),
+            replications("the same with node effects", formula, village, count, 20, fixed_effects=True),
+        ]
     )
 
 

@@ -11,7 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxnet.dyadic.kernels.estimates import allow_between, is_positive
 from jaxnet.dyadic.kernels.influence import Influence, RowClusters
 from jaxnet.dyadic.kernels.leverage import Units
-from jaxnet.dyadic.kernels.listed import ListedInformation, ListedPairs, fit_listed, informative_rows
+from jaxnet.dyadic.kernels.listed import (
+    ListedInformation,
+    ListedPairs,
+    dispersion,
+    fit_listed,
+    informative_rows,
+)
 from jaxnet.dyadic.listed.levels import EffectLevels
 from jaxnet.dyadic.listed.maximum import ListedMaximum, listed_pairs
 from jaxnet.dyadic.options import DyadicOptions, Invalid, PairEffects, Variance
@@ -64,7 +70,7 @@ class DyadicProblem(Problem):
     _cautious: bool = eqx.field(static=True)
     _clustered: bool = eqx.field(static=True)
 
-    @eqx.filter_jit
+    @jax.jit
     def estimate(
         self, data: Outcome, key: PRNGKeyArray | None = None, *, null: Float[ArrayLike, " p"] | None = None
     ) -> Estimate:
@@ -92,7 +98,9 @@ class DyadicProblem(Problem):
             degrees = jnp.minimum(degrees, left)
         reach, held = jnp.abs(plain.net * rows.count[None]).max(axis=1), jnp.asarray(self._held)
         # A held term has no information, and is not why the others would lack it.
-        information = maximum.information + jnp.diag(reach == 0) * jnp.diag(held)
+        information = influence.information.profile / dispersion(rows, self._link) + jnp.diag(
+            reach == 0
+        ) * jnp.diag(held)
         identified = ~held & (is_identified(information, jnp.diag(2 * reach)) if p else True)
         p_value = jnp.where(held, 1, wald_p_value(coef, vcov, null, degrees))
         return Estimate(jnp.where(held, 0, coef), vcov, p_value, maximum.converged, identified)
@@ -112,7 +120,7 @@ class DyadicProblem(Problem):
             )
         return jnp.where(self._settled, self.data, drawn)
 
-    @eqx.filter_jit
+    @jax.jit
     def log_likelihood(
         self,
         coef: Float[ArrayLike, " p"],

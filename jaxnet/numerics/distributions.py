@@ -59,10 +59,9 @@ class Distribution(abc.ABC):
     def draw(self, key: PRNGKeyArray, index: PerRow) -> PerRow:
         """Independent outcomes."""
 
+    @abc.abstractmethod
     def newton_terms(self, index: PerRow, outcome: PerRow, count: PerRow) -> tuple[Any, PerRow, PerRow]:
         """The log likelihood, and each row's first and minus second derivative of it. A row enters `count` times."""
-        mean, density = self.response(index)[:2]
-        return (count * self.log_density(index, outcome)).sum(), count * (outcome - mean), count * density
 
 
 class _Linear(Distribution):
@@ -77,6 +76,10 @@ class _Linear(Distribution):
 
     def log_density(self, index: PerRow, outcome: PerRow) -> PerRow:
         return -((outcome - index) ** 2) / 2
+
+    def newton_terms(self, index: PerRow, outcome: PerRow, count: PerRow) -> tuple[Any, PerRow, PerRow]:
+        error = outcome - index
+        return -(count * error**2).sum() / 2, count * error, count * library(index).ones_like(index)
 
     def draw(self, key: PRNGKeyArray, index: PerRow) -> PerRow:
         return index + jax.random.normal(key, index.shape, index.dtype)
@@ -95,6 +98,10 @@ class _Poisson(Distribution):
 
     def log_density(self, index: PerRow, outcome: PerRow) -> PerRow:
         return outcome * index - library(index).exp(index)
+
+    def newton_terms(self, index: PerRow, outcome: PerRow, count: PerRow) -> tuple[Any, PerRow, PerRow]:
+        expected, seen = count * library(index).exp(index), count * outcome
+        return (seen * index - expected).sum(), seen - expected, expected
 
     def draw(self, key: PRNGKeyArray, index: PerRow) -> PerRow:
         return jax.random.poisson(key, jnp.exp(index)).astype(index.dtype)

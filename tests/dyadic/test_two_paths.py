@@ -14,7 +14,7 @@ def test_the_pseudo_likelihood_matches_statsmodels():
     net = network(True)
     rows, links = long(net), net.adjacency()
     with pytest.warns(
-        jn.JaxnetWarning, match=r"With two_paths\(\) and common_friends\(\) (links depend|comes from)"
+        jn.JaxnetWarning, match=r"two_paths\(\) and common_friends\(\) (links depend|comes from)"
     ):
         fit = jn.dyadic.fit("two_paths() + common_friends()", net, vcov="pair")
     counts = [(links @ other)[rows.i, rows.j] for other in (links, links.T)]

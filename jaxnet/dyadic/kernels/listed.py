@@ -1,12 +1,14 @@
 """Regression on listed rows with any effects absorbed, in NumPy or JAX, in memory that grows with the rows.
 
-A row's index is x'β, plus its offset, plus one effect from each factor. Conjugate gradients take the effects out of
-each regressor and of each Newton step, so no dummy column is ever made.
+A row's index is x'β, plus its offset, plus one effect from each factor. Conjugate gradients find each Newton step,
+and take the effects out of each regressor, so no dummy column is ever made.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
@@ -14,22 +16,25 @@ from scipy import sparse
 from jaxnet.dyadic.kernels.effects import step_taken
 from jaxnet.numerics.arrays import add_by, dot, library, map_rows, ratio, while_loop
 from jaxnet.numerics.distributions import DISTRIBUTIONS, Link, PerRow
-from jaxnet.numerics.sandwich import solve_information
+from jaxnet.numerics.sandwich import inverse, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 
 Levels = Float[Any, " levels"]
 Vector = Float[Any, " p+levels"]  # the coefficients, then the effects
 
-_ROUGH = 1e-3  # the relative error of a Newton step, which the next one mends
-_NEAR = 1e-5  # in standard errors, before the last step
+_NEAR = 1e-4  # in standard errors, before the last step
 _MOST_TURNS = 2000
 
 
-class Factors(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(
+    frozen=True, eq=False
+)  # not a module of Equinox, whose method calls would outweigh a small product
+class Factors:
     """Each row's level in each factor, among `size` levels in all. On the host, a sparse `matrix` is quicker."""
 
     codes: tuple[Int[Any, " rows"], ...]
-    size: int = eqx.field(static=True)
+    size: int = field(metadata={"static": True})
     matrix: Any = None
 
     def on_host(self) -> "Factors":
@@ -58,21 +63,13 @@ class Factors(eqx.Module):
         """The effects whose weighted totals are `right`, until the squared error left is below `goal`."""
         if len(self.codes) < 2:
             return noise * right
-        xp = library(weight)
-        ridge = ratio(
-            xp.finfo(weight.dtype).eps ** (2 / 3), noise
-        )  # rounding must not grow in the null space
-
-        def turn(state: tuple) -> tuple:
-            effects, rest, direction, error, turns = state
-            image = self.totals(weight * self.spread(direction)) + ridge * direction
-            length = error / dot(direction, image)
-            rest = rest - length * image
-            left = dot(rest, scaled := noise * rest)
-            return effects + length * direction, rest, scaled + left / error * direction, left, turns + 1
-
-        first = 0 * right, right, noise * right, dot(right, noise * right), 0
-        return while_loop(lambda state: (state[3] > goal) & (state[4] < _MOST_TURNS), turn, first)[0]
+        ridge = _ridge(noise)
+        return _conjugate_gradients(
+            lambda effects: self.totals(weight * self.spread(effects)) + ridge * effects,
+            lambda rest: noise * rest,
+            right,
+            goal,
+        )
 
 
 class ListedPairs(NamedTuple):
@@ -114,7 +111,7 @@ class ListedInformation(NamedTuple):
     tolerance: float
 
     @classmethod
-    def of(cls, rows: ListedPairs, weight: PerRow, tolerance: float = 1e-10) -> "ListedInformation":
+    def of(cls, rows: ListedPairs, weight: PerRow, tolerance: float = 1e-7) -> "ListedInformation":
         """The information at these weights."""
         xp, factors, net = library(weight), rows.factors, rows.regressors
         noise, loadings = ratio(1.0, factors.totals(weight)), xp.zeros((len(net), factors.size), weight.dtype)
@@ -151,34 +148,72 @@ def informative_rows(rows: ListedPairs, link: Link) -> Bool[Any, " rows"]:
 
 
 def fit_listed(rows: ListedPairs, plain: ListedInformation, link: Link) -> Maximum:
-    """Newton's method on all parameters. `plain` is the information with each row's count for its weight.
-
-    The result's `information` is that of the coefficients, as if the outcome's variance were the model's own.
-    """
+    """Newton's method on all parameters. `plain` is the information with each row's count for its weight."""
     xp, p, distribution = library(rows.outcome), len(rows.regressors), DISTRIBUTIONS[link]
     # The search sees regressors that the effects hardly explain, and a likelihood that is free of units.
-    average = dot(rows.count, rows.outcome) / rows.count.sum()
-    typical = distribution.response(distribution.index_of(average))
-    dispersion = (
-        dot(rows.count, (rows.outcome - average) ** 2) / rows.count.sum() * typical.slope / typical.density
-    )
-    search = rows._replace(regressors=plain.net, count=rows.count / dispersion)
+    unit = dispersion(rows, link)
+    search = rows._replace(regressors=plain.net, count=rows.count / unit)
 
     def evaluate(parameters: Vector) -> Evaluation:
-        loglik, residual, curvature = distribution.newton_terms(
+        loglik, residual, weight = distribution.newton_terms(
             search.fitted(parameters), rows.outcome, search.count
         )
-        score, information = search.totals(residual), ListedInformation.of(search, curvature, _ROUGH)
-        return Evaluation(loglik, score, (information.solve(score), information.profile))
+        score = search.totals(residual)
+        return Evaluation(loglik, score, (_newton_step(search, weight, score),))
 
-    level = distribution.index_of(average)
+    level = distribution.index_of(dot(rows.count, rows.outcome) / rows.count.sum())
     coef = solve_information(plain.profile, dot(plain.net, rows.count * (level - rows.offset)))
     maximum = maximise(evaluate, _start(search, coef, link), solve=step_taken, max_steps=200, tolerance=_NEAR)
     found = maximum.coef + maximum.information[0]
     parameters = xp.concatenate([found[:p], found[p:] - dot(found[:p], plain.loadings)])
-    return maximum._replace(
-        coef=parameters, loglik=maximum.loglik * dispersion, information=maximum.information[1]
+    return maximum._replace(coef=parameters, loglik=maximum.loglik * unit, information=None)
+
+
+def dispersion(rows: ListedPairs, link: Link) -> Float[Any, ""]:
+    """The outcome's variance over the one that the model gives its mean: 1 for whole links."""
+    distribution, share = DISTRIBUTIONS[link], rows.count / rows.count.sum()
+    typical = distribution.response(distribution.index_of(average := dot(share, rows.outcome)))
+    return dot(share, (rows.outcome - average) ** 2) * typical.slope / typical.density
+
+
+def _newton_step(rows: ListedPairs, weight: PerRow, score: Vector) -> Vector:
+    """One rough solve for all parameters, where eliminating the effects would take one for each regressor."""
+    xp, p, noise = library(weight), len(rows.regressors), ratio(1.0, rows.factors.totals(weight))
+    own = inverse(dot(rows.regressors * weight[None], rows.regressors.T))
+    ridge = xp.pad(_ridge(noise), (p, 0))
+
+    def roughly(rest: Vector) -> Vector:
+        return xp.concatenate([dot(own, rest[:p]), noise * rest[p:]])
+
+    if not rows.factors.codes:
+        return roughly(score)
+    # A step need not be more exact than the quadratic that it solves, whose error is the square of the indices'.
+    error = dot(score, roughly(score))
+    goal = error * xp.clip(
+        xp.maximum(error / weight.sum() / 10, ratio(_NEAR**4, error)), xp.finfo(weight.dtype).eps, 0.01
     )
+    return _conjugate_gradients(
+        lambda step: rows.totals(weight * rows.predictor(step)) + ridge * step, roughly, score, goal
+    )
+
+
+def _ridge(noise: Levels) -> Levels:
+    """The effects' information is singular, and rounding must not grow along its null space."""
+    return ratio(library(noise).finfo(noise.dtype).eps ** (2 / 3), noise)
+
+
+def _conjugate_gradients(times: Callable, roughly: Callable, right: Any, goal: Any) -> Any:
+    """Solve `times(x) = right`, given a rough inverse, until the squared error that this sees is below `goal`."""
+
+    def turn(state: tuple) -> tuple:
+        found, rest, direction, error, turns = state
+        length = error / dot(direction, image := times(direction))
+        rest = rest - length * image
+        left = dot(rest, scaled := roughly(rest))
+        return found + length * direction, rest, scaled + left / error * direction, left, turns + 1
+
+    first = 0 * right, right, (scaled := roughly(right)), dot(right, scaled), 0
+    return while_loop(lambda state: (state[3] > goal) & (state[4] < _MOST_TURNS), turn, first)[0]
 
 
 def _start(rows: ListedPairs, coef: Float[Any, " p"], link: Link) -> Vector:

@@ -13,7 +13,8 @@ from jaxnet.dyadic.kernels.listed import Factors
 from jaxnet.dyadic.listed.sample import PairSample
 from jaxnet.dyadic.options import DyadicOptions
 from jaxnet.dyadic.regression.scores import PairDependence
-from jaxnet.network.pairs import Positions, pair_keys, split_keys
+from jaxnet.network.cells import combined_codes
+from jaxnet.network.pairs import Positions, find_keys, pair_keys
 from jaxnet.network.periods import stack_of
 from jaxnet.numerics.distributions import BINARY
 from jaxnet.runtime.limits import require_memory
@@ -58,8 +59,8 @@ class EffectLevels:
         """The levels of any pairs. One that has no pair effect gets the level -1."""
         codes = self._of_ends(ego, alter)
         if self.options.pair_effects:
-            pair = pd.Index(self._pairs[1]).get_indexer(
-                self._keys(self.sample.members, ego, alter, self._ordered)
+            pair = find_keys(
+                self._pairs[1], pair_keys(*self._ends(self.sample.members, ego, alter, self._ordered))
             )
             codes += (np.where(pair < 0, -1, self.owners * self.width + pair),)
         return Factors(codes, self.factors.size)
@@ -81,10 +82,10 @@ class EffectLevels:
         if dependence.kind == "independent" and self.options.link in BINARY and self.sample.panel is None:
             return None
         end = dependence.codes if dependence.size else self.sample.members
-        keys = self._keys(end, self.sample.ego, self.sample.alter, dependence.kind == "independent")
-        cell, distinct = pd.factorize(keys)
+        first, second = self._ends(end, self.sample.ego, self.sample.alter, dependence.kind == "independent")
+        cell, example = _numbered(first, second)
         shared = dependence.kind in ("dyadic", "crossed")
-        return RowClusters(cell, np.array(split_keys(distinct)), shared * (int(end.max()) + 1))
+        return RowClusters(cell, np.array([first[example], second[example]]), shared * (int(end.max()) + 1))
 
     def _of_ends(self, ego: Positions, alter: Positions) -> tuple[Positions, ...]:
         if self.options.fixed_effects:
@@ -97,12 +98,22 @@ class EffectLevels:
 
     @cached_property
     def _pairs(self) -> tuple[Positions, Positions]:
-        return pd.factorize(
-            self._keys(self.sample.members, self.sample.ego, self.sample.alter, self._ordered)
-        )
+        first, second = self._ends(self.sample.members, self.sample.ego, self.sample.alter, self._ordered)
+        code, example = _numbered(first, second)
+        return code, pair_keys(first[example], second[example])
 
-    def _keys(self, end: Positions, ego: Positions, alter: Positions, ordered: bool) -> Positions:
+    def _ends(
+        self, end: Positions, ego: Positions, alter: Positions, ordered: bool
+    ) -> tuple[Positions, Positions]:
         first, second = end[ego], end[alter]
         if ordered and self.sample.data.directed:
-            return pair_keys(first, second)
-        return pair_keys(np.minimum(first, second), np.maximum(first, second))
+            return first, second
+        return np.minimum(first, second), np.maximum(first, second)
+
+
+def _numbered(first: Positions, second: Positions) -> tuple[Positions, Positions]:
+    """A number for each row that rises with its two ends, and one row for each number."""
+    code = combined_codes([first * (second.max() + 1) + second])
+    example = np.empty(code.max() + 1, np.int64)
+    example[code] = np.arange(len(code))
+    return code, example

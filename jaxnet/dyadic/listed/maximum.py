@@ -66,16 +66,18 @@ class ListedMaximum:
             refuse_absorbed(names, before.profile, whole.regressors**2 @ before.weight, options.absorbed)
             rows = rows._replace(regressors=rows.regressors * ~spare[:, None])
             plain = ListedInformation.of(rows, rows.count)
-        maximum = fit_listed(rows, plain, link)
+        solved = cls(specification, options, levels, rows, maximum := fit_listed(rows, plain, link), held)
         if link in BINARY and len(names):
-            reach = np.diag(np.abs(plain.net * rows.count).max(axis=1))
-            check_maximum(maximum._replace(coef=maximum.coef[: len(names)]), 2 * reach, names.tolist())
+            own = maximum._replace(
+                coef=maximum.coef[: len(names)], information=solved.influence.information.profile
+            )
+            check_maximum(own, np.diag(2 * np.abs(plain.net * rows.count).max(axis=1)), names.tolist())
         if not maximum.converged:
             raise ConvergenceError(
                 f"The fit did not converge in {int(maximum.steps)} steps. Look for outliers among the terms and "
                 "amounts, or use fewer effects."
             )
-        return cls(specification, options, levels, rows, maximum, held)
+        return solved
 
     @property
     def link(self) -> Link:
