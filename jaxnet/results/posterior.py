@@ -1,5 +1,6 @@
 """The result of a Bayesian fit."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -103,16 +104,24 @@ class Posterior(Summarised, Saveable):
         return Summary.of(self.title, {**self.details, "Observations": self.nobs}, table, self.notes)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data: the variable `coef`, with dimension `term`, and the other unknowns."""
+        """The draws as ArviZ data: the variable `coef`, with dimension `term`, and the other unknowns.
+
+        Those named like `scale[0]` and `scale[1]` make one array. The sampler's flags are in `sample_stats`.
+        """
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz() needs ArviZ. Install jaxnet-econ[arviz].") from error
-        variables = {**self.auxiliary, "coef": self.samples}
-        labels = {"coords": {"term": list(self.names)}, "dims": {"coef": ["term"]}}
+        variables, coords, dims = {"coef": self.samples}, {"term": list(self.names)}, {"coef": ["term"]}
+        for name, (values, axes) in _as_arrays(self.auxiliary).items():
+            variables[name], dims[name] = values, [f"{name}_dim_{number}" for number in range(len(axes))]
+            coords |= dict(zip(dims[name], axes, strict=True))
+        groups = {"posterior": variables} | (
+            {"sample_stats": stats} if (stats := self._sample_stats()) else {}
+        )
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=variables, **labels)
-        return arviz.from_dict({"posterior": variables}, **labels)
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
 
     def plot(
         self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None, level: float = 0.95
@@ -130,6 +139,10 @@ class Posterior(Summarised, Saveable):
         figure.supxlabel("draw", fontsize="medium")
         return figure
 
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        """What the sampler noted at each draw, by ArviZ's names."""
+        return {}
+
     @cached_property
     def _unknowns(self) -> dict[str, Float[np.ndarray, "chains draws"]]:
         return {**dict(zip(self.names, np.moveaxis(self.samples, -1, 0), strict=True)), **self.auxiliary}
@@ -141,6 +154,24 @@ class Posterior(Summarised, Saveable):
             for chains in self._unknowns.values()
         ]
         return pd.DataFrame(rows, pd.Index(list(self._unknowns), name="term"), ["ess", "r_hat"], dtype=float)
+
+
+def _as_arrays(scalars: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, list[list]]]:
+    """Unknowns such as `x[0, 1]` as arrays, with the labels of their axes. An absent entry is NaN."""
+    entries: dict[str, dict[tuple, np.ndarray]] = {}
+    for text, draws in scalars.items():
+        name, _, place = text.removesuffix("]").partition("[")
+        labels = tuple(int(each) if each.isdecimal() else each for each in place.split(", ") if place)
+        entries.setdefault(name, {})[labels] = draws
+    arrays = {}
+    for name, found in entries.items():
+        axes, blank = (
+            [list(dict.fromkeys(axis)) for axis in zip(*found, strict=False)],
+            next(iter(found.values())) * np.nan,
+        )
+        values = np.stack([found.get(place, blank) for place in itertools.product(*axes)], axis=-1)
+        arrays[name] = values.reshape(*blank.shape, *map(len, axes)), axes
+    return arrays
 
 
 def _mixing(chains: Float[np.ndarray, "chains draws"]) -> tuple[float, float]:

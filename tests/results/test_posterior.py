@@ -66,3 +66,18 @@ def test_trace_plot_has_a_line_for_each_chain():
     plt.close("all")
     with pytest.raises(jn.FormulaError, match="no coefficient 'z'"):
         result.plot_trace("z")
+
+
+def test_arviz_gets_vectors_and_matrices_whole():
+    draws = autoregressive(draws=20)
+    cells = {f"m[{i}, {j}]": draws[..., 0] + 10 * i + j for i in range(2) for j in range(3)}
+    auxiliary = {
+        "rounds[north]": draws[..., 0],
+        "rounds[south]": draws[..., 1],
+        "scale": draws[..., 0],
+        **cells,
+    }
+    data = posterior(draws, auxiliary=auxiliary).to_arviz().posterior
+    np.testing.assert_array_equal(data["rounds"].sel(rounds_dim_0="south"), draws[..., 1])
+    np.testing.assert_array_equal(data["m"][..., 1, 2], cells["m[1, 2]"])
+    assert data["scale"].shape == (4, 20)
