@@ -13,7 +13,7 @@ from jaxnet.datasets.stability import FORMULA, village
 from jaxnet.links.correlation import fit_given_correlation
 from jaxnet.runtime.precision import in_float64
 from jaxnet.stability import kernels
-from jaxnet.stability.procedure import Drawn
+from jaxnet.stability.estimators.second_stages import DrawnNetworks
 
 SECOND, THIRD = "geodesic_gain(wealth, 2)", "geodesic_gain(wealth, 3)"
 DIRECT = "same(religion) + blood_bond + alter(wealth)"
@@ -91,8 +91,8 @@ def table_4_with_correlation(quick: bool) -> pd.DataFrame:
         fit = jn.stability.fit(
             formula, net, first_stage=first_stage, draws=2 if quick else 20, permutations=0, correlation=True
         )
-        sample, at_limit = fit._procedure.sample, []
-        for features, coef in zip(fit._procedure.features, fit.coef_by_draw.to_numpy(), strict=True):
+        sample, at_limit = fit._stages.sample, []
+        for features, coef in zip(fit._stages.features, fit.coef_by_draw.to_numpy(), strict=True):
             for rho in (0.0, -0.8, -0.99):
                 coef = fit_given_correlation(
                     sample.regressors(features), sample.counts, sample.mirror, "bilateral", rho, coef[:-1]
@@ -134,9 +134,9 @@ def section_7_1(quick: bool) -> pd.DataFrame:
             ("", "ours", f"{ours['observed']:.2f}", drawn, f"{ours['uniform']:.2f}"),
         ]
     ego, alter = net.all_pairs()
-    gains = Drawn.of(fit._procedure.spec, fit.first_stage.predict()[ego, alter], draws, 0, False).features[
-        :, ego < alter
-    ]
+    gains = DrawnNetworks.of(
+        fit._stages.spec, fit.first_stage.predict()[ego, alter], draws, 0, False
+    ).features[:, ego < alter]
     for number, (name, theirs) in enumerate(
         {"Λ₂": "15.8, 14.0, -28.0, 131.5", "Λ₃": "-11.6, 18.8, -109.9, 358.8"}.items()
     ):

@@ -1,7 +1,10 @@
-"""Geodesic gains against the paper's procedure P1."""
+"""Geodesic gains against the paper's procedure P1, and vectorised replications against a loop of fits."""
 
 import itertools
+import warnings
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,6 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 import jaxnet as jn
 from benchmarks import data
 from benchmarks.measure import clock, study, timed
+from jaxnet.studies.stability import FIRST_STAGE
 
 STEPS = (2, 3)
 
@@ -48,3 +52,40 @@ def geodesic(quick: bool) -> pd.DataFrame:
         "ratio, warm": seconds / ours.warm,
     }
     return pd.DataFrame([row])
+
+
+@study("stability-replications", "speed")
+def replications(quick: bool) -> pd.DataFrame:
+    """A sample of the vectorised replications is fitted again in a loop, from the same links."""
+    village, count = jn.datasets.risk_sharing(30, externality=0.0, seed=0), 32 if quick else 256
+    net, options = village.network, {"first_stage": FIRST_STAGE, "draws": 10}
+    problem = jn.stability.prepare(village.formula, net, **options)
+    world = jn.stability.prepare(village.formula, net, first_stage=None)
+    replicate = jax.tree_util.Partial(jax.jit(one_replication), world, problem, village.coef.to_numpy())
+    with jax.enable_x64(True):
+        ours = timed(lambda: jn.montecarlo.run(replicate, count, seed=0, progress=False).draws, repeats=1)
+
+    def loop() -> list[pd.Series]:
+        once = problem.pairs[0] < problem.pairs[1]
+        nets = (net.with_links(*problem.pairs[:, once & (links > 0)]) for links in ours.result["links"][:16])
+        return [jn.stability.fit(village.formula, each, **options, permutations=0).coef for each in nets]
+
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        fits = timed(loop, repeats=1)
+    # A fit orders its random numbers by the links, so the two draw other networks from the same first stage.
+    assert (
+        np.abs((np.array(fits.result) - ours.result["coef"][:16]) / ours.result["se"][:16])[:, :3].mean()
+        < 0.2
+    )
+    row = {
+        "replications": count,
+        "vectorised, first call (s)": ours.cold,
+        "vectorised, each (ms)": 1e3 * ours.warm / count,
+        "loop of fits, each (ms)": 1e3 * fits.warm / 16,
+    }
+    return pd.DataFrame([row | {"ratio": row["loop of fits, each (ms)"] / row["vectorised, each (ms)"]}])
+
+
+def one_replication(world: Any, problem: Any, truth: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
+    found = problem.estimate(links := world.draw(key, truth))
+    return {"links": links, "coef": found.coef, "se": found.se}

@@ -10,7 +10,7 @@ from jaxnet.network import Network, read_network
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_generator, as_key
 from jaxnet.stability.simulation import settle
-from jaxnet.stability.specification import Specification
+from jaxnet.stability.specification import StabilitySpecification
 
 FORMULA = "alter(wealth) + distance + geodesic_gain(wealth, 2)"
 _SPREAD = 0.1**0.5
@@ -28,7 +28,7 @@ def risk_sharing(
     """
     check_count("n", n, 3)
     check_count("attempts", attempts)
-    spec = Specification.of(FORMULA, village(n, seed))
+    spec = StabilitySpecification.of(FORMULA, village(n, seed))
     coef = true_coefficients(externality)
     for attempt in range(attempts):
         key = jax.random.fold_in(as_key(seed), attempt)

@@ -1,56 +1,58 @@
 """Estimate network externalities from one network: Comola's (2016) procedure P2, or by instruments."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxnet import dyadic
-from jaxnet.errors import FormulaError, check_choice, check_count
-from jaxnet.links.correlation import RHO, check_correlation, correlation_notes
+from jaxnet.errors import Caution, FormulaError, check_count, listing, warn
+from jaxnet.links.correlation import correlation_notes
 from jaxnet.network import Network
-from jaxnet.numerics.shocks import SHOCKS, Shocks
-from jaxnet.results.fit import label
+from jaxnet.numerics.shocks import Shocks
+from jaxnet.results.fit import label, label_df
+from jaxnet.results.plan import planned
 from jaxnet.runtime.precision import in_float64
-from jaxnet.runtime.random import Seed, as_key
-from jaxnet.stability.checks import NO_PERMUTATIONS, require_known_links
-from jaxnet.stability.first_stage import excluded_instruments
-from jaxnet.stability.instrumented import fit_instrumented, weakness_notes
-from jaxnet.stability.procedure import AVERAGES, Average, Drawn, Procedure
-from jaxnet.stability.results import Method, StabilityFit
-from jaxnet.stability.specification import Specification
-from jaxnet.stability.variance import Dependence, Variance
+from jaxnet.runtime.random import Seed
+from jaxnet.stability.checks import NO_PERMUTATIONS
+from jaxnet.stability.estimators.instrumented import fit_instrumented, weakness_notes
+from jaxnet.stability.estimators.plan import Method, StabilityPlan
+from jaxnet.stability.estimators.second_stages import Average, DrawnNetworks, SecondStages
+from jaxnet.stability.estimators.variance import VARIANCES, Variance, repair_notes
+from jaxnet.stability.kernels.dependence import LinkErrors
+from jaxnet.stability.kernels.second_stage import likelihood_errors, with_held
+from jaxnet.stability.results import StabilityFit
 from jaxnet.statistics.catalogue import Statistics
 
-_DRAWS = {"drawn": 50, "instrumented": 200}
 _LINKS = {"normal": "probit", "logistic": "logit"}
-_FEWEST_DRAWS = 20  # beyond one for each coefficient, for a variance over drawn networks
-
 _CAVEATS = {
-    "coefficients": (
+    "coefficients": Caution(
         "A drawn network is a noisy stand-in for beliefs, which shrinks the coefficients of network statistics "
         "towards zero. The standard errors do not cover that bias, and QAP on single draws has little power. "
-        "Read this fit as a test, and estimate the size with method='instrumented'."
+        "Read this fit as a test, and estimate the size with method='instrumented'.",
+        "drawn-statistics",
     ),
-    "regressors": (
+    "regressors": Caution(
         "The standard errors take the first stage and the drawn networks as given. They do not cover the bias "
-        "from a first stage that misses some of what people expect."
+        "from a first stage that misses some of what people expect.",
+        "averaged-statistics",
     ),
-    "instrumented": (
+    "instrumented": Caution(
         "The intervals and p-values of network terms invert a test, so they hold with a weak instrument and need "
         "not be symmetric. They presume that the formula omits no covariate that the first stage has and that "
-        "affects links directly."
+        "affects links directly: see sensitivity().",
+        "exclusion-assumed",
     ),
-    "observed": (
+    "observed": Caution(
         "The statistics come from the observed network, so they depend on the links that they explain. The "
-        "standard errors do not cover the bias that this causes."
+        "standard errors do not cover the bias that this causes.",
+        "observed-statistics",
     ),
 }
 
 
+@planned
 @in_float64
 def fit(
     formula: str,
@@ -77,8 +79,9 @@ def fit(
         first_stage: The symmetric formula of the probit from which networks are drawn. With None the statistics
             are those of the observed network.
         method: "drawn" puts the statistics of the drawn networks in z, as the paper's procedure P2 does. It
-            tests for an externality, and needs a term in `first_stage` that `formula` excludes. "instrumented"
-            keeps the observed statistics, with their means over the draws as instruments, and estimates its size.
+            tests for an externality, which is not identified unless `first_stage` has a term that `formula`
+            excludes. "instrumented" keeps the observed statistics, with their means over the draws as
+            instruments, and estimates its size.
         draws: The number of drawn networks: by default 50, or 200 if instrumented.
         permutations: QAP refits for each draw and each term with a statistic; by default enough for 250 over
             all draws. 0 skips the test, which takes most of the time. An instrumented fit has none.
@@ -98,128 +101,125 @@ def fit(
         >>> data = jn.datasets.risk_sharing(60, externality=0.0, seed=0)
         >>> fit = jn.stability.fit(data.formula, data.network, first_stage="distance + absdiff(wealth)")
     """
-    check_choice("method", method, _DRAWS)
-    check_choice("average", average, AVERAGES)
-    check_choice("shocks", shocks, SHOCKS)
-    draws = _DRAWS[method] if draws is None else draws
-    check_count("draws", draws)
-    draws = 1 if first_stage is None else int(draws)
     if permutations is not None:
         check_count("permutations", permutations, 0)
-    for_draws, for_permutations = jax.random.split(as_key(seed))
-    spec = Specification.of(formula, net, draws, statistics)
-    check_correlation(correlation, "bilateral", shocks, spec.design.names)
-    dependence = Dependence.of(spec, vcov, cluster)
-    net.require_variation()
-    if instrumented := method == "instrumented":
-        _check_instrumented(spec, first_stage, draws, permutations, correlation)
-        average, permutations = "regressors", 0
-
-    first, notes, details = None, net.left_out, net.sizes
-    if not spec.formula.features:
-        draws = 1
-        if first_stage is not None:
-            notes.append("The formula has no network statistic, so the first stage was not used.")
-    elif first_stage is None:
-        require_known_links(net, "A fit with no first stage")
-        notes.append(_CAVEATS["observed"])
-    else:
-        excluded = excluded_instruments(first_stage, spec, required=not instrumented)
-        first = cast(dyadic.DyadicFit, dyadic.fit(first_stage, net, vcov="independent"))
-        details |= {"Excluded instruments": ", ".join(excluded) or "none", "Drawn networks": draws}
-        details |= {} if instrumented else {"Averaged": average}
-        notes.append(_CAVEATS[method if instrumented else average])
-
-    drawn = Drawn.of(spec, None if first is None else first.predict()[spec.pairs], draws, for_draws, progress)
-    procedure = Procedure.of(spec, drawn, average, shocks, progress)
-    found = (
-        _instrumented(procedure, drawn, dependence)
-        if instrumented
-        else _likelihood(procedure, dependence, correlation)
+    if (instrumented := method == "instrumented") and permutations:
+        raise FormulaError(NO_PERMUTATIONS)
+    options = first_stage, method, draws, average, correlation, vcov, cluster, shocks, statistics, seed
+    plan = StabilityPlan.of(formula, net, *options)
+    beliefs = None if plan.first is None else plan.first.predict()[plan.spec.pairs]
+    drawn = DrawnNetworks.of(plan.spec, beliefs, plan.draws, plan.keys[0], progress)
+    stages = SecondStages.of(plan.spec, drawn, plan.average, shocks, progress)
+    by_draw, errors, fields = (
+        _instrumented(plan, stages, drawn) if instrumented else _likelihood(plan, stages, correlation)
     )
+
+    by_draw, variance, df = with_held(plan.free, by_draw, errors)
     coef, variance = label(
-        [*spec.design.names, *[RHO] * correlation], found.coef.mean(axis=0), found.variance
+        plan.names, by_draw.mean(axis=0), variance, np.array(plan.names)[~plan.free].tolist()
     )
-    notes += [*found.notes, *dependence.clusters.notes]
+    df, on_groups = label_df(plan.names, df)
+    details, notes = _on_first_stage(plan, first_stage, instrumented)
+    details |= fields.pop("details", {})
+    details["Standard errors"] = plan.clusters.description if plan.clusters.size else VARIANCES[vcov]
+    notes += [
+        *fields.pop("notes", ()),
+        *repair_notes(errors, plan.clusters),
+        *on_groups,
+        *plan.clusters.notes,
+    ]
     result = StabilityFit(
         coef=coef,
         vcov=variance,
         title=f"Pairwise stability: {'instrumented ' * instrumented}bilateral {_LINKS[shocks]}",
         nobs=net.n_observed,
-        details=details | found.details | {"Standard errors": dependence.description},
-        notes=tuple(notes),
-        reference_df=dependence.clusters.df,
-        first_stage=first,
-        coef_by_draw=pd.DataFrame(found.coef, columns=coef.index).rename_axis(index="draw"),
+        details=net.sizes | details,
+        notes=(*net.left_out, *notes),
+        reference_df=plan.clusters.df,
+        first_stage=plan.first,
+        coef_by_draw=pd.DataFrame(by_draw, columns=coef.index).rename_axis(index="draw"),
         formula=formula,
         network=net,
         shocks=shocks,
-        average=average,
+        average=plan.average,
         method=method,
-        statistics=dict(spec.functions),
-        _draws=draws,
-        _key=np.asarray(jax.random.key_data(for_draws)),
-        **found.fields,
-    )._knowing(procedure)
-    if permutations == 0 or spec.design.names == ("Intercept",):
-        return result
-    table, failures = result._qap(
-        None, permutations, ("residual", "coefficient"), "two-sided", for_permutations, progress
-    )
-    p_values = {f"QAP p-value of {term}": float(p_value) for term, p_value in table["p_value"].items()}
-    return dataclasses.replace(
-        result, permutation_test=table, details={**result.details, **p_values}, notes=(*notes, *failures)
-    )._knowing(procedure)
+        statistics=dict(plan.spec.functions),
+        _df=df,
+        _draws=plan.draws,
+        _key=np.asarray(jax.random.key_data(plan.keys[0])),
+        **fields,
+    )._knowing(stages)
+    if instrumented:
+        result = dataclasses.replace(result, notes=(*result.notes, *_on_unbounded(result)))
+    elif permutations != 0 and plan.free.all():
+        result = result._with_qap(permutations, plan.keys[1], progress)
+    return result._knowing(stages)
 
 
-class _Estimate(NamedTuple):
-    """What an estimator adds to the result."""
-
-    coef: Float[np.ndarray, "draws k"]
-    variance: Float[np.ndarray, "k k"]
-    notes: list[str]
-    details: dict[str, str | int | float]
-    fields: dict[str, Any]
+_Found = tuple[
+    np.ndarray, LinkErrors, dict[str, Any]
+]  # the estimates by draw, their errors, and further fields
 
 
-def _likelihood(procedure: Procedure, dependence: Dependence, correlation: bool) -> _Estimate:
-    """The variance is that of the mean estimate, given the drawn networks."""
-    maxima, profile = procedure.correlated() if correlation else (procedure.maxima, None)
-    coef = np.asarray(maxima.coef)
-    influence = procedure.influence(coef)
-    variance, raw = dependence.variance(influence)
-    notes = dependence.notes(variance, raw)
-    fields: dict[str, Any] = {"loglik": float(maxima.loglik[0]) if len(coef) == 1 else None}
+def _likelihood(plan: StabilityPlan, stages: SecondStages, correlation: bool) -> _Found:
+    stages = stages if plan.free.all() else stages.without_statistics()
+    maxima, profile = stages.correlated() if correlation else (stages.maxima, None)
+    errors, independent = likelihood_errors(stages.features, maxima.coef, stages.sample, plan.dependence)
+    fields: dict[str, Any] = {"loglik": float(maxima.loglik[0]) if len(maxima.coef) == 1 else None}
     if profile is not None:
         # The likelihood ratio takes links as independent, so it is scaled by what dependence adds.
-        independent = influence[:, -1] @ influence[:, -1] / 2
-        fields |= {"profile": profile, "_inflation": max(float(variance[-1, -1] / independent), 1.0)}
-        notes += correlation_notes(profile, fields["_inflation"])
-    return _Estimate(coef, variance, notes, {}, fields)
+        inflation = max(float(errors.vcov[-1, -1] / independent[-1]), 1.0)
+        fields |= {
+            "profile": profile,
+            "_inflation": inflation,
+            "notes": correlation_notes(profile, inflation),
+        }
+    return np.asarray(maxima.coef), errors, fields
 
 
-def _instrumented(procedure: Procedure, drawn: Drawn, dependence: Dependence) -> _Estimate:
-    coef, variance, raw, instruments = fit_instrumented(procedure, drawn, dependence)
-    notes = [*weakness_notes(instruments), *dependence.notes(variance, raw)]
-    strengths = {
-        f"Instrument strength of {term}": f"{value:.1f}" for term, value in instruments["strength"].items()
+def _instrumented(plan: StabilityPlan, stages: SecondStages, drawn: DrawnNetworks) -> _Found:
+    coef, errors, instruments = fit_instrumented(stages, drawn, plan.dependence)
+    details = {
+        f"Instrument strength of {term}": f"{each:.1f}" for term, each in instruments["strength"].items()
     }
-    return _Estimate(coef[None], variance, notes, {**strengths}, {"instruments": instruments})
+    details["Instrument strength"] = instruments["strength"].min().item()
+    return (
+        coef[None],
+        errors,
+        {"instruments": instruments, "details": details, "notes": weakness_notes(instruments)},
+    )
 
 
-def _check_instrumented(
-    spec: Specification, first_stage: str | None, draws: int, permutations: int | None, correlation: bool
-) -> None:
-    if first_stage is None or not spec.formula.features:
-        raise FormulaError(
-            "method='instrumented' needs a network statistic in the formula, and a first_stage= to predict it."
+def _on_first_stage(
+    plan: StabilityPlan, first_stage: str | None, instrumented: bool
+) -> tuple[dict, list[str]]:
+    """The facts and the notes on where the statistics come from."""
+    if not plan.spec.formula.features:
+        return {}, ["The formula has no network statistic, so the first stage was not used."] * (
+            first_stage is not None
         )
-    if correlation:
-        raise FormulaError(
-            "method='instrumented' has no moment for the correlation of the shocks. Give correlation=False, or "
-            "method='drawn'."
+    if first_stage is None:
+        return {}, [_CAVEATS["observed"]]
+    details: dict = {
+        "Instruments": f"networks drawn from {first_stage}",
+        "Excluded instruments": ", ".join(plan.excluded) or "none",
+    }
+    if not plan.free.all():
+        text = (
+            f"Nothing identifies {listing(np.array(plan.names)[~plan.free])}: the first stage has no excluded "
+            "instrument, since the covariates of the formula span all of its terms. The other coefficients assume no "
+            "such effect. Add to first_stage= a pair covariate that predicts links and that the formula leaves out, "
+            "such as the distance between homes, or give method='instrumented'."
         )
-    if permutations:
-        raise FormulaError(NO_PERMUTATIONS)
-    check_count("draws", draws, _FEWEST_DRAWS + len(spec.design.names))
-    require_known_links(spec.net, "method='instrumented'")
+        return details, [warn(text, "not-identified")]
+    details |= {"Drawn networks": plan.draws} | ({} if instrumented else {"Averaged": plan.average})
+    return details, [_CAVEATS["instrumented" if instrumented else plan.average]]
+
+
+def _on_unbounded(result: StabilityFit) -> list[str]:
+    limits = result.confint().loc[list(result.inverted_terms)]
+    text = (
+        f"These data cannot bound {listing(terms := limits.index[np.isinf(limits).any(axis=1)])}. See power() for how "
+        "many such networks would, or jaxnet.ergm for a taste for common friends, which needs no instrument."
+    )
+    return [Caution(text, "unbounded-interval")] if len(terms) else []

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import FormulaError, check_choice, check_count, warn
+from jaxnet.errors import Caution, FormulaError, check_choice, check_count, warn
 from jaxnet.formula.coefficients import Coefficients
 from jaxnet.network import Network
 from jaxnet.network.blocks import as_matrix, as_rows, group_rows
@@ -22,10 +20,9 @@ from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_generator, as_key
 from jaxnet.stability.checks import SPLIT_THE_DATA, require_known_links
-from jaxnet.stability.deviations import Stability, deviation_table
-from jaxnet.stability.kernels.dynamics import Path, improve
-from jaxnet.stability.kernels.preferences import Preferences, deviations
-from jaxnet.stability.specification import Specification
+from jaxnet.stability.kernels.dynamics import walk
+from jaxnet.stability.networks.deviations import Stability, deviation_table
+from jaxnet.stability.specification import StabilitySpecification
 from jaxnet.statistics.catalogue import Statistics
 
 Start = Literal["direct", "empty", "complete", "observed"]
@@ -84,17 +81,17 @@ def simulate(
         if not isinstance(nodes, Network):
             raise FormulaError("start='observed' needs links. Give a Network instead of a table of nodes.")
         require_known_links(nodes, "start='observed'")
-    spec = Specification.of(formula, as_network(nodes, directed=False), statistics=statistics)
+    spec = StabilitySpecification.of(formula, as_network(nodes, directed=False), statistics=statistics)
     result = settle(
         spec, spec.coefficients(coef), bool(transfers), shocks, start, max_steps, seed, progress=progress
     )
     for note in result.network.notes:
-        warn(note)
+        warn(note, "not-stable")
     return result
 
 
 def settle(
-    spec: Specification,
+    spec: StabilitySpecification,
     coef: np.ndarray,
     transfers: bool,
     shocks: Shocks | None,
@@ -122,7 +119,7 @@ def settle(
         taste, first = as_matrix(shock[rows], size, padded), as_matrix(links[rows], size, padded)
         key = jax.random.fold_in(as_key(seed), number)
         path = jax.device_get(
-            interruptible(_walk)(key, preferences, taste, first, start == "direct", transfers, limit)
+            interruptible(walk)(key, preferences, taste, first, start == "direct", transfers, limit)
         )
         links[rows] = as_rows(path.adjacency, size)
         steps, cycled = steps + int(path.steps), cycled or bool(path.cycled)
@@ -145,30 +142,13 @@ def draw_taste(seed: Seed, shocks: Shocks | None, shape: tuple[int, ...]) -> np.
     return generator.standard_normal(shape) if shocks == "normal" else generator.logistic(size=shape)
 
 
-@eqx.filter_jit
-def _walk(
-    key: jax.Array,
-    preferences: Preferences,
-    taste: np.ndarray,
-    start: np.ndarray,
-    direct: bool,
-    transfers: bool,
-    max_steps: np.ndarray,
-) -> Path:
-    def gain(adjacency: jax.Array) -> jax.Array:
-        return preferences(adjacency) + taste
-
-    links = jnp.asarray(start)
-    first = deviations(links, gain(links), transfers) if direct else links
-    return improve(key, gain, first, transfers=transfers, max_steps=jnp.asarray(max_steps))
-
-
-def _unstable(pairs: int, steps: int, cycled: bool) -> str:
+def _unstable(pairs: int, steps: int, cycled: bool) -> Caution:
     cause = (
         "The path went round in cycles, so these shocks may admit no stable network: try another start or seed."
         if cycled
         else "No cycle was seen: raise max_steps."
     )
-    return (
+    text = (
         f"The network is not pairwise stable: after {steps:,} changes, {pairs:,} more would follow. {cause}"
     )
+    return Caution(text, "not-stable")

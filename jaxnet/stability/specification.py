@@ -12,15 +12,19 @@ from jaxtyping import Array, Bool, Float
 from jaxnet.errors import DataError
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
 from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
+from jaxnet.links.rules import LinkCounts
 from jaxnet.network import Network
 from jaxnet.network.blocks import as_matrix, as_rows, group_rows, pair_rows
 from jaxnet.network.pairs import Positions
+from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.stability.batches import mapped
 from jaxnet.stability.checks import SPLIT_THE_DATA, not_finite, require_own_link_ignored, require_undirected
+from jaxnet.stability.kernels.blocks import GroupBlocks
 from jaxnet.stability.kernels.preferences import Preferences
+from jaxnet.stability.kernels.second_stage import PairData
 from jaxnet.statistics.base import Adjacency, Statistic
 from jaxnet.statistics.catalogue import (
     Functions,
@@ -33,7 +37,7 @@ from jaxnet.statistics.catalogue import (
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
+class StabilitySpecification:
     """A formula on every ordered pair within groups, listed group by group and row by row."""
 
     net: Network
@@ -43,7 +47,9 @@ class Specification:
     like: Design | None = None
 
     @classmethod
-    def of(cls, text: str, net: Network, networks: int = 1, statistics: Statistics = ()) -> "Specification":
+    def of(
+        cls, text: str, net: Network, networks: int = 1, statistics: Statistics = ()
+    ) -> "StabilitySpecification":
         """Parse and check a formula that is to be evaluated on so many networks, with the user's statistics."""
         require_undirected(net)
         net.require_possible("A stability model")
@@ -61,12 +67,12 @@ class Specification:
                 require_own_link_ignored(statistic, net, call.name)
         return cls(net, formula, made, functions)
 
-    def on(self, net: Network) -> "Specification":
+    def on(self, net: Network) -> "StabilitySpecification":
         """The same model on other data, with categories and transformations as they are here."""
         require_undirected(net)
         net.require_possible("A stability model")
         made = tuple(make_statistic(call, net, self.functions, self.net) for call in self.formula.statistics)
-        return Specification(net, self.formula, made, self.functions, self.design)
+        return StabilitySpecification(net, self.formula, made, self.functions, self.design)
 
     def require_memory(self, networks: int) -> None:
         """Refuse more drawn networks than fit in memory."""
@@ -141,6 +147,25 @@ class Specification:
             statistics=self._statistics(members, padded),
             features=self.formula.features,
         )
+
+    def sample(self, shocks: Shocks) -> PairData:
+        """The covariates and links, padded."""
+        links, design = self.links(), self.design
+        parts = (design.matrix, np.nan_to_num(links), 1.0 - np.isnan(links), self.mirror)
+        covariates, present, observed, mirror = (pad(part, bucket(len(links))) for part in parts)
+        intercept, counts = np.array(design.names) == "Intercept", LinkCounts(present, observed)  # type: ignore[arg-type]
+        return PairData(covariates, counts, mirror, intercept, tuple(design.feature), shocks)  # type: ignore[arg-type]
+
+    def blocks(self) -> GroupBlocks:
+        """The groups, stacked by padded size."""
+        by_size: dict[int, list] = {}
+        for members, rows in group_rows(self.net):
+            padded, nowhere = self.padded(len(members)), bucket(len(self.mirror))
+            numbers = as_matrix(np.arange(rows.start, rows.stop), len(members), padded, fill=nowhere)
+            by_size.setdefault(padded, []).append((numbers, self._statistics(members, padded)))
+        stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *groups) for groups in by_size.values()]
+        places, statistics = zip(*stacked, strict=True)
+        return GroupBlocks(places, statistics, self.formula.features)
 
     def _statistics(self, members: np.ndarray, padded: int) -> tuple[Statistic, ...]:
         return jax.tree.map(lambda values: jnp.asarray(pad(values[members], padded)), self.statistics)

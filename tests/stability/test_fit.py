@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -5,9 +7,10 @@ import pytest
 from scipy import linalg, optimize, special
 
 import jaxnet as jn
-from jaxnet.stability.first_stage import draw_networks
+from jaxnet.stability.estimators.first_stage import draw_networks
 from tests.helpers import compiles_nothing, finite_differences, pair_matrix, random_network, random_tables
 from tests.stability import literal
+from tests.verdicts import assert_one_verdict
 
 FORMULA = "same(x) + alter(age) + geodesic_gain(age, 2)"
 FIRST_STAGE = "same(x) + absdiff(age)"
@@ -61,7 +64,7 @@ class LiteralStage:
 
 
 def drawn_gains(fit):
-    spec, age = fit._procedure.spec, fit.network.nodes["age"].to_numpy()
+    spec, age = fit._stages.spec, fit.network.nodes["age"].to_numpy()
     for links in draw_networks(
         jax.random.wrap_key_data(fit._key), fit.first_stage.predict()[spec.pairs], spec, fit._draws
     ):
@@ -80,6 +83,7 @@ def test_each_second_stage_maximises_the_literal_likelihood(fit, stages):
     np.testing.assert_allclose(fit.coef, fit.coef_by_draw.mean())
     assert list(fit.coef.index) == ["Intercept", *FORMULA.split(" + ")]
     assert fit.nobs == fit.network.n_pairs and fit.loglik is None
+    assert_one_verdict(fit)
 
 
 @pytest.mark.parametrize("vcov", ["dyadic", "pair"])
@@ -136,7 +140,7 @@ def test_unobserved_and_half_links_need_a_first_stage():
 
 
 def test_drawn_networks_are_symmetric_and_follow_the_first_stage(fit):
-    spec = fit._procedure.spec
+    spec = fit._stages.spec
     probability = fit.first_stage.predict()[spec.pairs]
     links = draw_networks(1, probability, spec, 4000)
     assert (links == links[:, spec.mirror]).all()
@@ -174,7 +178,7 @@ def test_qap_finds_a_planted_externality_and_not_an_idle_term(net, fit):
 
 
 def test_the_papers_p_value_is_the_share_of_permuted_coefficients_below_each_draws(net, fit, stages):
-    observed, permuted = fit._procedure.permuted(
+    observed, permuted = fit._stages.permuted(
         fit.coef_by_draw.to_numpy(), np.array([3]), 20, ("regressor", "coefficient"), 5, False
     )
     np.testing.assert_allclose(observed[:, 0], fit.coef_by_draw.iloc[:, 3])
@@ -186,7 +190,10 @@ def test_the_papers_p_value_is_the_share_of_permuted_coefficients_below_each_dra
 
 def test_a_saved_fit_rebuilds_the_same_draws(fit, tmp_path):
     fit.save(tmp_path / "fit.jaxnet")
-    np.testing.assert_allclose(jn.load(tmp_path / "fit.jaxnet").predict(), fit.predict())
+    loaded = jn.load(tmp_path / "fit.jaxnet")
+    np.testing.assert_allclose(loaded.predict(), fit.predict())
+    for each in (loaded, dataclasses.replace(loaded, _plan=None)):
+        pd.testing.assert_frame_equal(each.refit(fit.network).tidy(), fit.tidy())
 
 
 def test_a_second_fit_of_like_size_compiles_nothing(fit):
@@ -205,10 +212,25 @@ def test_plot_marks_every_draw(fit):
     pyplot.close(figure)
 
 
-@pytest.mark.parametrize("first_stage", ["same(x)", "1", "I(2 - same(x))", "I(ego(age) + alter(age))"])
-def test_a_first_stage_with_no_excluded_instrument_is_refused(net, first_stage):
-    with pytest.raises(jn.IdentificationError, match="no excluded instrument"):
-        jn.stability.fit(FORMULA, net, first_stage=first_stage, seed=0)
+@pytest.mark.parametrize("first_stage", ["1", "I(2 - same(x))", "I(ego(age) + alter(age))"])
+def test_without_an_excluded_instrument_a_statistic_is_not_identified(net, first_stage):
+    with pytest.warns(jn.JaxnetWarning, match="no excluded instrument"):
+        fit = jn.stability.fit(FORMULA, net, first_stage=first_stage)
+    plain = jn.stability.fit("same(x) + alter(age)", net, first_stage=None, permutations=0)
+    assert fit.unidentified == ("geodesic_gain(age, 2)",) and "not-identified" in fit.codes
+    pd.testing.assert_frame_equal(fit.tidy().iloc[:3], plain.tidy())
+    np.testing.assert_allclose(fit.predict(), plain.predict())
+    if first_stage == "1":
+        assert_one_verdict(fit)
+        effects = fit.marginal_effects()
+        pd.testing.assert_frame_equal(effects.iloc[:2], plain.marginal_effects())
+        assert effects["p_value"].iloc[2] == 1
+        errors = (
+            fit.counterfactual(coef={"same(x)": 0.0}, draws=2).tidy().xs("density", level="outcome")["se"]
+        )
+        assert np.isinf(errors).tolist() == [False, True, True, False, True]
+        with pytest.raises(jn.FormulaError, match="not identified"):
+            fit.qap()
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ from scipy import optimize, special, stats
 
 import jaxnet as jn
 from benchmarks.stability.inference import FIRST_STAGE, RIGHT, TERM, village
-from jaxnet.stability.first_stage import draw_networks
+from jaxnet.stability.estimators.first_stage import draw_networks
 from jaxnet.stability.kernels import geodesic_gain
-from jaxnet.stability.kernels.instrumented import Moments, solve_moments
 from tests.helpers import assert_lowers_for_cuda, finite_differences, pair_matrix
+from tests.verdicts import assert_one_verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore:The dyadic-robust variance is not positive")
 OPTIONS = {"first_stage": FIRST_STAGE, "method": "instrumented", "draws": 64}
@@ -29,7 +29,7 @@ def fit(net):
 
 
 def test_the_estimate_its_variance_and_its_interval_match_literal_moments(net, fit):
-    spec, wealth, family = fit._procedure.spec, *(net.nodes[c].to_numpy() for c in ("wealth", "family"))
+    spec, wealth, family = fit._stages.spec, *(net.nodes[c].to_numpy() for c in ("wealth", "family"))
     drawn = np.zeros((64, 64, 64))
     drawn[:, *spec.pairs] = draw_networks(fit._seed, fit.first_stage.predict()[spec.pairs], spec, 64)
     observed, *gains = (np.asarray(geodesic_gain(links, wealth, 2)) for links in [net.adjacency(), *drawn])
@@ -61,16 +61,42 @@ def test_the_estimate_its_variance_and_its_interval_match_literal_moments(net, f
 
     np.testing.assert_allclose(fit.vcov, np.cov(errors(coef).T), rtol=1e-3)
 
-    # At an end of the interval, the exact Anderson-Rubin test is at about its critical value.
+    # At each end of the interval the term's own moment, taken as linear around the estimate, is at its critical value.
+    path, critical = inverse[:, 4] / inverse[4, 4], stats.norm.ppf(0.975)
+    rate = finite_differences(lambda step: errors(coef + step * path)[:, 4], [0.0])[:, 0]
     for end in fit.confint().loc[TERM]:
+        spread = np.std(errors(coef)[:, 4] + (end - coef[4]) * rate, ddof=1)
+        assert abs(end - coef[4]) / spread == pytest.approx(critical, rel=1e-3)
+
+        # The test that solves the other moments anew would put that end near by.
         there = np.append(optimize.fsolve(lambda b, end=end: moments(np.append(b, end))[:4], coef[:4]), end)
         weight = np.linalg.inv(finite_differences(moments, there))[4]
         spread = np.std(
             [weight @ moments(there, *network) for network in zip(drawn, gains, strict=True)], ddof=1
         )
-        assert abs(weight @ moments(there)) / spread == pytest.approx(stats.norm.ppf(0.975), rel=0.3)
-    level = 1 - fit.tidy().loc[TERM, "p_value"]
-    assert fit.confint(level).loc[TERM].abs().min() == pytest.approx(0, abs=1e-9)
+        assert abs(weight @ moments(there)) / spread == pytest.approx(critical, rel=0.11)
+    assert_one_verdict(fit)
+
+
+def test_the_problem_agrees_with_the_fit_and_its_robust_test(net, fit):
+    problem, null = jn.stability.prepare(RIGHT, net, **OPTIONS, vcov="pair"), np.array([0, 0, 2, -1, -0.15])
+    found = jax.jit(lambda data: problem.estimate(data, null=null))(problem.data)
+    np.testing.assert_allclose(found.coef, fit.coef, rtol=1e-5)
+    np.testing.assert_allclose(found.vcov, fit.vcov, rtol=1e-4)
+    tests = [fit.wald({term: value}).p_value for term, value in zip(problem.names, null, strict=True)]
+    np.testing.assert_allclose(found.p_value, tests, rtol=1e-3)
+    assert found.converged and found.identified.all()
+    assert_lowers_for_cuda(lambda data: problem.estimate(data).p_value, problem.data)
+
+
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
+def test_sensitivity_gives_each_excluded_covariate_a_direct_effect(net, fit):
+    table, relatives = fit.sensitivity().xs(TERM, level="term"), "I(ego(relatives) + alter(relatives))"
+    assert list(table.index) == ["none", relatives]
+    other = jn.stability.fit(f"{RIGHT} + {relatives}", net, **OPTIONS, vcov="pair").tidy()
+    columns = ["estimate", "lower", "upper", "p_value"]
+    np.testing.assert_allclose(table[columns], [each.loc[TERM, columns] for each in (fit.tidy(), other)])
+    assert table.loc[relatives, "direct_p_value"] == pytest.approx(other.loc[relatives, "p_value"])
 
 
 def test_units_do_not_matter_and_a_saved_fit_answers_alike(net, fit, tmp_path):
@@ -85,7 +111,9 @@ def test_units_do_not_matter_and_a_saved_fit_answers_alike(net, fit, tmp_path):
 def test_an_idle_first_stage_warns_and_leaves_the_interval_unbounded(net):
     with pytest.warns(jn.JaxnetWarning, match="instrument is weak"):
         fit = jn.stability.fit(RIGHT, net, **OPTIONS | {"first_stage": "1"})
-    assert fit.confint().loc[TERM].tolist() == [-np.inf, np.inf]
+    assert fit.confint().loc[TERM].tolist() == [-np.inf, np.inf] and "unbounded-interval" in fit.codes
+    assert fit.marginal_effects().loc[TERM, "p_value"] == 1
+    assert_one_verdict(fit)
 
 
 @pytest.mark.parametrize(
@@ -101,13 +129,6 @@ def test_an_idle_first_stage_warns_and_leaves_the_interval_unbounded(net):
 def test_options_that_do_not_apply_are_refused(net, options, message):
     with pytest.raises(jn.FormulaError, match=message):
         jn.stability.fit(RIGHT, net, **OPTIONS | options)
-
-
-def test_the_solver_lowers_for_cuda(fit):
-    def solve(coef, features, sample):
-        return solve_moments(coef, features, Moments.at(coef, features, sample, "normal"), "normal")
-
-    assert_lowers_for_cuda(solve, fit.coef.to_numpy(), fit._procedure.features[0], fit._procedure.sample)
 
 
 @pytest.mark.slow

@@ -10,9 +10,11 @@ from scipy import optimize, special, stats
 
 import jaxnet as jn
 from benchmarks.stability.correlation import correlated_village
+from jaxnet.network.selection import side_by_side
 from tests.helpers import finite_differences, random_network
 from tests.stability import literal
 from tests.stability.test_fit import FORMULA, OPTIONS, SIZES, LiteralStage, drawn_gains
+from tests.verdicts import assert_one_verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* variance is not positive")
 OBSERVED = {"first_stage": None, "permutations": 0}
@@ -144,6 +146,7 @@ def test_a_correlation_is_estimated_with_its_profile_interval(tmp_path):
     assert row["upper"] - row["lower"] == pytest.approx(2 * 1.96 * row["se"], rel=0.15)
     assert (np.abs(fit.coef - [0.2, 0.5, 1, 0.6]) < 3 * fit.se).all()
 
+    assert_one_verdict(fit)
     w, taste = net.nodes["w"].to_numpy(), net.dyads.set_index(["source", "target"])["taste"]
     sides = [fit.coef.iloc[:3] @ [1, w[j], taste[i, j]] for i, j in [(0, 1), (1, 0)]]
     rho = fit.coef["rho"]
@@ -207,5 +210,25 @@ def test_a_counterfactual_checks_its_scenario(net):
     assert (
         result.tidy().loc["feedback", "estimate"].abs() < 1e-12
     ).all() and "homophily in x" in result.summary()
+    other = fit.counterfactual(coef={"same(x)": 0.5})
+    gap = other.difference(result).loc["density"]
+    assert gap["estimate"] == pytest.approx(
+        (other.tidy() - result.tidy()).loc[("scenario", "density"), "estimate"]
+    )
+    assert 0 < gap["lower"] < gap["upper"]
     with pytest.raises(jn.DataError, match="the fit's nodes"):
         fit.counterfactual(net.subset(net.nodes.index[:30]))
+
+
+def test_a_trait_of_whole_groups_counts_groups_and_is_not_permuted():
+    nets = [random_network((7,), directed=False, density=0.15 + 0.1 * k, seed=k) for k in range(7)]
+    net = side_by_side(nets).assign(trait=np.repeat([0, 0, 1, 0, 1, 1, 1], 7))
+    fit = jn.stability.fit("ego(trait) + same(x)", net, first_stage=None, permutations=3)
+    means = np.array([each.n_links for each in nets])
+    by_groups = stats.ttest_ind(means[[2, 4, 5, 6]], means[[0, 1, 3]], equal_var=False)
+    assert fit.degrees_of_freedom["ego(trait)"] == pytest.approx(by_groups.df, abs=1)
+    assert fit.tidy().loc["ego(trait)", "z"] == pytest.approx(by_groups.statistic, rel=0.25)
+    assert {"between-groups", "not-permuted"} <= fit.codes and list(fit.permutation_test.index) == ["same(x)"]
+    assert_one_verdict(fit)
+    with pytest.raises(jn.FormulaError, match="between groups"):
+        fit.qap("ego(trait)")

@@ -2,7 +2,8 @@
 
 from jaxnet.numerics.enumeration import all_networks
 from jaxnet.numerics.geodesic import geodesic_gain
-from jaxnet.stability.kernels.dynamics import Path, improve
+from jaxnet.stability.kernels.dynamics import ImprovingPath as Path
+from jaxnet.stability.kernels.dynamics import improve
 from jaxnet.stability.kernels.preferences import Preferences, deviations
 from jaxnet.stability.kernels.subnetworks import Bounds, gain_limits, outer_bounds, sharp_bounds
 from jaxnet.statistics.common_friends import CommonFriends

@@ -1,20 +1,21 @@
 """Improving paths (Jackson and Watts 2002): pairs add and sever links until none wants to."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxnet.stability.kernels.preferences import Gains, deviations
+from jaxnet.stability.kernels.preferences import Gains, Preferences, deviations
 from jaxnet.statistics.base import Adjacency
 
 # A path that has come back to one network this often is taken to have no way out.
 _RETURNS = 50
 
 
-class Path(NamedTuple):
+class ImprovingPath(NamedTuple):
     """The end of an improving path. `cycled` says that it was seen to return to an earlier network."""
 
     adjacency: Adjacency
@@ -23,8 +24,8 @@ class Path(NamedTuple):
     steps: Int[Array, ""]
 
 
-class _State(NamedTuple):
-    path: Path
+class _Walker(NamedTuple):
+    path: ImprovingPath
     landmark: Adjacency
     returns: Int[Array, ""]
 
@@ -36,7 +37,7 @@ def improve(
     *,
     transfers: bool = False,
     max_steps: int | Int[Array, ""] = 10_000,
-) -> Path:
+) -> ImprovingPath:
     """From `start`, let one deviating pair at a time, chosen uniformly, change its link.
 
     `gain` is a `Preferences`, or any function like it. With no limit on steps the path would end in a
@@ -44,10 +45,10 @@ def improve(
     has returned 50 times to one network.
     """
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Walker) -> Array:
         return ~state.path.stable & (state.returns < _RETURNS)
 
-    def change(state: _State) -> _State:
+    def change(state: _Walker) -> _Walker:
         adjacency, _, cycled, steps = state.path
         restless = deviations(adjacency, gain(adjacency), transfers)
         stable, spent = ~restless.any(), steps >= max_steps
@@ -60,10 +61,32 @@ def improve(
         renew = steps & (steps - 1) == 0
         returns = jnp.where(spent, _RETURNS, jnp.where(renew, 0, state.returns + returned))
         landmark = jnp.where(renew, adjacency, state.landmark)
-        return _State(Path(adjacency, stable, cycled | returned, steps), landmark, returns)
+        return _Walker(ImprovingPath(adjacency, stable, cycled | returned, steps), landmark, returns)
 
     start, no, zero = jnp.asarray(start, bool), jnp.array(False), jnp.zeros((), jnp.int32)
-    return jax.lax.while_loop(unfinished, change, _State(Path(start, no, no, zero), start, zero)).path
+    return jax.lax.while_loop(
+        unfinished, change, _Walker(ImprovingPath(start, no, no, zero), start, zero)
+    ).path
+
+
+@eqx.filter_jit
+def walk(
+    key: PRNGKeyArray,
+    preferences: Preferences,
+    taste: Any,
+    start: Any,
+    direct: bool,
+    transfers: bool,
+    max_steps: Any,
+) -> ImprovingPath:
+    """`improve` with the shocks `taste`. If `direct`, it sets out from the links that pairs would add to `start`."""
+
+    def gain(adjacency: Adjacency) -> Gains:
+        return preferences(adjacency) + taste
+
+    links = jnp.asarray(start)
+    first = deviations(links, gain(links), transfers) if direct else links
+    return improve(key, gain, first, transfers=transfers, max_steps=jnp.asarray(max_steps))
 
 
 def _choose_pair(key: PRNGKeyArray, marked: Bool[Array, "n n"]) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jaxnet.runtime.random import Seed
 from jaxnet.stability.checks import not_finite
 from jaxnet.stability.kernels.subnetworks import all_networks, outer_bounds, sharp_bounds
 from jaxnet.stability.simulation import draw_taste
-from jaxnet.stability.specification import Specification
+from jaxnet.stability.specification import StabilitySpecification
 from jaxnet.statistics.catalogue import Statistics
 
 _KERNELS = {"outer": outer_bounds, "sharp": sharp_bounds}
@@ -59,7 +59,7 @@ def subnetwork_bounds(
     check_choice("method", method, _KERNELS)
     check_choice("shocks", shocks, SHOCKS)
     check_count("draws", draws)
-    spec = Specification.of(formula, net := as_network(nodes, directed=False), statistics=statistics)
+    spec = StabilitySpecification.of(formula, net := as_network(nodes, directed=False), statistics=statistics)
     chosen = _positions(net, members)
     group, rows = next((group, rows) for group, rows in group_rows(spec.net) if chosen[0] in group)
     _check_method(method, spec, len(group))
@@ -77,7 +77,8 @@ def subnetwork_bounds(
     if bounds.none > 0:
         warn(
             f"No network is pairwise stable under {100 * bounds.none:.3g}% of the shocks. The bounds are on the "
-            "probability that a stable network exists and shows the subnetwork."
+            "probability that a stable network exists and shows the subnetwork.",
+            "no-stable-network",
         )
     ids = net.nodes.index[chosen].tolist()
     links = [tuple((ids[i], ids[j]) for i, j in np.argwhere(np.triu(each))) for each in subnetworks]
@@ -102,7 +103,7 @@ def _positions(net: Network, members: Sequence[Any]) -> np.ndarray:
     return positions
 
 
-def _check_method(method: str, spec: Specification, size: int) -> None:
+def _check_method(method: str, spec: StabilitySpecification, size: int) -> None:
     if method == "sharp" and size > _MOST_ENUMERATED:
         raise DataError(
             f"method='sharp' enumerates every network of a group, which is possible up to {_MOST_ENUMERATED} "

@@ -4,18 +4,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxnet.inference.tables import tail_probability
 from jaxnet.links.variables import feature_name
-from jaxnet.stability.first_stage import first_stage_design
-from jaxnet.stability.procedure import Drawn
-from jaxnet.stability.specification import Specification
+from jaxnet.results.beside import beside_draws
+from jaxnet.stability.estimators.first_stage import first_stage_design
+from jaxnet.stability.estimators.second_stages import DrawnNetworks
+from jaxnet.stability.specification import StabilitySpecification
 
 
 def first_stage_table(
-    spec: Specification, first_stage: str, drawn: Drawn, uniform: Drawn, level: float
+    spec: StabilitySpecification, first_stage: str, drawn: DrawnNetworks, uniform: DrawnNetworks, level: float
 ) -> pd.DataFrame:
     """See `StabilityFit.first_stage_check`."""
-    tail, links, design = tail_probability(level), spec.links(), first_stage_design(first_stage, spec)
+    links, design = spec.links(), first_stage_design(first_stage, spec)
     known, n = ~np.isnan(links), spec.net.n_nodes
     links = np.nan_to_num(links)
     few = int(links.sum() / n / 2)
@@ -55,11 +55,5 @@ def first_stage_table(
         pd.DataFrame([measures(1.0 * network, features) for network, features in zip(*each, strict=True)])
         for each in (drawn, uniform)
     )
-    columns = {
-        "observed": pd.Series(measures(links, observed)),
-        "mean": ours.mean(),
-        "lower": ours.quantile(tail),
-        "upper": ours.quantile(1 - tail),
-        "uniform": chance.mean(),
-    }
-    return pd.DataFrame(columns).rename_axis(index="measure")
+    table = beside_draws(pd.Series(measures(links, observed)), ours, level)
+    return table.assign(uniform=chance.mean()).rename_axis(index="measure")

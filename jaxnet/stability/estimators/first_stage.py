@@ -5,48 +5,44 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnet.errors import IdentificationError
-from jaxnet.formula.pair_formula import Design, parse_formula
+from jaxnet.formula.pair_formula import Design, PairFormula, parse_formula
 from jaxnet.network.cells import combined_codes
 from jaxnet.numerics.diagnosis import in_span
 from jaxnet.runtime.random import Seed, as_generator
-from jaxnet.stability.specification import Specification
+from jaxnet.stability.specification import StabilitySpecification
 from jaxnet.statistics.catalogue import offered
 
 _CIRCULAR = "it is a function of the observed network, which the first stage is there to replace. Remove it."
 
 
-def first_stage_design(first_stage: str, spec: Specification) -> Design:
-    """The first stage's regressors on the rows of the second."""
+def first_stage_formula(first_stage: str, spec: StabilitySpecification) -> PairFormula:
+    """The first stage's terms, none of which may read the network."""
     refusals = dict.fromkeys([*offered(directed=False, beliefs=False)[0], *spec.functions], _CIRCULAR)
-    formula = parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
-    return formula.design(spec.net, *spec.pairs)
+    return parse_formula(first_stage, spec.net, model="a first stage", refusals=refusals)
 
 
-def excluded_instruments(first_stage: str, spec: Specification, required: bool) -> list[str]:
+def first_stage_design(first_stage: str, spec: StabilitySpecification) -> Design:
+    """The first stage's regressors on the rows of the second."""
+    return first_stage_formula(first_stage, spec).design(spec.net, *spec.pairs)
+
+
+def excluded_instruments(first_stage: str, spec: StabilitySpecification) -> list[str]:
     """The first-stage regressors that the second stage's covariates, of either side, do not span."""
     first = first_stage_design(first_stage, spec)
     own = spec.design.matrix[:, np.array(spec.design.feature) < 0]
     spanned = in_span(first.matrix, np.column_stack([np.ones(len(own)), own, own[spec.mirror]]))
-    excluded = [name for name, included in zip(first.names, spanned, strict=True) if not included]
-    if required and not excluded:
-        raise IdentificationError(
-            f"The first stage {first_stage!r} has no excluded instrument: the covariates of the formula already "
-            "span all of its terms. Add to first_stage= a pair covariate that predicts links and that the "
-            "formula leaves out, such as the distance between homes, or give method='instrumented'."
-        )
-    return excluded
+    return [name for name, included in zip(first.names, spanned, strict=True) if not included]
 
 
 def draw_networks(
-    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: Specification, draws: int
+    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: StabilitySpecification, draws: int
 ) -> Bool[np.ndarray, "draws pairs"]:
     """Networks with independent links. They do not depend on the nodes' ids or on the order of the tables."""
     return np.array([each < probability for each in thresholds(seed, probability, spec, draws)])
 
 
 def thresholds(
-    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: Specification, draws: int
+    seed: Seed, probability: Float[np.ndarray, " pairs"], spec: StabilitySpecification, draws: int
 ) -> Iterator[Float[np.ndarray, " pairs"]]:
     """For each of those networks, the uniform number that each link's probability must exceed."""
     ego, alter = _ranks(spec, probability)[np.stack(spec.pairs)]
@@ -59,7 +55,7 @@ def thresholds(
         yield numbers
 
 
-def _ranks(spec: Specification, probability: np.ndarray) -> Int[np.ndarray, " n"]:
+def _ranks(spec: StabilitySpecification, probability: np.ndarray) -> Int[np.ndarray, " n"]:
     """An order of the nodes by their data alone: short walks in the network, expected degree, attributes."""
     net, links = spec.net, spec.net.sparse_adjacency()
     degree = links.sum(axis=1)

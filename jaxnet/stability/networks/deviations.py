@@ -14,7 +14,7 @@ from jaxnet.runtime.padding import bucket
 from jaxnet.runtime.precision import in_float64
 from jaxnet.stability.checks import require_known_links
 from jaxnet.stability.kernels.preferences import deviations
-from jaxnet.stability.specification import Specification
+from jaxnet.stability.specification import StabilitySpecification
 from jaxnet.statistics.catalogue import Statistics
 
 
@@ -63,7 +63,7 @@ def check(
     that sum to zero or more (Centeno, eq. 12). `taste` follows `net.nodes`, and is zero by default.
     `statistics` are your own, as in `fit`.
     """
-    spec = Specification.of(formula, net, statistics=statistics)
+    spec = StabilitySpecification.of(formula, net, statistics=statistics)
     require_known_links(net, "A check of stability")
     shock = np.zeros(2 * net.n_pairs)
     if taste is not None:
@@ -78,7 +78,7 @@ def check(
 
 
 def deviation_table(
-    spec: Specification, coef: np.ndarray, links: np.ndarray, shock: np.ndarray, transfers: bool
+    spec: StabilitySpecification, coef: np.ndarray, links: np.ndarray, shock: np.ndarray, transfers: bool
 ) -> pd.DataFrame:
     """The pairs that would change their link, worked out afresh from the regressors."""
     gain = spec.design.regressors(spec.features(links[None])[0]) @ coef + shock

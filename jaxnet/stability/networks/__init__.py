@@ -1,0 +1,1 @@
+"""Questions about given networks: their gains, their stability, and bounds on their chances."""
