@@ -60,6 +60,18 @@ def closure(quick: bool) -> pd.DataFrame:
     )
 
 
+@study("meetings-moments", "accuracy")
+def moments(quick: bool) -> pd.DataFrame:
+    columns = {}
+    for missing, label in {0: "whole waves", 0.25: "with gaps"}.items():
+        report = schools(quick, {"method": "moments"}, 40, closure=CLOSURE, missing=missing)
+        columns["truth"] = report.table["truth"]
+        columns |= {f"{name}, {label}": report.table[name] for name in ("bias", "coverage")}
+        columns[f"no estimate, {label}"] = pd.Series({report.table.index[0]: report.failures})
+        print(report, accuracy(report), sep="\n", flush=True)
+    return pd.DataFrame(columns, report.table.index).reset_index()
+
+
 @study("meetings-methods", "accuracy")
 def methods(quick: bool) -> pd.DataFrame:
     abc = {"simulations": 2000 if quick else 10_000, "acceptance": 0.02}

@@ -7,7 +7,7 @@ import pandas as pd
 
 import jaxnet as jn
 from benchmarks.measure import study
-from tests.meetings import panels
+from benchmarks.meetings import panels
 
 OPPORTUNITY = "unlinked():log1p(two_paths())"
 TERMS = {"taste": "closure.Intercept", "opportunity": f"meeting.{OPPORTUNITY}"}

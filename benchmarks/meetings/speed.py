@@ -1,6 +1,7 @@
 """The simulator against Numba, and the exact posterior against EP-ABC at the paper's size."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import jaxnet as jn
 from benchmarks.measure import clock, study, timed, with_peak_memory
 from jaxnet.meetings import ABC, Sampling
 from jaxnet.meetings.simulation import simulate_draws
+from jaxnet.network.blocks import with_matrices
 
 ROUNDS = 76
 
@@ -77,3 +79,35 @@ def fit_school(method: str, quick: bool) -> dict:
         "RMSE": float(np.sqrt(np.mean((result.coef - school.coef) ** 2))),
         "changes, fitted over observed": changes["predicted"] / changes["observed"],
     }
+
+
+@study("meetings-replications", "speed")
+def replications(quick: bool) -> pd.DataFrame:
+    """The same schools, by `prepare` under `vmap` and by a loop of fits."""
+    school, count = jn.datasets.school(16, class_size=4, rounds=12, traits=0, seed=0), 4 if quick else 16
+    problem = jn.meetings.prepare(school.model, school.before, school.after, rounds=12)
+    replicate = jax.tree_util.Partial(jax.jit(one_replication), problem, school.coef.to_numpy())
+    with jax.enable_x64(True):
+        ours = timed(lambda: jn.montecarlo.run(replicate, count, seed=0, progress=False).draws, repeats=1)
+
+    def loop() -> list[pd.Series]:
+        waves = (with_matrices(school.before, ends) for ends in ours.result["ends"][:4])
+        options = {"method": "moments", "rounds": 12, "seed": 0, "progress": False}
+        return [jn.meetings.fit(school.model, school.before, after, **options).coef for after in waves]
+
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        fits = timed(loop, repeats=1)
+    # A fit starts its search from its own data, so the two agree within Monte Carlo error.
+    assert np.abs((np.array(fits.result) - ours.result["coef"][:4]) / ours.result["se"][:4]).max() < 0.5
+    row = {
+        "replications": count,
+        "vectorised, first call (s)": ours.cold,
+        "vectorised, each (s)": ours.warm / count,
+        "loop of fits, each (s)": fits.warm / 4,
+    }
+    return pd.DataFrame([row | {"ratio": row["loop of fits, each (s)"] / row["vectorised, each (s)"]}])
+
+
+def one_replication(problem: Any, truth: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
+    found = problem.estimate(ends := problem.draw(key, truth))
+    return {"ends": ends[0], "coef": found.coef, "se": found.se}

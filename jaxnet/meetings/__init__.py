@@ -2,15 +2,16 @@
 
 from jaxnet.lazy import lazy_attributes
 from jaxnet.meetings import kernels
-from jaxnet.meetings.assignment import reassign, track
-from jaxnet.meetings.counterfactual import Counterfactual
+from jaxnet.meetings.after.assignment import reassign, track
+from jaxnet.meetings.after.counterfactual import MeetingsCounterfactual as Counterfactual
+from jaxnet.meetings.data.rounds import RoundsPrior, estimate_rounds
 from jaxnet.meetings.fitting import fit
 from jaxnet.meetings.model import Model
 from jaxnet.meetings.options import ABC, Moments, Sampling
+from jaxnet.meetings.problem import prepare
 from jaxnet.meetings.results import MeetingsFit, MeetingsPosterior
-from jaxnet.meetings.rounds import RoundsPrior, estimate_rounds
 
-__getattr__ = lazy_attributes(__name__, {"PathKernel": "numpyro_kernel"})
+__getattr__ = lazy_attributes(__name__, {"PathKernel": "exact.numpyro_kernel"})
 
 __all__ = [
     "ABC",
@@ -25,6 +26,7 @@ __all__ = [
     "estimate_rounds",
     "fit",
     "kernels",
+    "prepare",
     "reassign",
     "track",
 ]

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxnet.errors import listing, warn
-from jaxnet.meetings import groups
+from jaxnet.errors import Caution, listing, warn
+from jaxnet.meetings.data import groups
 from jaxnet.meetings.kernels.counts import FRIENDS
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.numerics.diagnosis import collinear_columns, in_span
 
 
-def rank_failures(design: ModelDesign) -> list[str]:
+def rank_failures(design: ModelDesign) -> list[Caution]:
     """A message for each block whose terms are collinear, so that the likelihood is flat in some direction."""
     messages, rng = [], np.random.default_rng(0)
     for name, block in design.blocks.items():
@@ -22,14 +22,15 @@ def rank_failures(design: ModelDesign) -> list[str]:
         terms = values.reshape(len(values), int(np.prod(values.shape[1:])))
         if involved := [f"{name}.{block.terms[term]}" for term in collinear_columns(terms @ terms.T)]:
             cause = "does not vary" if len(involved) == 1 else "are collinear"
-            messages.append(
+            text = (
                 f"The rank condition of Proposition 3.6 fails: {listing(involved, most=10)} {cause}, so the "
                 f"data cannot identify the {name} block. Remove a term."
             )
+            messages.append(Caution(text, "rank-condition"))
     return messages
 
 
-def exclusion_failures(design: ModelDesign) -> list[str]:
+def exclusion_failures(design: ModelDesign) -> list[Caution]:
     """Messages on the meeting terms that preferences could mimic."""
     meeting = design.blocks["meeting"].fixed
     if not meeting.terms:
@@ -41,10 +42,11 @@ def exclusion_failures(design: ModelDesign) -> list[str]:
     unlinked, linked = meeting.values[:, 0], meeting.values[:, 1]
     by_link = np.vstack([unlinked, linked])
     if _explained(_within_groups(design, by_link), _within_groups(design, tastes)).all():
-        return [
+        text = (
             "No covariate of the meeting formula is excluded from preferences, so only functional form tells "
             "meetings from tastes. Add one that affects meetings alone, such as unlinked():absdiff(seat)."
-        ]
+        )
+        return [Caution(text, "no-exclusion")]
 
     # Z is what the link's effect on meetings varies with, and W is every other covariate.
     effect = linked - unlinked
@@ -56,13 +58,14 @@ def exclusion_failures(design: ModelDesign) -> list[str]:
     ]
     if not repeated:
         return []
-    return [
+    text = (
         f"The rank condition of Proposition 3.6 fails: the covariates in {listing(repeated)} are collinear with "
         "those that enter the model elsewhere. Interact linked() and unlinked() only with excluded covariates."
-    ]
+    )
+    return [Caution(text, "rank-condition")]
 
 
-def far_from_zero(design: ModelDesign) -> list[str]:
+def far_from_zero(design: ModelDesign) -> list[Caution]:
     """A message on the terms of preferences that are almost a multiple of their block's intercept."""
     units, far = dict(zip(design.names, design.units, strict=True)), []
     for name, block in design.blocks.items():
@@ -74,10 +77,11 @@ def far_from_zero(design: ModelDesign) -> list[str]:
             far += [term for term, mean in means.items() if abs(mean) > 2 * units[term]]
     if not far:
         return []
-    return [
+    text = (
         f"The values of {listing(far)} lie far from zero, so the intercept's prior holds their coefficients near "
         "zero too. Centre the attribute, as in ego(center(age))."
-    ]
+    )
+    return [Caution(text, "uncentred-term")]
 
 
 def on_closure(design: ModelDesign, limits: pd.DataFrame) -> list[str]:
@@ -92,13 +96,12 @@ def on_closure(design: ModelDesign, limits: pd.DataFrame) -> list[str]:
     both = limits.loc[tastes + chances]
     if not (tastes and chances and ((both["lower"] < 0) & (both["upper"] > 0)).all()):
         return []
-    return [
-        warn(
-            "The data cannot tell whether friends of friends link because they like to or because they meet: "
-            f"the 95% intervals of {listing(both.index, most=10)} all hold zero. Either may still matter, so "
-            "fit the model with each alone."
-        )
-    ]
+    text = (
+        "The data cannot tell whether friends of friends link because they like to or because they meet: "
+        f"the 95% intervals of {listing(both.index, most=10)} all hold zero. Either may still matter, so "
+        "fit the model with each alone."
+    )
+    return [warn(text, "closure-ambiguous")]
 
 
 def _within_groups(design: ModelDesign, values: Float[np.ndarray, "terms *link pairs"]) -> np.ndarray:

@@ -1,34 +1,32 @@
 """The one call that fits the model, by any method."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxnet.errors import FormulaError, check_choice
-from jaxnet.meetings.exact import sample_posterior
-from jaxnet.meetings.mle import maximum_likelihood
+from jaxnet.meetings.after.plan import as_plan
+from jaxnet.meetings.approximate.moments import simulated_moments
+from jaxnet.meetings.approximate.propagation import expectation_propagation
+from jaxnet.meetings.approximate.rejection import rejection_abc
+from jaxnet.meetings.approximate.unknowns import Unknowns
+from jaxnet.meetings.data.panel import LaterWaves
+from jaxnet.meetings.data.rounds import Rounds, RoundsPrior
+from jaxnet.meetings.exact.mle import maximum_likelihood
+from jaxnet.meetings.exact.posterior import sample_posterior
 from jaxnet.meetings.model import Model
-from jaxnet.meetings.moments import simulated_moments
-from jaxnet.meetings.options import ABC, Moments, Sampling
-from jaxnet.meetings.panel import LaterWaves
+from jaxnet.meetings.options import ABC, Moments, Sampling, settings_of
 from jaxnet.meetings.priors import Prior
-from jaxnet.meetings.propagation import expectation_propagation
-from jaxnet.meetings.rejection import rejection_abc
 from jaxnet.meetings.results import MeetingsFit, MeetingsPosterior
-from jaxnet.meetings.rounds import Rounds, RoundsPrior
-from jaxnet.meetings.task import prepare
-from jaxnet.meetings.unknowns import Unknowns
+from jaxnet.meetings.task import checked_task
 from jaxnet.network import Network
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_key
 
-_OPTIONS: dict[str, type] = {
-    "exact": Sampling,
-    "moments": Moments,
-    "mle": Sampling,
-    "ep-abc": ABC,
-    "abc": ABC,
+_BY_SIMULATION: dict[str, Any] = {
+    "moments": simulated_moments,
+    "abc": rejection_abc,
+    "ep-abc": expectation_propagation,
 }
-_UNTIL_MIXED = Sampling(warmup=150, ess=100, most_draws=4000)
 
 
 @in_float64
@@ -74,39 +72,12 @@ def fit(
         >>> fit = jn.meetings.fit(school.model, school.before, school.after, method="moments", seed=0)
         >>> check = fit.predictive_check(seed=0)
     """
-    check_choice("method", method, _OPTIONS)
-    settings: Any = _OPTIONS[method]() if options is None else options
-    _check_settings(method, settings, prior)
-    key, task = as_key(seed), prepare(model, before, after, rounds, method, present)
+    settings, key = settings_of(method, options, prior), as_key(seed)
+    task = checked_task(model, before, after, rounds, method, present)
+    plan = as_plan(method=method, rounds=rounds, prior=prior, present=present, options=options, seed=seed)
+    task = dataclasses.replace(task, plan=plan)
     if method == "mle":
         return maximum_likelihood(task, settings, key, progress)
     if method == "exact":
-        return sample_posterior(task, prior, _UNTIL_MIXED if options is None else settings, key, progress)
-    by_simulation: Any = {
-        "moments": simulated_moments,
-        "abc": rejection_abc,
-        "ep-abc": expectation_propagation,
-    }
-    return by_simulation[method](Unknowns.of(task, prior), settings, key, progress)
-
-
-def _check_settings(method: str, settings: Any, prior: Prior) -> None:
-    """Refuse settings that the method would ignore."""
-    if not isinstance(settings, _OPTIONS[method]):
-        raise FormulaError(
-            f"method={method!r} takes options=jaxnet.meetings.{_OPTIONS[method].__name__}(...)."
-        )
-    if method == "mle" and prior is not None:
-        raise FormulaError("Maximum likelihood has no prior. Leave out prior=, or use method='exact'.")
-    if (
-        method == "mle"
-        and isinstance(settings, Sampling)
-        and (settings.ess is not None or settings.start is not None)
-    ):
-        raise FormulaError("ess= and start= belong to method='exact'. Leave them out.")
-    if method == "ep-abc" and isinstance(settings, ABC) and settings.proposal is not None:
-        raise FormulaError(
-            "EP-ABC draws from its own approximation. Leave out proposal=, or use method='abc'."
-        )
-    if method == "abc" and isinstance(settings, ABC) and (settings.passes > 1 or settings.debias):
-        raise FormulaError("passes= and debias= belong to method='ep-abc'. Leave them out.")
+        return sample_posterior(task, prior, settings, key, progress)
+    return _BY_SIMULATION[method](Unknowns.of(task, prior), settings, key, progress)

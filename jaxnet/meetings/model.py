@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float
 from jaxnet.errors import DataError, FormulaError
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
 from jaxnet.formula.text import bind
-from jaxnet.meetings import groups
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.panel import LaterWaves, line_up
+from jaxnet.meetings.data.rounds import Rounds, checked_rounds, rounds_table
 from jaxnet.meetings.kernels import enumeration, utility
 from jaxnet.meetings.kernels.paths import Waves
 from jaxnet.meetings.kernels.utility import Indices, Regressors
-from jaxnet.meetings.panel import LaterWaves, line_up
-from jaxnet.meetings.rounds import Rounds, checked_rounds, rounds_table
 from jaxnet.meetings.simulation import simulate_groups
 from jaxnet.meetings.specification import BLOCKS, ModelDesign, build_design
 from jaxnet.network import Network

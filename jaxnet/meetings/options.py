@@ -41,7 +41,7 @@ class Sampling:
 
 @dataclass(frozen=True, kw_only=True)
 class Moments:
-    """Settings of `method="moments"`: the `simulations` of the whole panel in each of its last few steps.
+    """Settings of `method="moments"`. Each step takes half of `simulations`, and the estimate averages six or more.
 
     They set the Monte Carlo error of the estimates and their standard errors. Large models take more than asked.
     """
@@ -86,3 +86,26 @@ class ABC:
             raise FormulaError(f"acceptance={self.acceptance!r} is not a share. For 1% give 0.01.")
         if self.tolerance is not None and not self.tolerance >= 0:
             raise FormulaError(f"tolerance={self.tolerance!r} is not a distance. Give zero or more.")
+
+
+OPTIONS: dict[str, type] = {"exact": Sampling, "moments": Moments, "mle": Sampling, "ep-abc": ABC, "abc": ABC}
+
+
+def settings_of(method: str, options: Sampling | Moments | ABC | None, prior: Any) -> Any:
+    """The method's settings, by default its own. Refuses any that it would ignore."""
+    check_choice("method", method, OPTIONS)
+    usual: Any = Sampling(warmup=150, ess=100, most_draws=4000) if method == "exact" else OPTIONS[method]()
+    settings: Any = usual if options is None else options
+    if not isinstance(settings, OPTIONS[method]):
+        raise FormulaError(f"method={method!r} takes options=jaxnet.meetings.{type(usual).__name__}(...).")
+    if method == "mle" and prior is not None:
+        raise FormulaError("Maximum likelihood has no prior. Leave out prior=, or use method='exact'.")
+    if method == "mle" and (settings.ess is not None or settings.start is not None):
+        raise FormulaError("ess= and start= belong to method='exact'. Leave them out.")
+    if method == "ep-abc" and settings.proposal is not None:
+        raise FormulaError(
+            "EP-ABC draws from its own approximation. Leave out proposal=, or use method='abc'."
+        )
+    if method == "abc" and (settings.passes > 1 or settings.debias):
+        raise FormulaError("passes= and debias= belong to method='ep-abc'. Leave them out.")
+    return settings

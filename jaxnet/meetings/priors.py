@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxnet.errors import FormulaError, listing, suggestion
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
-from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior, Schedule
+from jaxnet.meetings.data.rounds import ELASTICITY, RoundsPrior, Schedule
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.runtime.precision import matmul
 

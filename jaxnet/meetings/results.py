@@ -1,17 +1,22 @@
 """The results of the meetings model: a posterior, or a point estimate with its variance."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxnet.errors import FormulaError, check_count
-from jaxnet.meetings.process import FittedProcess
-from jaxnet.results.fit import Fit
+from jaxnet.formula.coefficients import Coefficients
+from jaxnet.meetings.after.predictive import replicate_waves
+from jaxnet.meetings.after.process import FittedProcess
+from jaxnet.network import Network
+from jaxnet.network.selection import side_by_side
+from jaxnet.results.plan import ModelFit
 from jaxnet.results.posterior import Posterior
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_generator, as_key
@@ -29,6 +34,8 @@ class MeetingsPosterior(FittedProcess, Posterior):
     If the rounds were inferred, `rounds` is None. Then `auxiliary` has the expected `rounds` of a group with the
     mean number of pairs, and their `rounds.elasticity` to pairs.
     """
+
+    _diverging: Bool[np.ndarray, "chains draws"] | None = None
 
     @in_float64
     def extend(
@@ -48,6 +55,25 @@ class MeetingsPosterior(FittedProcess, Posterior):
             )
         return CONTINUATIONS[self](draws, ess, progress)
 
+    def power(self, coef: Coefficients | None = None, copies: int = 1, **options: Any) -> pd.DataFrame:
+        """As `MeetingsFit.power`, around the posterior mean. Each survey takes as long as this posterior did."""
+        shared = {each.name: getattr(self, each.name) for each in fields(FittedProcess)}
+        unknowns = pd.DataFrame(self._draw(self.samples[..., 0].size, 0, uncertain=True))
+        mean = MeetingsFit(
+            coef=self.coef,
+            vcov=self.vcov,
+            title=self.title,
+            nobs=self.nobs,
+            method="",
+            unknowns=unknowns.mean(),
+            unknowns_vcov=unknowns.cov(),
+            **shared,
+        )
+        return mean.power(coef, copies, **options)
+
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        return {} if self._diverging is None else {"diverging": self._diverging}
+
     def _draw(self, draws: int, seed: Seed, *, uncertain: bool) -> Float[np.ndarray, "draws d"]:
         total = self.samples[..., 0].size
         chosen = np.linspace(0, total, draws, endpoint=False).astype(int)
@@ -62,7 +88,7 @@ class MeetingsPosterior(FittedProcess, Posterior):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MeetingsFit(FittedProcess, Fit):
+class MeetingsFit(FittedProcess, ModelFit):  # type: ignore[misc]
     """A `Fit` that keeps its `model`, its `waves` and their `rounds`, and so can simulate.
 
     Attributes:
@@ -77,9 +103,48 @@ class MeetingsFit(FittedProcess, Fit):
     unknowns_vcov: pd.DataFrame
     convergence: pd.Series | None = None
 
+    @property
+    def network(self) -> Network:
+        """The first wave, which supplies the groups and the covariates."""
+        return self.waves[0]
+
+    def power(self, coef: Coefficients | None = None, copies: int = 1, **options: Any) -> pd.DataFrame:
+        """How often `copies` such panels would find these coefficients, with the first wave and the gaps as they are.
+
+        `options` are `draws`, `level`, `seed` and `progress`. The table is that of every fit's `power`.
+        """
+        check_count("copies", copies)
+        # Copies have new ids and labels, so the rounds and the people present are read from the fields.
+        given = ("present", "rounds") if self.rounds is not None else ("present",)
+        copied = replace(
+            self,
+            waves=tuple(side_by_side([wave] * copies) for wave in self._panel.aligned),
+            rounds=None if self.rounds is None else np.tile(self.rounds, (copies, 1)),
+            present=None if self.present is None else np.tile(self.present, copies),
+            _plan={name: value for name, value in self._options.items() if name not in given},
+        )
+        return ModelFit.power(copied, coef, **options)
+
+    def _surveys(self, coef: pd.Series, copies: int, count: int, rng: np.random.Generator) -> Iterator[Any]:
+        for seed in rng.integers(2**62, size=count):
+            yield replicate_waves(self._panel, coef.to_numpy()[None], *self._replay(1, seed)[1:])
+
+    def _redrawn(
+        self, column: str, donors: np.ndarray, progress: bool | None
+    ) -> Float[np.ndarray, "draws p"]:
+        first, *later = self.waves
+        redrawn: Any = (
+            [first.assign(**{column: first.nodes[column].array[each]}), *later] for each in donors
+        )
+        return np.divide(
+            *self._refits(redrawn, len(donors), ["estimate", "se"], 0.95, progress).transpose(2, 0, 1)
+        )
+
     def _draw(self, draws: int, seed: Seed, *, uncertain: bool) -> Float[np.ndarray, "draws d"]:
+        if not uncertain:
+            return np.tile(self.unknowns.to_numpy(), (draws, 1))
         noise = _other_stream(seed).standard_normal((draws, len(self.unknowns)))
-        return self.unknowns.to_numpy() + uncertain * noise @ np.linalg.cholesky(self.unknowns_vcov).T
+        return self.unknowns.to_numpy() + noise @ np.linalg.cholesky(self.unknowns_vcov).T
 
 
 def _other_stream(seed: Seed) -> np.random.Generator:

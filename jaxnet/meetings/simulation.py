@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxnet.meetings import groups
+from jaxnet.meetings.data import groups
 from jaxnet.meetings.kernels.histories import one_draw, one_group, one_history
 from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.runtime.batching import batched_map

@@ -31,7 +31,7 @@ _HOMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class FormulaBlock:
     """One formula on all ordered pairs, group by group. A meeting term has a value without and with a link.
 
     If some terms count links, `counting` has each term's function of the counts or None, and `values` has the
@@ -47,10 +47,10 @@ class Block:
     matched: tuple[str, ...] = ()
 
     @property
-    def fixed(self) -> "Block":
+    def fixed(self) -> "FormulaBlock":
         """The terms that count no links."""
         kept = [number for number, term in enumerate(self.counting or [None] * len(self.terms)) if not term]
-        return Block(tuple(self.terms[number] for number in kept), self.values[kept])
+        return FormulaBlock(tuple(self.terms[number] for number in kept), self.values[kept])
 
     def at(self, counts: Mapping[str, Any]) -> Float[np.ndarray, "terms *link pairs"]:
         """The terms' values where the pairs have these counts."""
@@ -68,7 +68,7 @@ class ModelDesign:
 
     net: Network
     formulas: Mapping[str, str | None]
-    blocks: Mapping[str, Block]
+    blocks: Mapping[str, FormulaBlock]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -152,7 +152,7 @@ def build_design(
     formulas: Mapping[str, str | None], net: Network, like: ModelDesign | None = None
 ) -> ModelDesign:
     """Evaluate the formulas by block. `like` fixes the coding of categories to that of another network."""
-    require_network(net)
+    require_all_possible(net)
     if not net.n_pairs:
         raise DataError("No group has two nodes, so no link can form. Check the group column.")
     if not net.directed:
@@ -175,17 +175,29 @@ def build_design(
     )
 
 
+def require_all_possible(net: Network) -> None:
+    """Refuse pairs that cannot link, which would otherwise pass for unobserved."""
+    require_network(net)
+    if len(net.impossible_keys):
+        raise DataError(
+            "In the meetings model any two members of a group can link, and these cannot: "
+            f"{net.name_pairs(net.impossible_links.source, net.impossible_links.target)}. If the code marks people "
+            "who were absent, read it as 0 and name those present with fit(present=). If it marks pairs of "
+            "different classes, read it as 0 and give group=."
+        )
+
+
 def evaluate_block(
     name: str,
     text: str | None,
     net: Network,
     pairs: tuple[np.ndarray, np.ndarray],
     like: Design | None = None,
-) -> Block:
+) -> FormulaBlock:
     """One block's terms on these ordered pairs. In an undirected network, the mean of the two orders."""
     meeting = name == "meeting"
     if text is None or _is_empty(text):
-        return Block((), np.zeros((0, *[2] * meeting, len(pairs[0]))))
+        return FormulaBlock((), np.zeros((0, *[2] * meeting, len(pairs[0]))))
     formula = _parse(name, text, net)
     coding = formula.design(net, *pairs, like=like)
     reverse = coding.matrix if net.directed else formula.design(net, *pairs[::-1], like=coding).matrix
@@ -217,10 +229,10 @@ def evaluate_block(
     names = tuple(coding.names[number] for number in kept)
     matched = tuple(formula.matched_columns)
     if not any(counting):
-        return Block(names, values[kept], coding, (), text, matched)
+        return FormulaBlock(names, values[kept], coding, (), text, matched)
     plain = [str(term) for term, k in zip(formula.terms, formula.term_features, strict=True) if k < 0]
     covariates = bind(text).part(" + ".join(plain) or "1")
-    return Block(names, values[kept], coding, tuple(counting[k] for k in kept), covariates, matched)
+    return FormulaBlock(names, values[kept], coding, tuple(counting[k] for k in kept), covariates, matched)
 
 
 def _is_empty(text: str | None) -> bool:

@@ -1,20 +1,20 @@
 """What every method starts from: checked data, the model's terms, and the rounds."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
-from jaxnet.errors import DataError, FormulaError, IdentificationError, warn
+from jaxnet.errors import Caution, DataError, FormulaError, IdentificationError, warn
 from jaxnet.meetings.checks import exclusion_failures, far_from_zero, on_closure, rank_failures
+from jaxnet.meetings.data.panel import LaterWaves, Panel, line_up
+from jaxnet.meetings.data.rounds import ELASTICITY, Rounds, RoundsPrior, Schedule, checked_rounds
 from jaxnet.meetings.model import Model
-from jaxnet.meetings.panel import LaterWaves, Panel, line_up
 from jaxnet.meetings.results import MeetingsFit, MeetingsPosterior
-from jaxnet.meetings.rounds import ELASTICITY, Rounds, RoundsPrior, Schedule, checked_rounds
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network import Network
 from jaxnet.results.fit import label
@@ -31,6 +31,7 @@ class Task:
     panel: Panel
     rounds: Int[np.ndarray, "groups periods"] | RoundsPrior
     notes: tuple[str, ...]
+    plan: Mapping[str, Any] | None = None
 
     @property
     def details(self) -> dict[str, Any]:
@@ -40,6 +41,7 @@ class Task:
         else:
             rounds = " to ".join(f"{each:,}" for each in np.unique([self.rounds.min(), self.rounds.max()]))
         return {
+            "Nodes": self.panel.first.n_nodes,
             "Networks": len(self.panel.links),
             "Waves": self.panel.periods + 1,
             "Changed links": int(self.panel.changes.sum()),
@@ -58,8 +60,8 @@ class Task:
     def fit(
         self,
         method: str,
-        estimate: np.ndarray,
-        variance: np.ndarray,
+        estimate: ArrayLike,
+        variance: ArrayLike,
         details: dict,
         notes: list[str],
         **fields: Any,
@@ -92,6 +94,7 @@ class Task:
             "details": self.details | details,
             "notes": (*self.notes, *notes),
             "model": self.model,
+            "_plan": self.plan,
             "waves": self.panel.networks,
             "rounds": None if isinstance(self.rounds, RoundsPrior) else self.rounds,
             "rounds_by": self.schedule.by,
@@ -99,7 +102,7 @@ class Task:
         }
 
 
-def prepare(
+def checked_task(
     model: Model,
     before: Network,
     after: LaterWaves,
@@ -131,26 +134,28 @@ def prepare(
         settled = RoundsPrior()
     elif rounds is None:
         settled = int(panel.changes.max())
-        notes.append(
+        text = (
             f"The rounds are set to {settled:,}, the most links that changed in a network (eq. 9). That is only "
             "a lower bound: see how the results move with more."
         )
+        notes.append(Caution(text, "rounds-at-bound"))
     table = settled if isinstance(settled, RoundsPrior) else checked_rounds(settled, panel)
     no_rounds = rounds is None or (isinstance(table, np.ndarray) and not table.any())
-    if no_rounds and not panel.changes.any():
+    if not panel.changes.any() and (no_rounds or not panel.differs):
         raise DataError(
-            "No link is seen to change between the waves, so nothing tells how many rounds passed. Check that "
-            "`after` is a later wave, or give rounds=."
+            "No link is seen to change between the waves, so nothing tells how people meet or choose, or how many "
+            "rounds passed. Check that `after` is a later wave."
         )
 
     if infers and isinstance(table, np.ndarray) and (panel.changes == table)[table > 10].any():
-        notes.append(
+        text = (
             "Some network changed in every one of its rounds. If they come from estimate_rounds(), a lower "
             "bound, the estimates are distorted: prefer rounds=None."
         )
+        notes.append(Caution(text, "rounds-at-bound"))
 
     flat = rank_failures(design)
     if flat and method in _TITLES:
         raise IdentificationError(flat[0])
-    notes += [warn(message) for message in flat + exclusion_failures(design) + far_from_zero(design)]
+    notes += [warn(each, each.code) for each in flat + exclusion_failures(design) + far_from_zero(design)]
     return Task(model, design, panel, table, tuple(notes))

@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxnet import meetings, montecarlo
 from jaxnet.datasets import meetings as designs
-from jaxnet.errors import JaxnetWarning
+from jaxnet.errors import FormulaError, JaxnetWarning
+from jaxnet.inference.problem import Problem
 from jaxnet.montecarlo import Report
 from jaxnet.runtime.random import Seed
 
@@ -26,6 +27,7 @@ def school(
     closure: float = 0.0,
     missing: float = 0.0,
     fit: dict[str, Any] | None = None,
+    vectorize: bool = False,
     replications: int,
     seed: Seed,
     **run_options: Any,
@@ -36,14 +38,35 @@ def school(
     given unless it has `rounds`: a number, None, or "bound" for `estimate_rounds`. A chain with R-hat above
     1.1 counts as failed. The report's draws also hold the 95% limits `lower` and `upper`, `r_hat`, the `rounds`
     used or inferred, and for a posterior the `observed_changes` and `predicted_changes` per class.
+
+    With `vectorize=True` the method is "moments", and the replications share one school's pupils and first wave. They
+    then run under `vmap` on every core or device, in the caller's precision, and hold `coef`, `se` and `converged`.
     """
     design: dict[str, Any] = {"classes": classes, "class_size": class_size, "rounds": rounds}
     design |= {"traits": traits, "closure": closure, "missing": missing}
-    replicate = functools.partial(_replicate, design, {"rounds": rounds, **(fit or {})})
-    replicate.alike_after_upgrade = _same_school  # type: ignore[attr-defined]
-    run = montecarlo.run(replicate, replications, seed=seed, vectorize=False, **run_options)
+    arguments, data = (
+        {"rounds": rounds, **(fit or {})},
+        designs.school(**design, seed=seed if vectorize else 0),
+    )
+    replicate: Any = functools.partial(_replicate, design, arguments)
+    replicate.alike_after_upgrade = _same_school
+    if vectorize:
+        if arguments.pop("method", "moments") != "moments" or str(arguments["rounds"]) == "bound":
+            raise FormulaError(
+                "Only method='moments' can be vectorised, with rounds that are given or inferred."
+            )
+        world = meetings.prepare(data.model, data.before, data.after, rounds=rounds)
+        model = meetings.prepare(data.model, data.before, data.after, **arguments)
+        replicate = jax.tree_util.Partial(_traced, world, model, data.coef.to_numpy())
+    run = montecarlo.run(replicate, replications, seed=seed, vectorize=vectorize, **run_options)
     title = f"Preferences and meetings: {classes} classes of about {class_size}"
-    return montecarlo.report(run, designs.school(**design, seed=0).coef, title=title)
+    return montecarlo.report(run, data.coef, title=title)
+
+
+def _traced(world: Problem, model: Problem, truth: jax.Array, key: PRNGKeyArray) -> dict[str, jax.Array]:
+    data_key, fit_key = jax.random.split(key)
+    found = model.estimate(world.draw(data_key, truth), fit_key)
+    return {"coef": found.coef[: len(truth)], "se": found.se[: len(truth)], "converged": found.converged}
 
 
 def _same_school(stored: dict[str, Any], fresh: dict[str, Any]) -> bool:

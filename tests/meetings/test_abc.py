@@ -6,8 +6,8 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.meetings import ABC
-from jaxnet.meetings.kernels.lasso import lasso, post_lasso
-from jaxnet.meetings.sites import accept
+from jaxnet.meetings.approximate.lasso import lasso, post_lasso
+from jaxnet.meetings.approximate.sites import accept
 from tests.meetings.triples import lattice, make_triples, moments
 
 

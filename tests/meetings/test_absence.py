@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet.meetings import Model, groups, kernels
-from jaxnet.meetings.gaps import fill_gaps
-from jaxnet.meetings.matching import Matcher
-from jaxnet.meetings.stretches import batch_stretches
-from jaxnet.meetings.task import prepare
-from jaxnet.meetings.unknowns import Unknowns
+from jaxnet.meetings import Model, kernels
+from jaxnet.meetings.after.predictive import replicate_waves
+from jaxnet.meetings.approximate.unknowns import Unknowns
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.gaps import fill_gaps
+from jaxnet.meetings.exact.stretches import batch_stretches
+from jaxnet.meetings.kernels.changes import panel_statistics
+from jaxnet.meetings.problem import MeetingsProblem
+from jaxnet.meetings.task import checked_task
 from tests.helpers import random_network
 
 MODEL, COEF = (
@@ -31,14 +34,14 @@ def turnover():
         present[0][waves[0].present_links.source] & present[0][waves[0].present_links.target]
     )
     waves = [waves[0].with_links(first.source, first.target), waves[1], waves[2].subset(present[2])]
-    return waves, present, prepare(MODEL, waves[0], waves[1:], 30, "exact", list(present))
+    return waves, present, checked_task(MODEL, waves[0], waves[1:], 30, "exact", list(present))
 
 
 def among(turnover, period):
     """One period as a panel of its own, of those who stayed through it."""
     waves, present, _ = turnover
     ids = waves[0].nodes.index[present[period] & present[period + 1]]
-    return prepare(MODEL, *(net.subset(ids) for net in waves[period : period + 2]), 30, "exact")
+    return checked_task(MODEL, *(net.subset(ids) for net in waves[period : period + 2]), 30, "exact")
 
 
 def test_each_period_is_that_of_a_network_without_the_absent(turnover):
@@ -56,7 +59,10 @@ def test_each_period_is_that_of_a_network_without_the_absent(turnover):
 
     whole, parts = turnover[2], [among(turnover, period) for period in (0, 1)]
     np.testing.assert_allclose(densities(whole), np.concatenate([densities(part) for part in parts]))
-    observed = [Matcher(Unknowns.of(task, None)).observed for task in (whole, *parts)]
+    problems = [
+        MeetingsProblem.of(Unknowns.of(task, None), jn.meetings.Moments(), None) for task in (whole, *parts)
+    ]
+    observed = [jax.jit(panel_statistics)(each.batches, each.data) for each in problems]
     np.testing.assert_allclose(observed[0], observed[1] + observed[2])
     assert whole.panel.nobs == 2 * 7 * 6
     assert "1 arrivals and 1 departures" in whole.notes[-1]
@@ -76,6 +82,12 @@ def test_the_absent_never_link_in_simulations(turnover):
     assert list(next(result.networks()).nodes.index) == list(waves[0].nodes.index[present[0]])
     mean = result.projection().loc["link mean", ("data", "estimate")]
     assert mean == pytest.approx(waves[2].subset(waves[0].nodes.index[1:-1]).describe()["density"])
+    drawn = replicate_waves(task.panel, *truth._replay(1, 0))
+    changes = checked_task(MODEL, drawn[0], drawn[1:], 30, "exact", list(present)).panel.changes
+    assert (
+        0 < changes.min() <= changes.max() <= 30
+        and (drawn[1].adjacency()[0] == waves[1].adjacency()[0]).all()
+    )
     with pytest.raises(jn.DataError, match="present="):
         dataclasses.replace(truth, present=None).predict()
 

@@ -8,7 +8,7 @@ from scipy import special
 import jaxnet as jn
 from jaxnet.meetings import Model, kernels
 from jaxnet.meetings.kernels.flips import pick
-from jaxnet.meetings.task import prepare
+from jaxnet.meetings.task import checked_task
 from tests.helpers import assert_lowers_for_cuda, random_network
 from tests.meetings import closure, literal
 
@@ -110,7 +110,7 @@ def test_welfare_counts_closure_and_the_projection_leaves_out_degrees():
         random_network((8,), directed=True),
     )
     coef = [-1.0, 0.5, -0.2, 1.0, 0.0, 0.8]
-    task = prepare(model, before, model.simulate(before, coef, rounds=60, seed=0), 60, "exact")
+    task = checked_task(model, before, model.simulate(before, coef, rounds=60, seed=0), 60, "exact")
     truth = task.posterior("truth", {}, [], samples=np.tile(coef, (1, 4, 1)), independent_draws=4.0)
     result = truth.counterfactual("random friendships", draws=4, seed=0)
     gaps = [
@@ -144,6 +144,6 @@ def test_terms_in_the_wrong_place_are_refused(formulas, directed, message):
 def test_two_names_for_one_count_are_collinear_and_directed_closure_has_no_potential():
     before, after = (random_network(directed=False, density=density) for density in (0.3, 0.4))
     with pytest.raises(jn.IdentificationError, match="collinear"):
-        prepare(Model(meeting="two_paths() + common_friends()"), before, after, None, "mle")
+        checked_task(Model(meeting="two_paths() + common_friends()"), before, after, None, "mle")
     with pytest.raises(jn.FormulaError, match="no potential"):
         Model(closure="1").potential(random_network(directed=True), [0, 0, 0, 1])

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxnet as jn
-from jaxnet.meetings.task import prepare
+from jaxnet.meetings.task import checked_task
 from tests.helpers import random_network
 
 
@@ -20,7 +20,7 @@ def school():
 
 @pytest.fixture(scope="module")
 def posterior(school):
-    task = prepare(school.model, school.before, school.after, school.rounds, "exact")
+    task = checked_task(school.model, school.before, school.after, school.rounds, "exact")
     return task.posterior("truth", {}, [], samples=np.tile(school.coef, (1, 10, 1)), independent_draws=10.0)
 
 
@@ -52,6 +52,23 @@ def test_predictive_check_passes_the_truth_and_fails_a_wrong_model(school, poste
 
 def test_no_change_changes_nothing(posterior):
     assert not posterior.counterfactual(draws=32, seed=0).welfare().to_numpy().any()
+
+
+def test_a_difference_pairs_the_draws_of_two_scenarios(posterior):
+    more, most, none = (
+        posterior.counterfactual(coef=coef, draws=32, seed=0)
+        for coef in ({"direct.Intercept": 0.5}, {"direct.Intercept": 1.0}, None)
+    )
+    gaps = [
+        new.describe()["density"] - old.describe()["density"]
+        for new, old in zip(most.networks(), more.networks(), strict=True)
+    ]
+    np.testing.assert_allclose(
+        most.difference(more).loc["density"], [np.mean(gaps), *np.quantile(gaps, [0.025, 0.975])]
+    )
+    pd.testing.assert_frame_equal(most.difference(none), most.tidy().iloc[:, 2:])
+    with pytest.raises(jn.FormulaError, match="one fit"):
+        most.difference(dataclasses.replace(more, _coef=2 * more._coef))
 
 
 def test_welfare_and_projection_agree_with_the_simulated_networks(school, posterior):

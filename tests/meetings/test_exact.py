@@ -1,5 +1,6 @@
 """The exact posterior and maximum likelihood. Fits on `triples` share one compiled sampler."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -11,13 +12,16 @@ import pytest
 from scipy import stats
 
 import jaxnet as jn
-from jaxnet.meetings import Model, RoundsPrior, Sampling, sampler
-from jaxnet.meetings.chains import Chain, Forecast
-from jaxnet.meetings.target import build_problem
-from jaxnet.meetings.task import prepare
+from jaxnet.meetings import Model, RoundsPrior, Sampling
+from jaxnet.meetings.after.plan import as_plan, from_plan
+from jaxnet.meetings.exact import sampler
+from jaxnet.meetings.exact.chains import Chain, Forecast
+from jaxnet.meetings.exact.target import set_up_paths
+from jaxnet.meetings.task import checked_task
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing, finite_differences
 from tests.meetings import literal
 from tests.meetings.triples import lattice, make_triples, moments
+from tests.verdicts import assert_one_verdict
 
 SHORT = Sampling(warmup=60, draws=400)
 
@@ -128,16 +132,16 @@ def test_a_prior_may_not_take_the_name_of_the_result(triples):
 
 
 def test_a_step_of_the_sampler_lowers_for_cuda(triples):
-    task = prepare(*triples[:4], "exact")
-    target, paths, _ = build_problem(task.design, task.panel, task.rounds, None)
+    task = checked_task(*triples[:4], "exact")
+    target, paths, _ = set_up_paths(task.design, task.panel, task.rounds, None)
     assert_lowers_for_cuda(
         lambda key: sampler.step(target, sampler.start(target, paths, key), 20).position, jax.random.key(0)
     )
 
 
 def test_crowded_paths_get_more_slots(triples):
-    task = prepare(*triples[:4], "exact")
-    chain = Chain(build_problem(task.design, task.panel, task.rounds, None), jax.random.key(0))
+    task = checked_task(*triples[:4], "exact")
+    chain = Chain(set_up_paths(task.design, task.panel, task.rounds, None), jax.random.key(0))
     (old,) = chain.state.paths
     for _ in range(3):
         chain.make_room(np.array([0.1]))
@@ -182,10 +186,39 @@ def test_maximum_likelihood_and_its_errors_match_enumeration(triples):
     result = fit(triples, method="mle")
     score = jax.jit(jax.grad(lambda coef: triples.model.log_likelihood(*triples[1:3], coef, rounds=5)))
     variance = np.linalg.inv(-finite_differences(score, result.coef))
-    assert isinstance(result, jn.Fit)
+    assert_one_verdict(result)
     assert np.all(np.abs(variance @ score(result.coef.to_numpy())) < 0.15 * result.se)
     np.testing.assert_allclose(result.se, np.sqrt(np.diagonal(variance)), rtol=0.1)
     assert result.predictive_check(draws=64, seed=0).loc["changes", "p_value"] > 0.05
+
+
+def test_a_posterior_is_made_again_but_a_file_keeps_no_numpyro_prior(triples, tmp_path):
+    task = checked_task(*triples[:4], "exact")
+    plan = as_plan(
+        method="exact", rounds=RoundsPrior(2), prior=dist.Normal(), options=SHORT, seed=jax.random.key(1)
+    )
+    result = dataclasses.replace(task, plan=plan).posterior(
+        "exact posterior", {}, [], samples=np.zeros((1, 4, 2))
+    )
+    options = from_plan(result._options, {})
+    assert (options["rounds"], options["options"], type(options["prior"])) == (
+        RoundsPrior(2),
+        SHORT,
+        dist.Normal,
+    )
+    result.save(tmp_path / "posterior.jaxnet")
+    loaded = jn.load(tmp_path / "posterior.jaxnet")
+    with pytest.raises(jn.FormulaError, match="prior="):
+        loaded.refit(triples.after)
+    changes = {
+        "method": "abc",
+        "options": jn.meetings.ABC(simulations=256, acceptance=0.5),
+        "rounds": 5,
+        "prior": 1,
+    }
+    np.testing.assert_array_equal(
+        loaded.refit(triples.after, **changes).samples, fit(triples, **changes, seed=1).samples
+    )
 
 
 def test_a_likelihood_without_a_maximum_is_refused(triples):
@@ -209,11 +242,11 @@ def test_knecht_fits_with_its_gaps(data_folder):
     with pytest.raises(jn.DataError, match="method='exact'"):
         jn.meetings.fit(Model(), before, after, method="ep-abc", seed=0)
     with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
-        options = Sampling(chains=1, warmup=40, draws=200)
+        options = Sampling(warmup=100, draws=400, ess=50)
         result = jn.meetings.fit(
             Model(direct="same(sex)"), before, after, rounds=300, options=options, seed=0
         )
-    assert (result.r_hat.max() < 1.05) != any("weakly identified" in note for note in result.notes)
+    assert result.r_hat.max() < 1.05 and result.ess.min() >= 50 and "not-mixed" not in result.codes
     assert result.nobs == 26 * 25 - 98
     assert result.confint().loc["direct.same(sex)", "lower"] > 0
     assert result.predictive_check(draws=30, seed=0).notna().all(axis=None)
@@ -252,3 +285,9 @@ def test_numpyro_can_warm_up_first_and_resume_a_chain(triples, make_key):
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.post_warmup_state.rng_key)
     assert mcmc.last_state.chain.step == 60
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        converted = arviz.from_numpyro(mcmc), kernel.posterior(mcmc).to_arviz()
+    np.testing.assert_array_equal(converted[0].posterior["coefficients"], converted[1].posterior["coef"])
+    np.testing.assert_array_equal(*(each.sample_stats["diverging"] for each in converted))

@@ -6,8 +6,8 @@ import pytest
 
 import jaxnet as jn
 from jaxnet.meetings import ABC, Model, RoundsPrior, Sampling
-from jaxnet.meetings.rounds import rounds_table
-from jaxnet.meetings.task import prepare
+from jaxnet.meetings.data.rounds import rounds_table
+from jaxnet.meetings.task import checked_task
 from tests.helpers import random_network, random_tables
 from tests.meetings import literal
 
@@ -75,14 +75,14 @@ def test_ways_to_give_rounds(waves):
     assert by_district.to_dict() == {"east": by_village[[0, 2]].max(), "west": by_village[3]}
 
     def table(rounds, later=after):
-        return prepare(
+        return checked_task(
             Model(), before.assign(days=30 + before.nodes["village"]), later, rounds, "exact"
         ).rounds.tolist()
 
     assert table(by_district + 1) == [[by_district[each] + 1] for each in ("east", "east", "west")]
     assert table({3: 33, 0: 30, 2: 32}) == table("days") == [[30], [32], [33]]
     assert table([25, "days"], [after, before]) == [[25, 30], [25, 32], [25, 33]]
-    assert "Left out the groups with one node: 1." in prepare(Model(), *waves, 20, "exact").notes
+    assert "Left out the groups with one node: 1." in checked_task(Model(), *waves, 20, "exact").notes
 
 
 @pytest.mark.parametrize(
@@ -128,14 +128,14 @@ def test_bad_options(waves, options, message):
 )
 def test_failures_of_identification_warn(waves, formulas, message):
     with pytest.warns(jn.JaxnetWarning, match=message):
-        assert prepare(Model(**formulas), *waves, 20, "exact").notes
+        assert checked_task(Model(**formulas), *waves, 20, "exact").notes
 
 
 def test_the_papers_specification_is_identified_and_collinearity_stops_maximum_likelihood(waves):
     model = Model(
         meeting="same(x) + linked() + unlinked():absdiff(age)", direct="same(x)", indirect="same(x)"
     )
-    assert len(prepare(model, *waves, 20, "mle").notes) == 1  # the group of one
+    assert len(checked_task(model, *waves, 20, "mle").notes) == 1  # the group of one
     with pytest.raises(jn.IdentificationError, match="collinear"):
         jn.meetings.fit(Model(direct="same(x) + absdiff(x)"), *waves, method="mle", seed=0)
 
@@ -166,7 +166,7 @@ def school():
 )
 def test_terms_that_the_data_cannot_speak_to_warn(school, model, message):
     with pytest.warns(jn.JaxnetWarning, match=message):
-        prepare(model, school.before, school.after, 25, "exact")
+        checked_task(model, school.before, school.after, 25, "exact")
 
 
 def test_rounds_may_be_a_node_column_by_name_by_value_or_by_group(school):
@@ -183,3 +183,14 @@ def test_a_large_group_is_refused_before_allocating():
     )
     with pytest.raises(jn.DataError, match="needs about"):
         jn.meetings.estimate_rounds(net, net)
+
+
+def test_pairs_that_cannot_link_are_refused_in_any_wave():
+    codes = np.array([[0, 1, 10], [0, 0, 1], [1, 0, 0]])
+    plain, coded = (
+        jn.Network.from_adjacency(each, directed=True, codes={10: "impossible"})
+        for each in (codes.T % 10, codes)
+    )
+    for waves in [(plain, coded), (coded, plain)]:
+        with pytest.raises(jn.DataError, match="present="):
+            jn.meetings.fit(Model(), *waves, seed=0)

@@ -6,15 +6,18 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxnet as jn
-from jaxnet.meetings import Model, RoundsPrior, moments
+from benchmarks.meetings import panels
+from jaxnet.meetings import Model, RoundsPrior
 from jaxnet.meetings.checks import on_closure
-from jaxnet.meetings.kernels.changes import Period, change_statistics, one_replication
+from jaxnet.meetings.kernels import moments
+from jaxnet.meetings.kernels.changes import Period, change_statistics, poisson_quantile
 from tests.helpers import assert_lowers_for_cuda, compiles_nothing, finite_differences
-from tests.meetings import literal, panels
+from tests.meetings import literal
 from tests.meetings.triples import make_triples
+from tests.verdicts import assert_one_verdict
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +45,15 @@ def test_statistics_are_the_terms_summed_over_the_links_that_changed():
         terms = np.broadcast_arrays(g @ g, 1, literal.X, g.T, g @ g + g @ g.T, 1)
         expected.append(np.sum(np.array(terms) * g * (1 - other) * observed[0], axis=(1, 2)))
     np.testing.assert_allclose(jax.jit(change_statistics)(period, end > 0, np.zeros(5)), expected, atol=1e-12)
-    periods = jax.tree.map(lambda leaf: leaf[None], period)
-    assert_lowers_for_cuda(
-        lambda key: one_replication((np.zeros(5), np.array([5]), 0), periods, key, True), jax.random.key(0)
+
+
+def test_poisson_rounds_are_the_quantiles():
+    mean, normal = (
+        each.ravel()
+        for each in np.meshgrid([0.01, 1, 9.9, 10.1, 40, 9000], stats.norm.ppf(np.arange(0.5, 2000) / 2000))
     )
+    miss = jax.jit(poisson_quantile)(mean, normal) - stats.poisson.ppf(stats.norm.cdf(normal), mean)
+    assert np.abs(miss).max() <= 1 and np.mean(miss.reshape(-1, 6) != 0, axis=0).max() < 0.01
 
 
 def test_estimates_and_errors_are_those_of_exact_moments(data, result):
@@ -76,6 +84,46 @@ def test_estimates_and_errors_are_those_of_exact_moments(data, result):
         result.se**-2, 1 / np.diag(np.linalg.inv(combine @ slope + np.eye(2) / 9)), rtol=0.3
     )
     assert result.convergence.abs().max() < 0.25
+    assert_one_verdict(result)
+
+
+def test_the_problem_is_the_same_estimator_and_draws_from_the_model(data, result):
+    problem = jn.meetings.prepare(*data[:3], rounds=5, prior=3, seed=0)
+    found = jax.jit(problem.estimate)(problem.data)
+    assert problem.names == tuple(result.coef.index) and found.converged and found.identified.all()
+    assert np.all(np.abs(found.coef - result.coef.to_numpy()) < 0.05 * result.se.to_numpy())
+    np.testing.assert_allclose(found.se, result.se, rtol=0.02)
+
+    coef, net = np.array([1.0, -0.5]), literal.network(np.zeros((3, 3)))
+    (ends,) = jax.jit(jax.vmap(problem.draw, (0, None)))(jax.random.split(jax.random.key(0), 200), coef)
+    chances = np.linalg.matrix_power(data.model.transition_matrix(net, coef), 5)[data.first].mean(axis=0)
+    np.testing.assert_allclose(
+        ends.mean(axis=(0, 1))[:3, :3], np.tensordot(chances, data.model.states(net), 1), atol=0.01
+    )
+    assert_lowers_for_cuda(lambda key: problem.estimate(problem.draw(key, coef), key), jax.random.key(0))
+    with pytest.raises(jn.FormulaError, match="intractable"):
+        problem.log_likelihood(coef)
+
+
+def test_a_saved_fit_is_made_again_with_its_options(data, result, tmp_path):
+    result.save(tmp_path / "fit.jaxnet")
+    pd.testing.assert_frame_equal(jn.load(tmp_path / "fit.jaxnet").refit(data.after).tidy(), result.tidy())
+    with pytest.warns(jn.JaxnetWarning, match="without its prior"):
+        older = dataclasses.replace(result, _plan=None)._options
+    assert older == {"method": "moments", "rounds": [5], "present": None, "seed": 0}
+    with pytest.raises(jn.DataError, match="No link is seen to change"):
+        result.refit(data.before, data.before)
+
+
+@pytest.mark.slow
+@pytest.mark.in_ci
+def test_power_grows_with_the_copies_surveyed(data, result):
+    half = dataclasses.replace(
+        result, waves=tuple(net.subset(range(240)) for net in data[1:3]), rounds=result.rounds[:80]
+    )
+    table = half.power({"indirect.Intercept": -1.0}, copies=2, draws=2)
+    assert table.loc["indirect.Intercept", ["truth", "power", "failed"]].tolist() == [-1, 1, 0]
+    assert table["width"].iloc[0] == pytest.approx(2 * 1.96 * result.se.iloc[0], rel=0.3)
 
 
 def test_units_do_not_matter_and_a_second_fit_compiles_nothing(data, result):
@@ -89,8 +137,8 @@ def test_weak_moments_warn_and_unsolved_ones_raise(data, monkeypatch):
     with pytest.warns(jn.JaxnetWarning) as caught:
         fit(data, prior={"meeting.unlinked():alter(z)": (1, 0.02)})
     assert "say little about 'meeting.unlinked():alter(z)'" in str(caught[-1].message)
-    monkeypatch.setattr(moments, "_CONVERGED", 1e-6)
-    monkeypatch.setattr(moments, "_MOST_CHECKS", 1)
+    monkeypatch.setattr(moments, "TOLERABLE", 1e-6)
+    monkeypatch.setattr(moments, "MOST_STEPS", 12)
     with pytest.raises(jn.ConvergenceError, match="did not converge"):
         fit(data)
 
@@ -145,7 +193,18 @@ def test_a_warning_says_when_taste_cannot_be_told_from_opportunity():
 
 
 @pytest.mark.slow
+def test_seeds_agree_along_a_bent_ridge():
+    school = jn.datasets.school(20, class_size=8, rounds=40, traits=1, seed=0)
+    fits = [
+        jn.meetings.fit(school.model, school.before, school.after, method="moments", seed=seed)
+        for seed in (0, 5)
+    ]
+    assert ((fits[0].coef - fits[1].coef).abs() < 0.4 * fits[0].se).all()
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
+@pytest.mark.usefixtures("data_folder")
 def test_coleman_needs_closure():
     model, (before, after), _ = panels.read("Coleman")
     plain, closed = (

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jaxnet.meetings import kernels
+from jaxnet.meetings.data.panel import line_up
+from jaxnet.meetings.exact.stretches import batch_stretches
 from jaxnet.meetings.kernels import moves
-from jaxnet.meetings.panel import line_up
-from jaxnet.meetings.stretches import batch_stretches
 from tests.meetings import closure, literal
 
 CHAINS = 64

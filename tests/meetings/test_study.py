@@ -1,3 +1,5 @@
+import pytest
+
 import jaxnet as jn
 
 
@@ -13,3 +15,11 @@ def test_a_seed_gives_every_method_the_same_schools():
     )
     assert (first.draws["observed_changes"] == second.draws["observed_changes"]).all()
     assert (first.draws["coef"] != second.draws["coef"]).all()
+
+
+@pytest.mark.slow
+def test_moments_run_side_by_side():
+    report = jn.studies.school(12, class_size=4, rounds=12, traits=0, vectorize=True, replications=16, seed=0)
+    assert report.failures <= 1 and report.table["coverage"].mean() > 0.85
+    with pytest.raises(jn.FormulaError, match="vectorised"):
+        jn.studies.school(fit={"method": "exact"}, vectorize=True, replications=2, seed=0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.meetings.kernels.counts import count_links
-from jaxnet.meetings.kernels.lines import IN_BOUNDS, influence, take, touched
+from jaxnet.meetings.kernels.touched import IN_BOUNDS, influence, take, touched
 from jaxnet.meetings.kernels.utility import Indices, flip_chance, linear_gain
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import short_key
@@ -24,7 +24,7 @@ SIDE_BY_SIDE = 16
 _GREATEST_INDEX = 60.0
 
 
-class _State(NamedTuple):
+class _FlipTables(NamedTuple):
     table: Float[Array, "cells columns"]  # the link, its linear gain, and its counts
     row_rates: Float[Array, " n"]  # sums of meeting weights times chances of a flip
     totals: Float[Array, " 2"]  # of those, and of the weights alone
@@ -85,7 +85,7 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
             weight = jnp.exp(jnp.minimum(index - greatest, _GREATEST_INDEX))
             return weight * chance, weight
 
-        def flip(state: _State) -> _State:
+        def flip(state: _FlipTables) -> _FlipTables:
             uniform = take(uniforms, state.flips)
             any_flip = jnp.clip(state.totals[0] / state.totals[1], 1e-30, 1)
             idle = jnp.floor(jnp.log(uniform[0]) / jnp.log1p(-any_flip))
@@ -103,7 +103,7 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
             old, new = (weigh(*odds(cells, rows)) for rows in (before, before + shifts))
             change = jax.tree.map(jnp.subtract, new, old)
             totals = state.totals + jnp.stack([matmul(jnp.ones_like(each), each) for each in change])
-            return _State(
+            return _FlipTables(
                 state.table.at[cells].add(shifts, **IN_BOUNDS),
                 state.row_rates.at[jax.lax.div(cells, jnp.int32(size))].add(change[0], **IN_BOUNDS),
                 totals,
@@ -115,13 +115,13 @@ def _run(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array) -> Ar
         sums = jnp.stack(weigh(index, chance)).reshape(2, size, size).sum(axis=2)
         first = sums.sum(axis=1)
 
-        def sound(state: _State) -> Array:
+        def sound(state: _FlipTables) -> Array:
             steady = jnp.all(state.totals > tolerance * state.peaks) & (
                 tolerance * state.totals[1] < first[1]
             )
             return (state.left > 0) & (state.flips < len(uniforms)) & (steady | (state.flips == 0))
 
-        end = jax.lax.while_loop(sound, flip, _State(table, sums[0], first, first, left, jnp.int32(0)))
+        end = jax.lax.while_loop(sound, flip, _FlipTables(table, sums[0], first, first, left, jnp.int32(0)))
         return end.table, end.left, number + 1
 
     g = links.astype(dtype)

@@ -24,7 +24,7 @@ def one_draw(
     links = (
         independent_links(start, jax.random.fold_in(key, 1), regressors.directed) if uncertain else start > 0
     )
-    return _chain(regressors.indices(coef), links, key, rounds, longest)
+    return run_chain(regressors.indices(coef), links, key, rounds, longest)
 
 
 def one_history(
@@ -35,13 +35,13 @@ def one_history(
     acting, valuing = regressors.indices(behaviour), regressors.indices(tastes)
 
     def stage(links: Array, step: tuple[Array, PRNGKeyArray]) -> tuple[Array, Array]:
-        links = _chain(acting, links, step[1], step[0], longest)
+        links = run_chain(acting, links, step[1], step[0], longest)
         return links, utilities(valuing, links).sum(axis=0)
 
     return jax.lax.scan(stage, independent_links(start, keys[0], regressors.directed), (stages, keys[1:]))
 
 
-def _chain(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array, longest: int | None) -> Array:
+def run_chain(indices: Indices, links: Array, key: PRNGKeyArray, rounds: Array, longest: int | None) -> Array:
     """Round by round, given a bound on the rounds; else from flip to flip."""
     if longest is None:
         return simulate_flips(indices, links, key, rounds)

@@ -19,7 +19,7 @@ from jax.scipy.special import gammaln, xlog1py
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnet.meetings.kernels.counts import count_links
-from jaxnet.meetings.kernels.lines import IN_BOUNDS, influence, take, touched
+from jaxnet.meetings.kernels.touched import IN_BOUNDS, influence, take, touched
 from jaxnet.meetings.kernels.utility import Indices, flip_chance, linear_gain
 from jaxnet.runtime.precision import matmul
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxnet.meetings.kernels.flips import pick, simulate_flips
-from jaxnet.meetings.kernels.lines import take
+from jaxnet.meetings.kernels.touched import take
 from jaxnet.meetings.kernels.utility import Indices
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import short_key
@@ -39,7 +39,7 @@ class _Tables(NamedTuple):
     popularity: Float[Array, "*chains n n"]
 
 
-class _State(NamedTuple):
+class _PackedNetwork(NamedTuple):
     """The network as bits, both by row and by column, and the row sums of the meeting weights."""
 
     sent: _Bits
@@ -70,7 +70,7 @@ def simulate(
     length = int(rounds) if max_rounds is None else max_rounds  # type: ignore[arg-type]
     sent = _batched_as_one(indices.directed)(
         _Tables(weights, indices.direct, indices.mutual, indices.indirect, indices.popularity),
-        _State(_pack(links), _pack(links.T), jnp.where(links, weights[1], weights[0]).sum(axis=1)),
+        _PackedNetwork(_pack(links), _pack(links.T), jnp.where(links, weights[1], weights[0]).sum(axis=1)),
         1 - jax.random.uniform(short_key(key), (length, 3), weights.dtype),
         jnp.asarray(rounds),
     )
@@ -109,7 +109,11 @@ def _batched_as_one(directed: bool) -> Any:
 
 
 def _run(
-    directed: bool, tables: _Tables, start: _State, uniforms: Float[Array, "rounds 3 chains"], rounds: Array
+    directed: bool,
+    tables: _Tables,
+    start: _PackedNetwork,
+    uniforms: Float[Array, "rounds 3 chains"],
+    rounds: Array,
 ) -> _Bits:
     size, chains = start.row_sums.shape
     nodes, chain = jnp.arange(size, dtype=jnp.int32)[:, None], jnp.arange(chains, dtype=jnp.int32)
@@ -130,7 +134,7 @@ def _run(
             take(bits.ravel(), (node * width)[None] + jnp.arange(width, dtype=jnp.int32).reshape(-1, chains))
         )
 
-    def one_round(state: _State, draw: tuple[Array, Array]) -> tuple[_State, None]:
+    def one_round(state: _PackedNetwork, draw: tuple[Array, Array]) -> tuple[_PackedNetwork, None]:
         number, uniform = draw
         i = _once(_pick(state.row_sums, uniform[0]))
         friends, admirers = links_of(state.sent, i), links_of(state.received, i)
@@ -151,9 +155,9 @@ def _run(
         row_sums = jnp.where((nodes == i[None]) & flips[None], row_sum[None], state.row_sums)
         sent = _toggle(state.sent, i, j, flips)
         if directed:
-            return _State(sent, _toggle(state.received, j, i, flips), row_sums), None
+            return _PackedNetwork(sent, _toggle(state.received, j, i, flips), row_sums), None
         sent = _toggle(sent, j, i, flips)
-        return _State(sent, sent, row_sums), None
+        return _PackedNetwork(sent, sent, row_sums), None
 
     return jax.lax.scan(one_round, start, (jnp.arange(len(uniforms)), uniforms))[0].sent
 

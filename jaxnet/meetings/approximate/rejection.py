@@ -10,10 +10,10 @@ from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, warn
 from jaxnet.formula.coefficients import coefficient_vector
+from jaxnet.meetings.approximate.sites import accept, build_sites, summarised
+from jaxnet.meetings.approximate.unknowns import Unknowns
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.results import MeetingsPosterior
-from jaxnet.meetings.sites import accept, build_sites, summarised
-from jaxnet.meetings.unknowns import Unknowns
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import as_generator
 
@@ -46,9 +46,8 @@ def rejection_abc(
     points = draws[rng.permutation(kept[np.searchsorted(np.cumsum(weights), evenly)])]
     notes = []
     if effective < _FEW_DRAWS:
-        notes.append(
-            warn(f"The accepted draws count for only {effective:.0f}. Simulate more, or widen the proposal.")
-        )
+        text = f"The accepted draws count for only {effective:.0f}. Simulate more, or widen the proposal."
+        notes.append(warn(text, "few-effective-draws"))
     details = {"Simulations": options.simulations, "Accepted": len(kept), "Tolerance": float(tolerance)}
     return unknowns.task.posterior(
         "rejection ABC", details, notes, **unknowns.draws(points), independent_draws=effective

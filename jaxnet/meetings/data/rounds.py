@@ -10,8 +10,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxnet.errors import DataError, FormulaError, listing
-from jaxnet.meetings import groups
-from jaxnet.meetings.panel import LaterWaves, Panel, line_up
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.panel import LaterWaves, Panel, line_up
+from jaxnet.meetings.kernels.changes import MOST_ROUNDS
 from jaxnet.network import Network
 from jaxnet.network.blocks import paired_groups
 
@@ -19,7 +20,6 @@ OnePeriod: TypeAlias = int | np.integer | str | Mapping[Any, int] | pd.Series
 Rounds: TypeAlias = OnePeriod | Sequence[OnePeriod]
 
 ELASTICITY = "rounds.elasticity"
-_MOST_ROUNDS = 1e9
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Schedule:
 
 def draw_rounds(log_mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Poisson numbers of rounds."""
-    return rng.poisson(np.exp(np.minimum(log_mean, np.log(_MOST_ROUNDS))))
+    return rng.poisson(np.exp(np.minimum(log_mean, np.log(MOST_ROUNDS))))
 
 
 def estimate_rounds(before: Network, after: LaterWaves, *, by: str | None = None) -> int | pd.Series:

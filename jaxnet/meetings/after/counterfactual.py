@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,12 +11,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.errors import FormulaError, check_choice, suggestion
-from jaxnet.inference.tables import tail_probability
-from jaxnet.meetings import groups
-from jaxnet.meetings.gaps import fill_gaps
+from jaxnet.meetings.after.predictive import over_draws, shape_sums, shape_table
+from jaxnet.meetings.after.projection import observed_projection, simulated_projection
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.gaps import fill_gaps
 from jaxnet.meetings.kernels.utility import COMPONENTS
-from jaxnet.meetings.predictive import shape_sums, shape_table
-from jaxnet.meetings.projection import observed_projection, simulated_projection
 from jaxnet.meetings.simulation import welfare_draws
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network import Network
@@ -47,7 +46,7 @@ _TIMES = {
 }
 
 
-class World(NamedTuple):
+class Replay(NamedTuple):
     """Where the chains start, the coefficients that they follow, and how long they run."""
 
     design: ModelDesign
@@ -71,7 +70,7 @@ class _History(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Summarised):
+class MeetingsCounterfactual(Summarised):
     """Simulations of a scenario and of the baseline, which share their posterior draws and random numbers."""
 
     title: str
@@ -103,12 +102,18 @@ class Counterfactual(Summarised):
         Columns are the mean `baseline` and `scenario`, and the `estimate`, `lower` and `upper` of the change. The
         limits hold both the uncertainty of the coefficients and the luck of one run of meetings.
         """
-        tail = tail_probability(level)
         base, scenario = (history.outcomes(self._components) for history in (self._base, self._scenario))
-        change = scenario - base
-        means = {"baseline": base.mean(), "scenario": scenario.mean(), "estimate": change.mean()}
-        limits = {"lower": change.quantile(tail), "upper": change.quantile(1 - tail)}
-        return pd.DataFrame(means | limits).rename_axis(index="outcome")
+        levels = pd.DataFrame({"baseline": base.mean(), "scenario": scenario.mean()})
+        return levels.join(over_draws(scenario - base, level)).rename_axis(index="outcome")
+
+    def difference(self, other: "MeetingsCounterfactual", level: float = 0.95) -> pd.DataFrame:
+        """This scenario's outcomes less those of another from the same fit, draw by draw, with limits as in `tidy`."""
+        if not (isinstance(other, MeetingsCounterfactual) and self._coef.equals(other._coef)):
+            raise FormulaError(
+                "A difference needs two scenarios of one fit. Get both from its counterfactual(), with the same "
+                "draws= and seed=."
+            )
+        return replace(self, _base=other._scenario).tidy(level)[["estimate", "lower", "upper"]]
 
     def welfare(self, *, unit: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The scenario's utility per person less the baseline's, by component and time (Figures 1 to 3).
@@ -118,14 +123,13 @@ class Counterfactual(Summarised):
         """
         if unit is not None and unit not in self._coef.index:
             raise FormulaError(f"unit={unit!r} is not a coefficient. {suggestion(unit, self._coef.index)}")
-        tail, scale = tail_probability(level), self.start.n_nodes * (abs(self._coef[unit]) if unit else 1)
+        scale = self.start.n_nodes * (abs(self._coef[unit]) if unit else 1)
         gap = (self._scenario.utility - self._base.utility) / scale
         gap = np.concatenate([gap.sum(axis=2, keepdims=True), gap], axis=2).mT.reshape(len(gap), -1)
         rows = pd.MultiIndex.from_product(
             [pd.Index(self._components, name="component"), self._times.rename("time")]
         )
-        lower, upper = np.quantile(gap, [tail, 1 - tail], axis=0)
-        return pd.DataFrame({"estimate": gap.mean(axis=0), "lower": lower, "upper": upper}, rows)
+        return over_draws(pd.DataFrame(gap, columns=rows), level)
 
     def plot_welfare(self, *, unit: str | None = None, level: float = 0.95) -> "Figure":
         """A Figure of `welfare`, with a panel for the total and for each component."""
@@ -177,8 +181,8 @@ def changed_behaviour(
 
 
 def simulate_counterfactual(
-    title: str, last_wave: Network, base: World, scenario: World, key: PRNGKeyArray
-) -> Counterfactual:
+    title: str, last_wave: Network, base: Replay, scenario: Replay, key: PRNGKeyArray
+) -> MeetingsCounterfactual:
     """Run both worlds. `base.behaviour` holds the estimated preferences, which measure welfare in both."""
     tastes, rounds = base.behaviour, np.append(base.rounds, scenario.rounds)
     pairs = base.design.net.n_pairs + scenario.design.net.n_pairs
@@ -189,7 +193,7 @@ def simulate_counterfactual(
     if not np.ptp(rounds) and rounds[0]:
         times = pd.Index(rounds[0] * marks // count, name="round")
 
-    def run(world: World) -> _History:
+    def run(world: Replay) -> _History:
         links, utility = [], 0
         starts = fill_gaps(world.design, groups.matrices(world.design.net))
         for group, (regressors, start) in enumerate(zip(world.design.regressors, starts, strict=True)):
@@ -204,4 +208,6 @@ def simulate_counterfactual(
     coef = pd.Series(tastes.mean(axis=0), base.design.names)
     with progress_bar(len(base.rounds) + len(scenario.rounds), None, desc="Replaying") as bar:
         histories = run(base), run(scenario)
-    return Counterfactual(title, *histories, times, coef, last_wave, base.design.blocks["direct"].covariates)
+    return MeetingsCounterfactual(
+        title, *histories, times, coef, last_wave, base.design.blocks["direct"].covariates
+    )

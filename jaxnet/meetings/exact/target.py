@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnet.errors import FormulaError
+from jaxnet.meetings.data.panel import Panel
+from jaxnet.meetings.data.rounds import RoundsPrior, Schedule
+from jaxnet.meetings.exact.stretches import Stretches, batch_stretches
 from jaxnet.meetings.kernels.paths import Path, Timeline, path_log_density, timeline
-from jaxnet.meetings.panel import Panel
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS, InferredRounds, JointPrior, Prior, coefficient_prior
-from jaxnet.meetings.rounds import RoundsPrior, Schedule
 from jaxnet.meetings.specification import ModelDesign
-from jaxnet.meetings.stretches import Stretches, batch_stretches
 from jaxnet.runtime.padding import bucket
 from jaxnet.runtime.tiling import tile_size
 
@@ -92,7 +92,7 @@ def _in_tiles(batch: Stretches, line: Timeline) -> tuple[Stretches, Timeline]:
     return jax.tree.map(lambda leaf: leaf.reshape(count // size, size, *leaf.shape[1:]), (batch, line))
 
 
-class Problem(NamedTuple):
+class PathSetup(NamedTuple):
     """A target, paths to start from, and the prior's standard deviation of each coefficient."""
 
     target: Target
@@ -100,13 +100,13 @@ class Problem(NamedTuple):
     prior_sd: Float[np.ndarray, " p"]
 
 
-def build_problem(
+def set_up_paths(
     design: ModelDesign,
     panel: Panel,
     rounds: Int[np.ndarray, "groups periods"] | RoundsPrior,
     prior: Prior,
     room: float = 1.0,
-) -> Problem:
+) -> PathSetup:
     """Everything that the path sampler needs, on the device and in the caller's precision."""
     rows = bucket(len(panel.links))
     if isinstance(rounds, RoundsPrior):
@@ -126,7 +126,7 @@ def build_problem(
     flat = np.hstack([draws.reshape(_PRIOR_DRAWS, -1) for draws in free.values()])
     batches, paths = batch_stretches(design, panel, table, room)
     centre, spread, units = jax.device_put((np.median(flat, axis=0), _spread(flat), design.units))
-    return Problem(
+    return PathSetup(
         Target(joint, jax.device_put(batches), centre, spread, units, layout),
         jax.device_put(paths),
         _spread(coef),

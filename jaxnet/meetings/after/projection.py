@@ -7,8 +7,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.inference.clusters import cluster_meat
-from jaxnet.inference.tables import inference_table, tail_probability
-from jaxnet.meetings import groups
+from jaxnet.inference.tables import inference_table
+from jaxnet.meetings.after.predictive import over_draws
+from jaxnet.meetings.data import groups
 from jaxnet.meetings.specification import evaluate_block
 from jaxnet.network import Network
 from jaxnet.network.blocks import each_link
@@ -22,7 +23,7 @@ def simulated_projection(
 ) -> pd.DataFrame:
     """The mean and limits, over draws, of the coefficients and of the links' mean and standard deviation."""
     terms, matrices = _regressors(formula, net)
-    x, tail = np.vstack(matrices), tail_probability(level)
+    x = np.vstack(matrices)
     check_rank(x, terms)
     scale, moments, count = np.linalg.norm(x, axis=0), np.zeros(()), np.zeros(())
     for matrix, draws in zip(matrices, links, strict=True):
@@ -30,12 +31,8 @@ def simulated_projection(
         moments, count = moments + y @ (matrix / scale), count + y.sum(axis=1)
     coef = np.linalg.solve((x / scale).T @ (x / scale), np.transpose(moments)).T / scale
     mean = count / len(x)
-    values = pd.DataFrame(
-        np.column_stack([coef, mean, np.sqrt(mean * (1 - mean))]), columns=[*terms, *_MOMENTS]
-    )
-    return pd.DataFrame(
-        {"estimate": values.mean(), "lower": values.quantile(tail), "upper": values.quantile(1 - tail)}
-    )
+    values = np.column_stack([coef, mean, np.sqrt(mean * (1 - mean))])
+    return over_draws(pd.DataFrame(values, columns=[*terms, *_MOMENTS]), level)
 
 
 def observed_projection(

@@ -1,30 +1,36 @@
 """What every fit of the meetings model can do, whatever the method: simulate, be checked, and try policies."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxnet.errors import DataError, FormulaError, check_choice, check_count, listing
+from jaxnet.errors import FormulaError, check_choice, check_count, listing
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes
 from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
-from jaxnet.meetings import groups
-from jaxnet.meetings.counterfactual import Counterfactual, World, changed_behaviour, simulate_counterfactual
+from jaxnet.links.prediction import predict_pairs
+from jaxnet.meetings.after.counterfactual import (
+    MeetingsCounterfactual,
+    Replay,
+    changed_behaviour,
+    simulate_counterfactual,
+)
+from jaxnet.meetings.after.plan import as_plan, from_plan, recovered_plan
+from jaxnet.meetings.after.predictive import check_table, plot_check, replicate_period, replicate_statistics
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.panel import LaterWaves, Panel, line_up, positions_in
+from jaxnet.meetings.data.rounds import Rounds, RoundsPrior, Schedule, rounds_table
 from jaxnet.meetings.model import Model
-from jaxnet.meetings.panel import Panel, line_up, positions_in
-from jaxnet.meetings.predictive import check_table, plot_check, replicate_period, replicate_statistics
-from jaxnet.meetings.rounds import Rounds, Schedule, rounds_table
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network import Network
-from jaxnet.network.blocks import paired_groups, with_matrices
-from jaxnet.network.io.read import locate_pairs
+from jaxnet.network.blocks import as_rows, pair_rows, with_matrices
 from jaxnet.network.io.tables import Table
-from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_generator, as_key
@@ -50,6 +56,21 @@ class FittedProcess(abc.ABC):
     rounds: Int[np.ndarray, "groups periods"] | None
     rounds_by: str | None = None
     present: Bool[np.ndarray, "waves nodes"] | None = None
+    _plan: Mapping[str, Any] | None = None
+
+    _formula_options: ClassVar[tuple[str, ...]] = ("present",)
+
+    def refit(self, before: LaterWaves, after: LaterWaves | None = None, **changes: Any) -> Any:
+        """The same model and options on other waves. `changes` replace options, as in `method="moments"`.
+
+        Give the waves as `fit` takes them, or in one list. A lone network takes the place of the last wave.
+        """
+        if after is None:
+            before, *after = [*self.waves[:-1], before] if isinstance(before, Network) else before
+        options = from_plan(self._options, changes)
+        return import_module("jaxnet.meetings").fit(
+            **{"model": self.model} | options, before=before, after=after
+        )
 
     def predictive_check(self, *, draws: int = 200, level: float = 0.95, seed: Seed) -> pd.DataFrame:
         """The later waves against simulations from the wave before each: at posterior draws, or at the estimate.
@@ -76,25 +97,12 @@ class FittedProcess(abc.ABC):
         `target`, it is one value for each row.
         """
         first, period = self.waves[0], self._period(wave)
-        if pairs is None:
-            require_memory(8.0 * first.n_nodes**2, "A prediction for every pair", "List some in pairs=.")
-            ego, alter = first.all_pairs()
-        else:
-            ego, alter = locate_pairs(first, pairs)
-            if (impossible := (ego == alter) | (first.group_codes[ego] != first.group_codes[alter])).any():
-                named = first.name_pairs(ego[impossible], alter[impossible])
-                raise DataError(
-                    f"The pairs {named} cannot link: they are one node, or span groups. Remove them."
-                )
-        chances, rank = np.zeros(len(ego)), first.group_ranks
-        for nodes, ends in zip(paired_groups(first), self._ends(period, draws, seed), strict=True):
-            rows = first.group_codes[ego] == first.group_codes[nodes[0]]
-            chances[rows] = ends.mean(axis=0)[rank[ego[rows]], rank[alter[rows]]]
-        if pairs is not None:
-            return chances
-        matrix = np.zeros((first.n_nodes, first.n_nodes))
-        matrix[ego, alter] = chances
-        return matrix
+
+        def share(ego: np.ndarray, alter: np.ndarray) -> np.ndarray:
+            chances = [as_rows(ends.mean(axis=0), ends.shape[-1]) for ends in self._ends(period, draws, seed)]
+            return np.concatenate(chances)[pair_rows(first, ego, alter)]
+
+        return predict_pairs(first, pairs, share)
 
     def simulate(self, *, wave: int | None = None, seed: Seed) -> Network:
         """A draw of `wave` (from 2; by default the last) from the wave before, among those present in both."""
@@ -122,7 +130,7 @@ class FittedProcess(abc.ABC):
         rounds: Rounds | None = None,
         draws: int = 200,
         seed: Seed,
-    ) -> Counterfactual:
+    ) -> MeetingsCounterfactual:
         """Replay the time from the first wave to the last under a change, and without it, for each draw.
 
         Those who were present in the first wave all stay, and nobody joins.
@@ -143,7 +151,7 @@ class FittedProcess(abc.ABC):
         tastes, of_rounds = np.hsplit(self._draw(draws, seed, uncertain=True), [len(names)])
         behaviour = changed_behaviour(tastes, names, scenario, coefficient_changes(coef, names))
 
-        def world(net: Network, behaviour: np.ndarray) -> World:
+        def world(net: Network, behaviour: np.ndarray) -> Replay:
             design = self._design if net is first else self.model._design(net, like=self._design)
             position = positions_in(first, net, "network=")
             if rounds is None:
@@ -153,10 +161,10 @@ class FittedProcess(abc.ABC):
                     rounds_table(rounds, net, self._panel.periods).sum(axis=1, keepdims=True), draws
                 )
             if self.present is None:
-                return World(design, behaviour, total)
+                return Replay(design, behaviour, total)
             there = net.subset(self.present[0][position])
             kept = groups.labels(net).get_indexer(groups.labels(there))
-            return World(self.model._design(there, like=self._design), behaviour, total[kept])
+            return Replay(self.model._design(there, like=self._design), behaviour, total[kept])
 
         changes = [
             scenario,
@@ -172,6 +180,21 @@ class FittedProcess(abc.ABC):
     @abc.abstractmethod
     def _draw(self, draws: int, seed: Seed, *, uncertain: bool) -> Float[np.ndarray, "draws d"]:
         """The coefficients and the `Schedule`'s unknowns. A point estimate varies only if `uncertain`."""
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """The plan. Where it is silent, the rounds and the people who were present are those of the fit."""
+        first = self.waves[0]
+        present = None if self.present is None else [first.nodes.index[each] for each in self.present]
+        if self.rounds is None:
+            rounds = as_plan(rounds=RoundsPrior(by=self.rounds_by))
+        else:
+            labels = groups.labels(first)
+            by_period = [
+                dict(zip(labels, each, strict=True)) if np.ptp(each) else each[0] for each in self.rounds.T
+            ]
+            rounds = {"rounds": by_period}
+        return rounds | {"present": present, **(self._plan or recovered_plan(self.title))}  # type: ignore[attr-defined]
 
     @cached_property
     def _design(self) -> ModelDesign:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jaxnet as jn
+from benchmarks import data
 from jaxnet.meetings import Model
-from tests import data
 
 MODELS = {
     "Coleman": Model(meeting="linked()"),

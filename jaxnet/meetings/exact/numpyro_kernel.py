@@ -1,5 +1,6 @@
 """The exact sampler as a NumPyro kernel."""
 
+import dataclasses
 from collections import namedtuple
 from collections.abc import Sequence
 from typing import Any
@@ -10,16 +11,17 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxnet.errors import FormulaError
-from jaxnet.meetings import sampler
-from jaxnet.meetings.chains import Draws
-from jaxnet.meetings.exact import exact_posterior
+from jaxnet.meetings.after.plan import as_plan
+from jaxnet.meetings.data.panel import LaterWaves
+from jaxnet.meetings.data.rounds import Rounds, RoundsPrior
+from jaxnet.meetings.exact import sampler
+from jaxnet.meetings.exact.chains import Draws
+from jaxnet.meetings.exact.posterior import exact_posterior
+from jaxnet.meetings.exact.target import set_up_paths
 from jaxnet.meetings.model import Model
-from jaxnet.meetings.panel import LaterWaves
 from jaxnet.meetings.priors import Prior
 from jaxnet.meetings.results import MeetingsPosterior
-from jaxnet.meetings.rounds import Rounds, RoundsPrior
-from jaxnet.meetings.target import build_problem
-from jaxnet.meetings.task import prepare
+from jaxnet.meetings.task import checked_task
 from jaxnet.network import Network
 from jaxnet.runtime.random import quick_key
 
@@ -37,6 +39,8 @@ class PathKernel(MCMCKernel):
     their flips. `posterior` warns if that was too few.
     """
 
+    model = None  # ArviZ asks a kernel for its NumPyro model, and the paths' density is none
+
     def __init__(
         self,
         model: Model,
@@ -50,8 +54,10 @@ class PathKernel(MCMCKernel):
     ) -> None:
         if not 1 <= room < np.inf:
             raise FormulaError(f"room={room!r} would not hold the paths. Give a factor of at least 1.")
-        self._task = prepare(model, before, after, rounds, "exact", present)
-        self._problem = build_problem(self._task.design, self._task.panel, self._task.rounds, prior, room)
+        self._task = checked_task(model, before, after, rounds, "exact", present)
+        plan = as_plan(method="exact", rounds=rounds, prior=prior, present=present, options=None, seed=0)
+        self._task = dataclasses.replace(self._task, plan=plan)
+        self._setup = set_up_paths(self._task.design, self._task.panel, self._task.rounds, prior, room)
 
     @property
     def sample_field(self) -> str:
@@ -71,7 +77,7 @@ class PathKernel(MCMCKernel):
             raise FormulaError("A PathKernel finds its own starting point. Leave out init_params.")
 
         def first(key: Any) -> PathState:
-            chain = sampler.start(self._problem.target, self._problem.paths, key)
+            chain = sampler.start(self._setup.target, self._setup.paths, key)
             return self._state(chain, np.int32(num_warmup), key)
 
         keys = _typed(rng_key)
@@ -83,7 +89,7 @@ class PathKernel(MCMCKernel):
         def advance(state: PathState) -> PathState:
             # NumPyro resumes a chain by replacing `rng_key`, so every step draws from that.
             key, used = jax.random.split(_typed(state.rng_key))
-            chain = _step(self._problem.target, state.chain._replace(key=quick_key(used)), state.warmup)
+            chain = _step(self._setup.target, state.chain._replace(key=quick_key(used)), state.warmup)
             return self._state(
                 chain, state.warmup, key if _is_typed(state.rng_key) else jax.random.key_data(key)
             )
@@ -95,10 +101,10 @@ class PathKernel(MCMCKernel):
         """A finished `MCMC` of this kernel as a labelled result, with its warnings and counterfactuals."""
         flags = mcmc.get_extra_fields(group_by_chain=True)
         draws = Draws(mcmc.get_samples(group_by_chain=True), flags["diverging"], flags["crowding"])
-        return exact_posterior(self._task, jax.device_get(draws), self._problem.prior_sd)
+        return exact_posterior(self._task, jax.device_get(draws), self._setup.prior_sd)
 
     def _state(self, chain: sampler.State, warmup: Any, key: Any) -> PathState:
-        sites = self._problem.target.reported(chain.position)
+        sites = self._setup.target.reported(chain.position)
         return PathState(sites, chain.diverging, chain.crowding.max(), warmup, chain, key)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxnet.inference.tables import tail_probability
-from jaxnet.meetings.panel import Panel
+from jaxnet.meetings.data.panel import Panel
 from jaxnet.meetings.simulation import simulate_draws
-from jaxnet.network.blocks import each_link
+from jaxnet.network import Network
+from jaxnet.network.blocks import each_link, paired_groups
+from jaxnet.results.beside import beside_draws
 from jaxnet.results.plots import panels, plain
 from jaxnet.runtime.progress import progress_bar
 
@@ -27,6 +29,24 @@ def replicate_period(
     regressors, start, _ = panel.period(group, period)
     key = jax.random.fold_in(key, group * panel.periods + period)
     return simulate_draws(regressors, start, coefs, rounds[group, period], key)
+
+
+def replicate_waves(panel: Panel, coefs: np.ndarray, rounds: np.ndarray, key: PRNGKeyArray) -> list[Network]:
+    """All waves, each simulated from the one before. Gaps, and the links that newcomers bring, stay as they are."""
+    first, waves = panel.first, [panel.first]
+    for period in range(panel.periods):
+        links, parts = [each.copy() for each in panel.links], []
+        for group, nodes in enumerate(paired_groups(first)):
+            end, drawn = (
+                links[group][period + 1],
+                replicate_period(panel, group, period, coefs, rounds, key)[0],
+            )
+            np.copyto(end, drawn, where=panel.playing[group][period] & ~np.isnan(end))
+            listed = (end != 0) & each_link(len(end), first.directed)
+            parts.append((*nodes[np.argwhere(listed)].T, end[listed]))
+        waves.append(first.with_links(*map(np.concatenate, zip(*parts, strict=True))))
+        panel = replace(panel, links=links)
+    return waves
 
 
 def replicate_statistics(
@@ -107,16 +127,18 @@ def shape_table(sums: Mapping[str, Any], directed: bool) -> pd.DataFrame:
 
 def check_table(observed: pd.Series, simulated: pd.DataFrame, level: float) -> pd.DataFrame:
     """Each observed statistic beside the mean and the limits of its simulations."""
-    tail = tail_probability(level)
     as_extreme = np.minimum(simulated.le(observed).sum(), simulated.ge(observed).sum())
-    columns = {
-        "observed": observed,
-        "predicted": simulated.mean(),
-        "lower": simulated.quantile(tail),
-        "upper": simulated.quantile(1 - tail),
-        "p_value": np.minimum(2 * (as_extreme + 1) / (simulated.count() + 1), 1).where(observed.notna()),
-    }
-    return pd.DataFrame(columns)
+    p_value = np.minimum(2 * (as_extreme + 1) / (simulated.count() + 1), 1).where(observed.notna())
+    return (
+        beside_draws(observed, simulated, level).rename(columns={"mean": "predicted"}).assign(p_value=p_value)
+    )
+
+
+def over_draws(drawn: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The mean of each column as its `estimate`, with its `lower` and `upper` limits."""
+    return (
+        beside_draws(drawn.mean(), drawn, level).drop(columns="observed").rename(columns={"mean": "estimate"})
+    )
 
 
 def plot_check(observed: pd.Series, simulated: pd.DataFrame) -> "Figure":

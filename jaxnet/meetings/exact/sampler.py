@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxnet.meetings.exact.stretches import Stretches
+from jaxnet.meetings.exact.target import Target
 from jaxnet.meetings.kernels.moves import is_large, longest_run, move_path
 from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.priors import COEF, EXPECTED_ROUNDS
-from jaxnet.meetings.stretches import Stretches
-from jaxnet.meetings.target import Target
 from jaxnet.runtime.precision import matmul
 from jaxnet.runtime.random import quick_key, short_key
 from jaxnet.runtime.tiling import tile_size

@@ -15,14 +15,14 @@ from scipy import linalg
 from tqdm import tqdm
 
 from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
-from jaxnet.meetings import sampler
-from jaxnet.meetings.chains import Chain
+from jaxnet.meetings.data.rounds import ELASTICITY, RoundsPrior
+from jaxnet.meetings.exact import sampler
+from jaxnet.meetings.exact.chains import Chain
+from jaxnet.meetings.exact.target import Target, set_up_paths
 from jaxnet.meetings.kernels.paths import Path
 from jaxnet.meetings.options import Sampling
 from jaxnet.meetings.priors import COEF
 from jaxnet.meetings.results import MeetingsFit
-from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior
-from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import short_key
@@ -53,7 +53,7 @@ def maximum_likelihood(
         if isinstance(task.rounds, RoundsPrior)
         else task.rounds
     )
-    chain = Chain(build_problem(task.design, task.panel, rounds, None), key)
+    chain = Chain(set_up_paths(task.design, task.panel, rounds, None), key)
     full, warmup = max(sampling.chains * sampling.draws, 10 * _BLOCKS), max(sampling.warmup, 40)
     with progress_bar(warmup, progress, desc="Maximising") as bar:
         visited = []
@@ -133,11 +133,10 @@ def _result(task: Task, target: Target, position: np.ndarray, stage: _Stage, swe
     of_errors = np.sqrt(loadings**4 @ noise**2) / (2 * se**2)
     notes = []
     if len(rough := np.array(task.design.names)[np.maximum(of_estimates, of_errors) > 0.2]):
-        notes.append(
-            warn(
-                f"Monte Carlo error is over a fifth of the standard error for {listing(rough)}. Take more draws."
-            )
+        text = (
+            f"Monte Carlo error is over a fifth of the standard error for {listing(rough)}. Take more draws."
         )
+        notes.append(warn(text, "monte-carlo-error"))
     details: dict = {
         "Paths": sweeps,
         "Monte Carlo error": f"at most {of_estimates.max():.2f} standard errors",

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxnet.errors import DataError, listing
-from jaxnet.meetings import groups
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.panel import Panel
 from jaxnet.meetings.kernels.moves import LARGE
 from jaxnet.meetings.kernels.paths import Path, Waves
 from jaxnet.meetings.kernels.utility import Regressors
-from jaxnet.meetings.panel import Panel
 from jaxnet.meetings.specification import ModelDesign
 from jaxnet.network.blocks import each_link
 from jaxnet.runtime.limits import require_memory

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxnet.errors import ConvergenceError, FormulaError, JaxnetWarning, listing, warn
-from jaxnet.meetings.chains import Chains, Draws
+from jaxnet.errors import Caution, ConvergenceError, FormulaError, JaxnetWarning, listing, warn
+from jaxnet.meetings.approximate.moments import simulated_moments
+from jaxnet.meetings.approximate.unknowns import Unknowns
 from jaxnet.meetings.checks import on_closure
-from jaxnet.meetings.moments import simulated_moments
+from jaxnet.meetings.data.rounds import ELASTICITY, RoundsPrior
+from jaxnet.meetings.exact.chains import Chains, Draws
+from jaxnet.meetings.exact.target import Target, set_up_paths
 from jaxnet.meetings.options import Moments, Sampling
 from jaxnet.meetings.priors import COEF, Prior
 from jaxnet.meetings.results import CONTINUATIONS, MeetingsPosterior
-from jaxnet.meetings.rounds import ELASTICITY, RoundsPrior
-from jaxnet.meetings.target import Target, build_problem
 from jaxnet.meetings.task import Task
-from jaxnet.meetings.unknowns import Unknowns
 
 _GOOD_R_HAT = 1.05
 _MOSTLY_PRIOR = 0.7  # a ratio of posterior to prior spread at which the prior supplies half the precision
@@ -30,10 +30,10 @@ def sample_posterior(
     task: Task, prior: Prior, sampling: Sampling, key: PRNGKeyArray, progress: bool | None
 ) -> MeetingsPosterior:
     """Start the chains, and run them for as long as `sampling` asks."""
-    problem, start = build_problem(task.design, task.panel, task.rounds, prior), None
+    setup, start = set_up_paths(task.design, task.panel, task.rounds, prior), None
     if sampling.start is not None:
-        start = _position(problem.target, Unknowns.of(task, prior), sampling.start, key, progress)
-    chains = Chains(problem, sampling, key, start)
+        start = _position(setup.target, Unknowns.of(task, prior), sampling.start, key, progress)
+    chains = Chains(setup, sampling, key, start)
     return _go_on(task, chains, sampling.most_draws, sampling.draws, sampling.ess, progress)
 
 
@@ -49,7 +49,7 @@ def _go_on(
     task: Task, chains: Chains, most: int, draws: int, ess: int | None, progress: bool | None
 ) -> MeetingsPosterior:
     """Take `draws` more, and then up to `most` new draws in all, until the sample is worth `ess`."""
-    limit, prior_sd, short = max(chains.steps, chains.warmup) + most, chains.problem.prior_sd, []
+    limit, prior_sd, short = max(chains.steps, chains.warmup) + most, chains.setup.prior_sd, []
     chains = chains.after(draws, progress)
     while ess is not None:
         table = (
@@ -62,7 +62,7 @@ def _go_on(
             break
         if chains.steps >= limit:
             message = f"The least effective sample size is {least:.0f} of the {ess:,} wanted. Call extend() for more."
-            short = [warn(message)] if least < ess else []
+            short = [warn(message, "few-effective-draws")] if least < ess else []
             break
         more = int(np.ceil(kept * np.clip(1.1 * ess / least - 1, 0.25, 2)))
         chains = chains.after(min(more, limit - chains.steps), progress)
@@ -100,16 +100,18 @@ def _labelled(task: Task, draws: Draws) -> MeetingsPosterior:
             if not (samples == chains[..., None]).all(axis=(0, 1)).any():
                 auxiliary[name + (str(list(position)) if position else "")] = chains
     details = {"Chains": samples.shape[0], "Draws in each": samples.shape[1]}
-    return task.posterior("exact posterior", details, [], samples=samples, auxiliary=auxiliary)
+    return task.posterior(
+        "exact posterior", details, [], samples=samples, auxiliary=auxiliary, _diverging=draws.diverging
+    )
 
 
 def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
     fixed = result.coef.index[prior_sd == 0]
-    notes, table = [], result.tidy(auxiliary=True).drop(fixed)
+    notes: list[str] = []
+    table = result.tidy(auxiliary=True).drop(fixed)
     if len(vague := result.se.index[(result.se > _MOSTLY_PRIOR * prior_sd) & (prior_sd > 0)]):
-        notes.append(
-            f"The data say little about {listing(vague, most=10)}: the prior sets most of the spread."
-        )
+        text = f"The data say little about {listing(vague, most=10)}: the prior sets most of the spread."
+        notes.append(Caution(text, "mostly-prior"))
     if len(slow := table[~(table["r_hat"] < _GOOD_R_HAT)].sort_values("r_hat", ascending=False)):
         # Paths pin down far more than the waves do, so chains are slow where the data are weak.
         worst, unknowns = slow.index[0], result._unknowns
@@ -119,14 +121,13 @@ def _on_mixing(result: MeetingsPosterior, prior_sd: np.ndarray) -> list[str]:
             name for name, tie in zip(unknowns, ties, strict=True) if name != worst and abs(tie) > 0.5
         ]
         trade = f" {worst!r} trades off against {listing(partners)}." if partners else ""
-        notes.append(
-            warn(
-                f"The chains have not mixed: R-hat is {slow['r_hat'].iloc[0]:.2f} at worst, and the least effective "
-                f"sample size is {table['ess'].min():.0f}. The waves leave {listing(slow.index, most=10)} weakly "
-                f"identified.{trade} Take more draws with extend(), give the rounds, tighten the prior or "
-                "simplify the model."
-            )
+        text = (
+            f"The chains have not mixed: R-hat is {slow['r_hat'].iloc[0]:.2f} at worst, and the least effective "
+            f"sample size is {table['ess'].min():.0f}. The waves leave {listing(slow.index, most=10)} weakly "
+            f"identified.{trade} Take more draws with extend(), give the rounds, tighten the prior or "
+            "simplify the model."
         )
+        notes.append(warn(text, "not-mixed"))
     return notes
 
 
@@ -140,7 +141,8 @@ def _on_rounds(task: Task, result: MeetingsPosterior) -> list[str]:
         return [
             warn(
                 f"The rounds are weakly identified: {listing(weak)} keep over half of their prior's spread. So does "
-                "the split between how often pairs meet and how readily they link. Give rounds= if you can."
+                "the split between how often pairs meet and how readily they link. Give rounds= if you can.",
+                "weak-rounds",
             )
         ]
     return []
@@ -149,16 +151,12 @@ def _on_rounds(task: Task, result: MeetingsPosterior) -> list[str]:
 def _on_sampler(draws: Draws) -> list[str]:
     notes = []
     if (share := draws.diverging.mean()) > _RARE:
-        notes.append(
-            warn(
-                f"{share:.0%} of the steps diverged, so the tails may be missed. Tighten the prior, or warm up longer."
-            )
-        )
+        text = f"{share:.0%} of the steps diverged, so the tails may be missed. Tighten the prior, or warm up longer."
+        notes.append(warn(text, "divergences"))
     if draws.crowding.mean() > _RARE / 10:
-        notes.append(
-            warn(
-                "The latent paths often ran out of room, which biases the posterior toward few changes. Give "
-                "rounds= or a tighter RoundsPrior; with a PathKernel, raise room=."
-            )
+        text = (
+            "The latent paths often ran out of room, which biases the posterior toward few changes. Give "
+            "rounds= or a tighter RoundsPrior; with a PathKernel, raise room=."
         )
+        notes.append(warn(text, "paths-crowded"))
     return notes

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxnet.runtime.chunks import chunks
+
 _SLACK, _LEVEL = 1.1, 0.05
 _PENALTY_UPDATES, _MOST_STEPS = 2, 2000
 
@@ -16,10 +18,10 @@ def post_lasso(x: np.ndarray, y: Float[np.ndarray, "rows outcomes"]) -> Float[np
     """
     rows, y = len(x), y - y.mean(axis=0)
     mean, gram, moments = x.mean(axis=0), np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], y.shape[1]))
-    for start in range(0, rows, 4096):  # in pieces, since x may be a large table of bits
-        centred = x[start : start + 4096] - mean
+    for part in chunks(rows, 8 * x.shape[1]):  # x may be a large table of bits
+        centred = x[part] - mean
         gram += centred.T @ centred / rows
-        moments += centred.T @ y[start : start + 4096] / rows
+        moments += centred.T @ y[part] / rows
     scale = np.sqrt(np.diagonal(gram))
     scale = np.where(scale > 0, scale, np.inf)
     gram, moments = gram / np.outer(scale, scale), moments / scale[:, None]

@@ -12,11 +12,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxnet.errors import DataError, FormulaError, listing
-from jaxnet.meetings import groups
-from jaxnet.meetings.gaps import fill_gaps
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.data.gaps import fill_gaps
 from jaxnet.meetings.kernels.paths import Waves
 from jaxnet.meetings.kernels.utility import Regressors
-from jaxnet.meetings.specification import ModelDesign
+from jaxnet.meetings.specification import ModelDesign, require_all_possible
 from jaxnet.network import Network
 from jaxnet.network.blocks import paired_groups
 from jaxnet.network.selection import chosen
@@ -64,6 +64,11 @@ class Panel:
         return self._count(lambda links: ~np.isnan(np.diff(links, axis=0)))
 
     @property
+    def differs(self) -> bool:
+        """Whether some link is seen in two states, however many waves apart."""
+        return any((np.fmax.reduce(links) > np.fmin.reduce(links)).any() for links in self.links)
+
+    @property
     def nobs(self) -> int:
         """The number of possible links, there or not, that are observed after the first wave."""
         return int(self._count(lambda links: ~np.isnan(links[1:])).sum())
@@ -71,7 +76,7 @@ class Panel:
     @property
     def notes(self) -> tuple[str, ...]:
         """What reading the waves left out, and the groups that cannot be used."""
-        notes = list(dict.fromkeys(note for net in self.networks for note in net.notes))
+        notes = list(dict.fromkeys(note for net in self.networks for note in (*net.notes, *net.cap_notes)))
         if len(alone := self.first.group_labels[self.first.group_sizes == 1]):
             notes.append(f"Left out the groups with one node: {listing(alone)}.")
         if not self.present.all():
@@ -84,7 +89,7 @@ class Panel:
 
     def cuts(self, group: int) -> list[int]:
         """The waves at which a group's history starts afresh: all its links are observed, or its players change."""
-        playing = self._playing[group]
+        playing = self.playing[group]
         inner = [
             wave
             for wave, (before, after) in enumerate(pairwise(playing), 1)
@@ -96,7 +101,7 @@ class Panel:
         self, group: int, first: int, last: int, *, poisson: bool = False
     ) -> tuple[Regressors, Waves]:
         """The kernels' arrays for one group between two waves, with no change of players between."""
-        possible, kept = self._playing[group][first], slice(first, last + 1)
+        possible, kept = self.playing[group][first], slice(first, last + 1)
         regressors = dataclasses.replace(self.design.regressors[group], possible=possible)
         observed = ~(np.isnan(self.links[group][kept]) & possible)
         return regressors, Waves(self._filled[group][kept] * possible, observed, self.first.directed, poisson)
@@ -111,7 +116,8 @@ class Panel:
         return [_among(self.present[:, nodes]) for nodes in paired_groups(self.first)]
 
     @cached_property
-    def _playing(self) -> list[Bool[np.ndarray, "periods n n"]]:
+    def playing(self) -> list[Bool[np.ndarray, "periods n n"]]:
+        """The pairs of each group that are present at both ends of each period."""
         return [possible[:-1] & possible[1:] for possible in self._possible]
 
     @cached_property
@@ -123,7 +129,7 @@ class Panel:
         return [np.stack(each) for each in zip(*waves, strict=True)]
 
     def _count(self, mark: Callable[[np.ndarray], np.ndarray]) -> Int[np.ndarray, "groups periods"]:
-        marked = [mark(links) & playing for links, playing in zip(self.links, self._playing, strict=True)]
+        marked = [mark(links) & playing for links, playing in zip(self.links, self.playing, strict=True)]
         return np.array([each.sum(axis=(1, 2)) for each in marked]) // (1 if self.first.directed else 2)
 
 
@@ -137,6 +143,8 @@ def line_up(
             "The meetings model needs a Network as `before`, and a Network or a list of them as `after`. "
             "Build each wave with read_network()."
         )
+    for net in networks:
+        require_all_possible(net)
     there = np.ones((len(networks), before.n_nodes), dtype=bool)
     if present is not None:
         if not isinstance(present, list | tuple) or len(present) != len(networks):

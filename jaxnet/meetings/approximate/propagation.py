@@ -8,10 +8,10 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from jaxnet.errors import ConvergenceError, FormulaError, warn
+from jaxnet.meetings.approximate.sites import accept, build_sites, summarised
+from jaxnet.meetings.approximate.unknowns import Unknowns
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.results import MeetingsPosterior
-from jaxnet.meetings.sites import accept, build_sites, summarised
-from jaxnet.meetings.unknowns import Unknowns
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import as_generator
 
@@ -70,12 +70,11 @@ def expectation_propagation(
         )
     notes = []
     if skipped:
-        notes.append(
-            warn(
-                f"Skipped {skipped:,} of {updates:,} updates, whose Gaussian was not positive definite; those "
-                "networks keep their earlier factor, or none. Raise simulations or acceptance."
-            )
+        text = (
+            f"Skipped {skipped:,} of {updates:,} updates, whose Gaussian was not positive definite; those "
+            "networks keep their earlier factor, or none. Raise simulations or acceptance."
         )
+        notes.append(warn(text, "skipped-updates"))
     points = whole.draws(_whitened(rng.standard_normal((_DRAWS, size))))
     method = "EP-ABC" + " with local summaries" * (options.summaries == "local")
     details = {"Simulations for each update": options.simulations, "Passes": options.passes}

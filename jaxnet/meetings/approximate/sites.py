@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import optimize
 
 from jaxnet.errors import DataError
-from jaxnet.meetings.kernels.lasso import post_lasso
+from jaxnet.meetings.approximate.lasso import post_lasso
+from jaxnet.meetings.approximate.unknowns import Unknowns
 from jaxnet.meetings.kernels.utility import Regressors
 from jaxnet.meetings.options import ABC
 from jaxnet.meetings.simulation import simulate_draws
-from jaxnet.meetings.unknowns import Unknowns
 from jaxnet.network.blocks import each_link, paired_groups
 from jaxnet.runtime.random import as_generator
 

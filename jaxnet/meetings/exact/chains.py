@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
-from jaxnet.meetings import groups, sampler
+from jaxnet.meetings.data import groups
+from jaxnet.meetings.exact import sampler
+from jaxnet.meetings.exact.sampler import State
+from jaxnet.meetings.exact.stretches import with_slots
+from jaxnet.meetings.exact.target import PathSetup, Target
 from jaxnet.meetings.options import Sampling
-from jaxnet.meetings.sampler import State
-from jaxnet.meetings.stretches import with_slots
-from jaxnet.meetings.target import Problem, Target
 from jaxnet.runtime.batching import as_caller, threads
 from jaxnet.runtime.padding import bucket
 from jaxnet.runtime.progress import progress_bar
@@ -38,11 +39,11 @@ class Draws(NamedTuple):
 class Chain:
     """A state on the host's side of the loop. Shapes are fixed under `jit`, so only here can paths grow."""
 
-    def __init__(self, problem: Problem, key: PRNGKeyArray, start: np.ndarray | None = None) -> None:
-        self.target = problem.target
-        self.state = sampler.start(problem.target, problem.paths, key, start)
-        self._most_slots = [_MOST_GROWTH * path.time.shape[1] for path in problem.paths]
-        self._crowded_steps = np.zeros(len(problem.paths), dtype=int)
+    def __init__(self, setup: PathSetup, key: PRNGKeyArray, start: np.ndarray | None = None) -> None:
+        self.target = setup.target
+        self.state = sampler.start(setup.target, setup.paths, key, start)
+        self._most_slots = [_MOST_GROWTH * path.time.shape[1] for path in setup.paths]
+        self._crowded_steps = np.zeros(len(setup.paths), dtype=int)
 
     def advance(self, warmup: int) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Take a step, and return its sites, whether it diverged, and its crowding."""
@@ -66,12 +67,10 @@ class Chains:
     """Chains that can be taken further, with the draws that they have kept."""
 
     def __init__(
-        self, problem: Problem, sampling: Sampling, key: PRNGKeyArray, start: np.ndarray | None = None
+        self, setup: PathSetup, sampling: Sampling, key: PRNGKeyArray, start: np.ndarray | None = None
     ) -> None:
-        self.problem, self.warmup, self.steps = problem, sampling.warmup, 0
-        self._chains = [
-            Chain(problem, jax.random.fold_in(key, each), start) for each in range(sampling.chains)
-        ]
+        self.setup, self.warmup, self.steps = setup, sampling.warmup, 0
+        self._chains = [Chain(setup, jax.random.fold_in(key, each), start) for each in range(sampling.chains)]
         self._kept: list[Draws] = []
 
     @property
@@ -100,7 +99,7 @@ class Chains:
 
         with progress_bar(steps * len(chains), progress, desc="Sampling") as bar:
             # Compiles once for all threads.
-            jax.block_until_ready(_step(self.problem.target, chains[0].state, np.int32(self.warmup)))
+            jax.block_until_ready(_step(self.setup.target, chains[0].state, np.int32(self.warmup)))
             results = _collect(run, len(chains), stop)
         later._chains, later.steps = chains, self.steps + steps
         later._kept = [*self._kept, Draws(*groups.stack([groups.stack(kept) for kept in results]))]

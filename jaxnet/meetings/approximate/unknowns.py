@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxnet.meetings.data.rounds import RoundsPrior, draw_rounds
 from jaxnet.meetings.priors import Prior, normal_prior
-from jaxnet.meetings.rounds import RoundsPrior, draw_rounds
 from jaxnet.meetings.task import Task
 
 Points = Float[np.ndarray, "*draws d"]

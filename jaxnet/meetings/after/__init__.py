@@ -1,0 +1,1 @@
+"""What one does with a fit: predict, check it, and try policies."""

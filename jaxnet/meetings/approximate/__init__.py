@@ -1,0 +1,1 @@
+"""The methods that only simulate: moments, and the two kinds of ABC."""

@@ -1,0 +1,1 @@
+"""The methods that sample latent paths: the exact posterior and maximum likelihood."""
