@@ -177,7 +177,8 @@ def _products(terms: Sequence[Term], columns: Mapping[str, Any], length: int) ->
     """The matrix, if every factor is a column of numbers. Formulaic would take milliseconds over it."""
     factors = [[] if term == "1" else [columns.get(each.expr) for each in term.factors] for term in terms]
     if not all(
-        isinstance(each, pd.Series) and each.dtype in (float, int) for each in itertools.chain(*factors)
+        type(each) is pd.Series and each.dtype in (float, int)  # C(x) gives a proxy that passes for a Series
+        for each in itertools.chain(*factors)
     ):
         return None
     matrix = np.ones((length, len(terms)))

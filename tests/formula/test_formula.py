@@ -126,3 +126,8 @@ def test_a_polynomial_of_an_attribute_spans_its_powers():
     matrix = parse_formula("alter(poly(age, 2))", net, model="a model").design(net, ego, alter).matrix
     powers = net.nodes["age"].to_numpy()[alter, None] ** np.arange(3)
     np.testing.assert_allclose(matrix @ np.linalg.lstsq(matrix, powers)[0], powers)
+
+
+def test_numbers_inside_c_are_categories():
+    net = jn.datasets.activities(60, groups=3, seed=0).network
+    assert len(jn.peers.linear("x1 ~ C(group)", net).coef) == 3

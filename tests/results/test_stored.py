@@ -79,6 +79,7 @@ def test_a_network_has_only_the_fields_that_are_stored():
         "_reports",
         "_impossible",
         "cap",
+        "self_pairs",
     }
     assert set(field_names(jn.Network)) == stored, "Add the new field to jaxnet/results/storage/layouts.py."
 
