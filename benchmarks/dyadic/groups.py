@@ -30,7 +30,7 @@ def placebo(key, homes: jn.Network, villages: int) -> dict[str, float]:
 
 @study("dyadic-placebo", "accuracy")
 def placebos(quick: bool) -> pd.DataFrame:
-    rows, replications = [], 5 if quick else 1000
+    rows, replications = [], 5 if quick else 600
     for villages in (38, 9):
         draws = replicated(placebo, replications, homes=data.microfinance(), villages=villages)
         rejected = {f"rejected, {name}": round(np.mean(p < 0.05), 3) for name, p in draws.items()}
@@ -90,7 +90,7 @@ def lottery(key, treatment: float) -> dict[str, float]:
 def randomization(quick: bool) -> pd.DataFrame:
     warnings.simplefilter("ignore", jn.JaxnetWarning)
     rows = []
-    for treatment, replications in [(0.0, 300), (0.4, 50)]:
+    for treatment, replications in [(0.0, 200), (0.4, 30)]:
         replications = 2 if quick else replications
         rejected = np.mean(replicated(lottery, replications, treatment=treatment)["p"] <= 0.1)
         rows.append(

@@ -150,6 +150,14 @@ class LinkFit(ModelFit):
         """
         return counterfactual(self._fitted(), network, coef, homophily, level, progress)
 
+    def randomization_test(
+        self, column: str, within: str | None = None, cluster: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Test that a randomised node column affects nobody: see `ModelFit.randomization_test`."""
+        if isinstance(self.network, NetworkPanel):
+            raise FormulaError("A lottery is redrawn on one period. Fit the one after it, from net.at().")
+        return super().randomization_test(column, within, cluster, **options)
+
     def _fitted(self) -> FittedPairs:
         options = self._model
         specification = DyadicSpecification.of(self.formula, self.network, self.statistics, options)

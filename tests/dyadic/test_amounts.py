@@ -103,6 +103,8 @@ def test_effects_and_scenarios_allow_for_the_effects_noise(tmp_path):
     assert_one_verdict(fit)
     with pytest.raises(jn.FormulaError, match="only each pair's mean"):
         fit.simulate(seed=0)
+    with pytest.raises(jn.FormulaError, match="one period"):
+        fit.randomization_test("year")
 
 
 def test_order_ids_and_units_do_not_matter():

@@ -6,6 +6,8 @@ from scipy import stats
 
 import jaxnet as jn
 from jaxnet.dyadic import kernels
+from jaxnet.dyadic.effects import used_pairs
+from jaxnet.dyadic.effects.blocks import Blocks
 from jaxnet.dyadic.effects.used_pairs import UsedPairs
 from jaxnet.dyadic.kernels.redraw import GibbsReplicate
 from jaxnet.dyadic.kernels.tetrads import Projection, add_likelihood, add_scores
@@ -94,3 +96,16 @@ def test_a_second_network_of_like_size_compiles_nothing():
     edges, nodes, dyads = random_tables((22, 13, 10), directed=True, density=0.5, seed=5)
     with compiles_nothing():
         analyse(read(edges.assign(link=1), nodes, dyads, True))
+
+
+def test_a_small_fit_compiles_nothing_and_agrees_with_the_compiled_one(monkeypatch):
+    net, options = network(True, gaps=True), {"fixed_effects": True, "cluster": "village"}
+    with compiles_nothing():
+        small = quietly(jn.dyadic.fit, FORMULA, net, **options)
+    monkeypatch.setattr(used_pairs, "_FEW_PAIRS", 0)
+    np.testing.assert_allclose(quietly(small.refit, net).tidy(), small.tidy(), rtol=1e-6)
+
+
+def test_large_networks_of_like_size_share_a_few_shapes():
+    empty = (jn.read_network([], {"id": range(n)}, directed=True) for n in range(900, 1100, 10))
+    assert {Blocks.of(net, roomy=True).node.shape[1] for net in empty} == {960, 1024, 1152}

@@ -139,6 +139,7 @@ def test_long_fits_show_progress_and_stop_at_the_step_after_an_interrupt(
             signal.default_int_handler(signal.SIGINT, None)
         return calls[-1]
 
+    interrupted.__wrapped__ = interrupted  # what a small fit calls
     monkeypatch.setattr(module, kernel, interrupted)
     with pytest.raises(KeyboardInterrupt):
         call(FORMULA, network(True), progress=True)

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxnet.dyadic.effects.maximum import JointMaximum
 from jaxnet.dyadic.effects.used_pairs import UsedPairs
-from jaxnet.dyadic.kernels.effects import Parameters
 from jaxnet.dyadic.kernels.estimates import Estimates
 from jaxnet.dyadic.kernels.expansion import IndexSums
 from jaxnet.dyadic.listed.maximum import ListedMaximum
@@ -134,11 +132,11 @@ class FittedNodeEffects(_WithEffects):
         return UsedPairs.of(self.specification, self.link)
 
     @cached_property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> Float[np.ndarray, " parameters"]:
         """The kernels' vector of parameters, with 0 for the effects that are not finite."""
         effects = np.zeros((2, self.sample.blocks.node.size))
         effects[:, self.sample.blocks.seat] = np.where(np.isfinite(self.effects), self.effects, 0)
-        return jax.device_put(np.concatenate([self.coef, effects.ravel()]))
+        return np.concatenate([self.coef, effects.ravel()])
 
     @np.errstate(invalid="ignore")  # a node with no links may meet one with all
     def shift(self, ego: Positions, alter: Positions) -> PerRow:
@@ -159,7 +157,7 @@ class FittedNodeEffects(_WithEffects):
     def _estimates(self, jacobian: Jacobian) -> Estimates:
         gradient, curvature = np.split(jacobian, [len(self.parameters)], axis=1)
         curvature = curvature.reshape(len(jacobian), 2, *self.sample.blocks.node.shape)
-        sums = IndexSums(*jax.device_put((np.zeros(len(jacobian)), gradient, curvature)))
+        sums = IndexSums._make([np.zeros(len(jacobian)), gradient, curvature])
         return JointMaximum.at(self.sample, self.link, self.parameters).estimates(
             self.errors.dependence, sums
         )

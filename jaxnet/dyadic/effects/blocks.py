@@ -14,7 +14,7 @@ from jaxnet.network import Network
 from jaxnet.network.data import Links
 from jaxnet.network.pairs import Positions
 from jaxnet.runtime.limits import require_memory
-from jaxnet.runtime.padding import bucket
+from jaxnet.runtime.padding import bucket, power_of_two
 
 _PAIRS_AT_ONCE = 2**21  # that a formula is evaluated on
 
@@ -27,10 +27,16 @@ class Blocks:
     node: Int[np.ndarray, "blocks side"]
 
     @classmethod
-    def of(cls, net: Network) -> "Blocks":
-        """Seat the groups, largest first. Both dimensions are padded, so data of like size share code."""
+    def of(cls, net: Network, roomy: bool = False) -> "Blocks":
+        """Seat the groups, largest first. Both dimensions are padded, so data of like size share code.
+
+        `roomy` blocks share more. A Gibbs chain's draws depend on its blocks, so those never are.
+        """
         sizes = net.group_sizes
         side = 8 * math.ceil(math.sqrt(bucket(int(sizes.max()) ** 2)) / 8)
+        if roomy and 256 < sizes.max() < 4096:
+            step = power_of_two(sizes.max() / 8)
+            side = step * math.ceil(sizes.max() / step)
         seats, taken = np.empty(net.n_nodes, dtype=np.int64), 0
         for group in np.argsort(-sizes, kind="stable"):
             if taken % side + sizes[group] > side:

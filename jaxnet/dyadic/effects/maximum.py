@@ -8,24 +8,19 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnet.dyadic.effects.used_pairs import ALL_LINKS, NO_LINKS, UsedPairs, roles
-from jaxnet.dyadic.kernels.effects import Pairs, newton_step, start, step_taken
+from jaxnet.dyadic.kernels.effects import newton_step, start, step_taken
 from jaxnet.dyadic.kernels.estimates import Estimates
-from jaxnet.dyadic.kernels.expansion import IndexSums, bias_and_variance
+from jaxnet.dyadic.kernels.expansion import IndexSums, estimates_by
 from jaxnet.dyadic.regression.scores import PairDependence
 from jaxnet.dyadic.specification import DyadicSpecification
-from jaxnet.numerics.arrays import on_host
 from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.runtime.compiling import interruptible
 from jaxnet.runtime.progress import progress_bar
 
 _NEAR = 0.03  # in standard errors
 _SHORT_STEP = 3e-4  # of an index: the error that Newton's step leaves is about its square
-_FEW_PAIRS = 2**18  # on which NumPy finds a start long before XLA has compiled it
-_newton_step, _start = (
-    interruptible(jax.jit(kernel, static_argnames="link")) for kernel in (newton_step, start)
-)
+_newton_step, _start = (jax.jit(kernel, static_argnames="link") for kernel in (newton_step, start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +42,7 @@ class JointMaximum:
 
             def evaluate(parameters: np.ndarray) -> Evaluation:
                 nonlocal checked
-                found = _newton_step(sample.pairs, parameters, link)
+                found = sample.run(_newton_step)(sample.pairs, parameters, link)
                 if not checked:
                     sample.check_identified(np.asarray(found.information[1]))
                     checked = True
@@ -58,7 +53,7 @@ class JointMaximum:
                 return maximise(evaluate, start, solve=step_taken, max_steps=100, tolerance=tolerance)
 
             # A last step that hardly moves any index needs no check. Towards an infinite estimate, steps stay long.
-            maximum = climb(_starting_point(sample.pairs, link), _NEAR)
+            maximum = climb(np.asarray(sample.run(_start, light=True)(sample.pairs, link)), _NEAR)
             step, p = np.abs(maximum.information[0]), len(sample.names)
             if maximum.converged and step[:p] @ sample.reach + 2 * step[p:].max() > _SHORT_STEP:
                 maximum = climb(np.add(maximum.coef, maximum.information[0]), None)
@@ -68,9 +63,9 @@ class JointMaximum:
         return cls(sample, link, np.asarray(maximum.coef) + step, float(objective) / sample.copies)
 
     @classmethod
-    def at(cls, sample: UsedPairs, link: Link, parameters: jax.Array) -> "JointMaximum":
+    def at(cls, sample: UsedPairs, link: Link, parameters: np.ndarray) -> "JointMaximum":
         """The maximum that an earlier fit found."""
-        objective = float(_newton_step(sample.pairs, parameters, link).loglik)
+        objective = float(sample.run(_newton_step)(sample.pairs, parameters, link).loglik)
         return cls(sample, link, np.asarray(parameters), objective / sample.copies)
 
     @property
@@ -91,16 +86,18 @@ class JointMaximum:
     def estimates(self, dependence: PairDependence, sums: IndexSums | None = None) -> Estimates:
         """The estimates with their bias, and the variance that allows these scores to be correlated."""
         blocks, clusters = self.sample.blocks, dependence.kind
-        group = jax.device_put(dependence.codes[blocks.node]) if dependence.size else None
-        found = interruptible(bias_and_variance)(
+        group = dependence.codes[blocks.node] if dependence.size else None
+        halves = blocks.net.has_half_links and self.link in BINARY
+        found = estimates_by(
+            self.sample.run,
             self.sample.pairs,
-            jax.device_put(self.parameters),
+            self.parameters,
             self.link,
             blocks.net.directed,
             clusters,
             group,
-            halves=blocks.net.has_half_links and self.link in BINARY,
-            sums=sums,
+            halves,
+            sums,
         )
         value, bias, vcov = map(np.asarray, found)
         if self.link not in BINARY and clusters == "independent":
@@ -131,8 +128,3 @@ class JointMaximum:
         pairs = net.group_sizes * (net.group_sizes - 1)
         rank = np.minimum(counts - 1, pairs) if net.directed else np.minimum(counts, pairs) / 2
         return int(np.maximum(rank, 0).sum())
-
-
-@np.errstate(all="ignore")
-def _starting_point(pairs: Pairs, link: Link) -> Float[np.ndarray, " parameters"]:
-    return np.asarray(start(on_host(pairs), link) if pairs.links.size <= _FEW_PAIRS else _start(pairs, link))

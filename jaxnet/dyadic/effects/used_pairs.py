@@ -1,10 +1,11 @@
 """The pairs that a model with node effects can use, and what it must leave out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
@@ -16,17 +17,19 @@ from jaxnet.dyadic.kernels.existence import informative_pairs
 from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.errors import ConvergenceError, IdentificationError, listing, warn
 from jaxnet.network import Network
+from jaxnet.numerics.arrays import map_rows, on_host
 from jaxnet.numerics.diagnosis import check_maximum
 from jaxnet.numerics.distributions import BINARY, Link
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.runtime.compiling import interruptible
 
 NO_LINKS, ALL_LINKS = "no links", "linked to all"
+_FEW_PAIRS = 2**17  # that NumPy fits in a small part of the time that XLA needs to compile
 
 
 @dataclass(frozen=True, eq=False)
 class UsedPairs:
-    """A network's regressors and links on a device, narrowed to the informative pairs."""
+    """A network's regressors and links, on a device unless they are few, narrowed to the informative pairs."""
 
     blocks: Blocks
     names: tuple[str, ...]
@@ -36,14 +39,26 @@ class UsedPairs:
     @classmethod
     def of(cls, specification: DyadicSpecification, link: Link) -> "UsedPairs":
         """Evaluate the formula, which was read with no intercept."""
-        blocks = Blocks.of(specification.net)
+        blocks = Blocks.of(specification.net, roomy=not specification.statistics)
         values, offset = blocks.regressors(specification)
         reach = 2 * np.ptp(values, axis=(1, 2, 3))
-        regressors, links, used, offset = jax.block_until_ready(
-            jax.device_put((values, blocks.links(), blocks.observed(), offset))
+        pairs = Pairs._make([values, blocks.links(), blocks.observed(), offset])
+        if not (len(values) and pairs.links.size <= _FEW_PAIRS):
+            pairs = jax.block_until_ready(jax.device_put(pairs))
+        every = cls(blocks, specification.names, pairs, reach)
+        used = (
+            every.run(informative_pairs, light=True)(pairs.links, pairs.used)
+            if link in BINARY
+            else pairs.used
         )
-        used = interruptible(informative_pairs)(links, used) if link in BINARY else used
-        return cls(blocks, specification.names, Pairs(regressors, links, used, offset), reach)
+        used = used if isinstance(pairs.used, np.ndarray) else jax.device_put(used)
+        return cls(blocks, specification.names, pairs._replace(used=used), reach)
+
+    def run(self, kernel: Any, light: bool = False) -> Callable:
+        """A kernel that is under `jit`, in NumPy if the pairs are few. For a `light` one, more count as few."""
+        if isinstance(self.pairs.links, np.ndarray) or (light and self.pairs.links.size <= 16 * _FEW_PAIRS):
+            return np.errstate(all="ignore")(lambda *arguments: kernel.__wrapped__(*on_host(arguments)))
+        return interruptible(kernel)
 
     @property
     def copies(self) -> int:
@@ -112,7 +127,7 @@ class UsedPairs:
             share = information / np.outer(self.reach, self.reach) / self.nobs
             if np.linalg.eigvalsh(share).min(initial=1) > 100 * ABSORBED:
                 return
-        net_squares, squares = map(np.asarray, interruptible(_sums_of_squares)(self.pairs))
+        net_squares, squares = map(np.asarray, self.run(_sums_of_squares)(self.pairs))
         refuse_absorbed(self.names, net_squares, squares, "node")
 
     def check_maximum(self, maximum: Maximum) -> None:
@@ -135,5 +150,5 @@ def roles(net: Network) -> list[str]:
 def _sums_of_squares(pairs: Pairs) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
     """Of the regressors net of the effects, and as they are."""
     weight = pairs.used.astype(pairs.regressors.dtype)
-    squares = jax.lax.map(lambda regressor: jnp.sum(weight * regressor**2), pairs.regressors)
+    squares = map_rows(lambda regressor: (weight * regressor**2).sum(), pairs.regressors)
     return Information.of(pairs, weight).profile, squares

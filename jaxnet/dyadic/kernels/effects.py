@@ -3,22 +3,24 @@
 The index of a pair is x_ij'β + a_i + b_j (Dzemski 2019). The information of the effects is two diagonals and
 one matrix of weights, so conjugate gradients solve it in O(n²). An undirected network (Graham 2017) is the
 same problem with symmetric data: then a = b, and every pair counts twice.
+
+The steps take NumPy's arrays too, for a small network is fitted long before XLA would have compiled them.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
+from jaxnet.dyadic.kernels.conjugate import conjugate_gradients
 from jaxnet.numerics.arrays import dot, library, map_rows, ratio
 from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
 from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
-from jaxnet.runtime.precision import einsum, matmul
+from jaxnet.runtime.precision import einsum
 from jaxnet.runtime.tiling import in_tiles
 
 Matrix = Float[Array, "*blocks n n"]
@@ -57,8 +59,13 @@ class Pairs(NamedTuple):
 
     def totals(self, values: Matrix) -> Parameters:
         """The transposed design matrix times a value for each pair."""
-        weighted = matmul(self.regressors.reshape(len(self.regressors), values.size), values.ravel())
-        return jnp.concatenate([weighted, margins(values).ravel()])
+        weighted = dot(self.regressors.reshape(len(self.regressors), values.size), values.ravel())
+        return library(values).concatenate([weighted, margins(values).ravel()])
+
+
+def pairwise(function: Callable, *matrices: Matrix) -> Any:
+    """A function that works pair by pair: in tiles, if XLA runs it."""
+    return in_tiles(function, *matrices) if library(*matrices) is jnp else function(*matrices)
 
 
 def spread(effects: Effects) -> Matrix:
@@ -93,25 +100,30 @@ class Information(NamedTuple):
     def of(cls, pairs: Pairs, weight: Matrix) -> "Information":
         """The information at these weights, which are 0 on pairs not used."""
         p, total = len(pairs.regressors), margins(weight)
-        noise = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1), 0)
+        noise = ratio(1.0, total)
 
-        def eliminate(regressor: Matrix) -> tuple[Array, Array, Array]:
+        def eliminate(regressor: Matrix) -> Array:
             column = pairs.totals(weight * regressor)
             loading = _solve_effects(weight, noise, column[p:])
             fitted = loading.reshape(total.shape)
-            return column, loading, (total * fitted + margins(weight, fitted)).ravel()
+            return library(weight).concatenate(
+                [column, loading, (total * fitted + margins(weight, fitted)).ravel()]
+            )
 
-        columns, loadings, reproduced = jax.lax.map(eliminate, pairs.regressors)
+        found = map_rows(eliminate, pairs.regressors)
+        columns, loadings, reproduced = library(found).split(
+            found, [p + total.size, p + 2 * total.size], axis=1
+        )
         # In this form the solver's error enters squared, so a regressor that the effects absorb gives zero.
-        cross = matmul(loadings, (columns[:, p:] - reproduced / 2).T)
+        cross = dot(loadings, (columns[:, p:] - reproduced / 2).T)
         return cls(weight, noise, loadings, columns[:, :p] - cross - cross.T)
 
     def solve(self, right: Parameters) -> Parameters:
         """information⁻¹ right. A constant may pass from senders to receivers, which moves no index."""
         p = len(self.profile)
-        coef = solve_information(self.profile, right[:p] - matmul(self.loadings, right[p:]))
-        effects = _solve_effects(self.weight, self.noise, right[p:]) - matmul(coef, self.loadings)
-        return jnp.concatenate([coef, effects])
+        coef = solve_information(self.profile, right[:p] - dot(self.loadings, right[p:]))
+        effects = _solve_effects(self.weight, self.noise, right[p:]) - dot(coef, self.loadings)
+        return library(effects).concatenate([coef, effects])
 
 
 @functools.partial(jax.jit, static_argnames="link")
@@ -129,7 +141,7 @@ def fit_effects(pairs: Pairs, link: Link, max_steps: int | Array = 100) -> Maxim
 def newton_step(pairs: Pairs, parameters: Parameters, link: Link) -> Evaluation:
     """The likelihood and its score. In place of the information: Newton's step, and that of the coefficients."""
     terms = DISTRIBUTIONS[link].newton_terms
-    loglik, residual, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.links, pairs.used)
+    loglik, residual, curvature = pairwise(terms, pairs.fitted(parameters), pairs.links, pairs.used)
     score, information = pairs.totals(residual), Information.of(pairs, curvature)
     # Taking the step here keeps n x n arrays out of the state that the search copies.
     return Evaluation(loglik, score, (information.solve(score), information.profile))
@@ -181,12 +193,13 @@ def start(pairs: Pairs, link: Link) -> Parameters:
 def _solve_effects(
     weight: Matrix, noise: Effects, right: Float[Array, " effects"]
 ) -> Float[Array, " effects"]:
-    """Conjugate gradients on the effects' own information, scaled to a unit diagonal."""
-    scale, eps = jnp.sqrt(noise), float(jnp.finfo(weight.dtype).eps)
-    ridge = eps ** (2 / 3)  # the matrix is singular, and rounding must not grow along its null space
+    """Conjugate gradients on the effects' own information."""
+    eps, shape, flat = float(jnp.finfo(weight.dtype).eps), noise.shape, noise.ravel()
+    # The matrix is singular, and rounding must not grow along its null space.
+    diagonal = ratio(1 + eps ** (2 / 3), flat)
 
-    def apply(effects: Effects) -> Effects:
-        return (1 + ridge) * effects + scale * margins(weight, scale * effects)
+    def times(effects: Array) -> Array:
+        return diagonal * effects + margins(weight, effects.reshape(shape)).ravel()
 
-    solution, _ = cg(apply, scale * right.reshape(scale.shape), tol=eps**0.5, maxiter=scale.shape[-1] + 100)
-    return (scale * solution).ravel()
+    goal = eps * dot(right, flat * right)
+    return conjugate_gradients(times, lambda rest: flat * rest, right, goal, shape[-1] + 100)

@@ -1,10 +1,10 @@
 """The pairs that node effects cannot predict perfectly, on which the effects have finite estimates."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxnet.dyadic.kernels.effects import Mask, Matrix
+from jaxnet.numerics.arrays import library, while_loop
 
 Labels = Int[Array, "2 *blocks n"]
 
@@ -24,24 +24,22 @@ def informative_pairs(links: Matrix, observed: Mask) -> Mask:
         present, absent = used & (links > 0), used & (links < 1)
         kept = used
         for sender, receiver in (_least_labels(present, absent), _least_labels(absent, present)):
-            kept &= sender[..., :, None] == receiver[..., None, :]
-        return kept, jnp.any(kept != used)
+            kept = kept & (sender[..., :, None] == receiver[..., None, :])
+        return kept, (kept != used).any()
 
-    return jax.lax.while_loop(lambda state: state[1], prune, (observed, jnp.array(True)))[0]
+    return while_loop(lambda state: state[1], prune, (observed, library(links).array(True)))[0]
 
 
 def _least_labels(to_receiver: Mask, to_sender: Mask) -> Labels:
     """For each sender and receiver, the least label among those with a path to it."""
-    n = to_receiver.shape[-1]
-    own = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), to_receiver.shape[:-1])
+    xp, n = library(to_receiver), to_receiver.shape[-1]
+    own = xp.broadcast_to(xp.arange(n, dtype=xp.int32), to_receiver.shape[:-1])
 
     def pass_on(state: tuple[Labels, Array]) -> tuple[Labels, Array]:
         sender, receiver = state[0]
-        receiver = jnp.minimum(receiver, jnp.where(to_receiver, sender[..., :, None], 2 * n).min(axis=-2))
-        sender = jnp.minimum(sender, jnp.where(to_sender, receiver[..., None, :], 2 * n).min(axis=-1))
-        labels = jnp.stack([sender, receiver])
-        return labels, jnp.any(labels != state[0])
+        receiver = xp.minimum(receiver, xp.where(to_receiver, sender[..., :, None], 2 * n).min(axis=-2))
+        sender = xp.minimum(sender, xp.where(to_sender, receiver[..., None, :], 2 * n).min(axis=-1))
+        labels = xp.stack([sender, receiver])
+        return labels, xp.any(labels != state[0])
 
-    return jax.lax.while_loop(lambda state: state[1], pass_on, (jnp.stack([own, own + n]), jnp.array(True)))[
-        0
-    ]
+    return while_loop(lambda state: state[1], pass_on, (xp.stack([own, own + n]), xp.array(True)))[0]

@@ -10,17 +10,26 @@ information says, and each term of the expansion that holds a variance takes the
 """
 
 import functools
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnet.dyadic.kernels.effects import Effects, Information, Matrix, Pairs, Parameters, margins, spread
+from jaxnet.dyadic.kernels.effects import (
+    Effects,
+    Information,
+    Matrix,
+    Pairs,
+    Parameters,
+    margins,
+    pairwise,
+    spread,
+)
 from jaxnet.dyadic.kernels.estimates import Estimates
+from jaxnet.numerics.arrays import add_by, dot, library, map_rows
 from jaxnet.numerics.distributions import DISTRIBUTIONS, Link
-from jaxnet.runtime.precision import matmul
-from jaxnet.runtime.tiling import in_tiles
 
 Clusters = Literal["independent", "pair", "dyadic", "group", "crossed"]
 
@@ -45,11 +54,11 @@ class EffectsExpansion(NamedTuple):
     def at(cls, pairs: Pairs, parameters: Parameters, link: Link, halves: bool = False) -> "EffectsExpansion":
         """Expand around the joint maximum. `halves` says that some links are fractions."""
         fitted = pairs.fitted(parameters)
-        weight = in_tiles(
+        weight = pairwise(
             lambda index, used: used * DISTRIBUTIONS[link].response(index).weight, fitted, pairs.used
         )
         information = Information.of(pairs, weight)
-        pull = in_tiles(
+        pull = pairwise(
             lambda index, weight: -weight * DISTRIBUTIONS[link].response(index).bend / 2, fitted, weight
         )
         pull, variance = pull * spread(information.noise), information.noise
@@ -89,14 +98,29 @@ def bias_and_variance(
     If pairs span groups, "crossed" allows for any two that touch the same one; `group` must then be concrete.
     Give `halves=True` if some links are fractions. After the coefficients come the `sums`, by default that of F'.
     """
-    # Separate compiled steps, so that the n x n arrays of each are gone before the next.
-    sums = _density_sums(pairs, parameters, link) if sums is None else sums
-    estimates, influence = _linearise(pairs, parameters, sums, link, halves)
+    return estimates_by(lambda step: step, pairs, parameters, link, directed, clusters, group, halves, sums)
+
+
+def estimates_by(
+    run: Callable[[Any], Callable],
+    pairs: Pairs,
+    parameters: Any,
+    link: Link,
+    directed: bool,
+    clusters: Clusters,
+    group: Any,
+    halves: bool,
+    sums: IndexSums | None,
+) -> Estimates:
+    """The same, with each compiled step as `run` gives it. They are apart, so that their n x n arrays never meet."""
+    sums = run(_density_sums)(pairs, parameters, link) if sums is None else sums
+    estimates, influence = run(_linearise)(pairs, parameters, sums, link, halves)
     if clusters == "independent":
         return estimates._replace(vcov=estimates.vcov * (1 if directed else 2))
     count = int(group.max()) + 1 if clusters == "crossed" and group is not None else 0
-    vcov = _clustered_variance(pairs, parameters, influence, link, clusters, group, count)
-    return estimates._replace(vcov=vcov)
+    return estimates._replace(
+        vcov=run(_clustered_variance)(pairs, parameters, influence, link, clusters, group, count)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="link")
@@ -106,7 +130,7 @@ def _density_sums(pairs: Pairs, parameters: Parameters, link: Link) -> IndexSums
         density = used * at.density
         return density.sum(), density * at.bend, density * at.twist
 
-    total, slope, curvature = in_tiles(terms, pairs.fitted(parameters), pairs.used)
+    total, slope, curvature = pairwise(terms, pairs.fitted(parameters), pairs.used)
     return IndexSums(total[None], pairs.totals(slope)[None], margins(curvature)[None])
 
 
@@ -116,12 +140,13 @@ def _linearise(
 ) -> tuple[Estimates, Float[Array, "k parameters"]]:
     """The estimates with independent ordered pairs, and the inverse information times the gradient of each."""
     p, expansion = len(pairs.regressors), EffectsExpansion.at(pairs, parameters, link, halves)
-    gradients = jnp.vstack([jnp.eye(p, len(parameters), dtype=parameters.dtype), sums.gradient])
-    influence = jax.lax.map(expansion.information.solve, gradients)
-    convexity = jnp.sum((sums.curvature * expansion.variance[None]).reshape(len(sums.value), -1), axis=1) / 2
-    bias = matmul(gradients, expansion.bias).at[p:].add(convexity)
-    vcov = matmul(gradients, influence.T)
-    return Estimates(jnp.append(parameters[:p], sums.value), bias, (vcov + vcov.T) / 2), influence
+    xp = library(parameters)
+    gradients = xp.vstack([xp.eye(p, len(parameters), dtype=parameters.dtype), sums.gradient])
+    influence = map_rows(expansion.information.solve, gradients)
+    convexity = xp.sum((sums.curvature * expansion.variance[None]).reshape(len(sums.value), -1), axis=1) / 2
+    bias = dot(gradients, expansion.bias) + xp.pad(convexity, (p, 0))
+    vcov = dot(gradients, influence.T)
+    return Estimates(xp.append(parameters[:p], sums.value), bias, (vcov + vcov.T) / 2), influence
 
 
 @functools.partial(jax.jit, static_argnames=("link", "clusters", "count"))
@@ -141,7 +166,7 @@ def _clustered_variance(
             score * _cluster_totals(score * pairs.predictor(direction), clusters, group, count)
         )
 
-    vcov = matmul(jax.lax.map(meat, influence), influence.T)
+    vcov = dot(map_rows(meat, influence), influence.T)
     return (vcov + vcov.T) / 2
 
 
@@ -152,22 +177,25 @@ def scores(pairs: Pairs, index: Matrix, link: Link) -> Matrix:
         at = DISTRIBUTIONS[link].response(index)
         return used * at.slope * (links - at.mean)
 
-    return in_tiles(score, index, pairs.links, pairs.used)
+    return pairwise(score, index, pairs.links, pairs.used)
 
 
 def _cluster_totals(values: Matrix, clusters: Clusters, group: Array | None, count: int) -> Matrix:
     """For each pair, the sum of `values` over the pairs that may be correlated with it."""
-    values = jax.lax.optimization_barrier(values)  # or XLA makes them again for the transpose, out of order
+    if (xp := library(values)) is jnp:
+        values = jax.lax.optimization_barrier(
+            values
+        )  # or XLA makes them again for the transpose, out of order
     if clusters == "pair":
         return values + values.mT
     sent, received = margins(values)
     if clusters == "dyadic":
-        return spread(jnp.stack([sent + received] * 2)) - values - values.mT
+        return spread(xp.stack([sent + received] * 2)) - values - values.mT
     assert group is not None, "Clustering by group needs each node's group."
     if clusters == "crossed":
-        ends = jnp.broadcast_arrays(group[..., :, None], group[..., None, :])
-        table = jnp.zeros((count, count), values.dtype).at[*ends].add(values + values.mT)
+        ends = group[..., :, None] * count + group[..., None, :]
+        table = add_by((values + values.mT).ravel(), ends.ravel(), count**2).reshape(count, count)
         touching = table.sum(axis=0) - table.diagonal() / 2
         either = touching[:, None] + touching[None, :] - table
-        return jnp.where(jnp.eye(count, dtype=bool), touching[:, None], either)[*ends]
-    return jax.ops.segment_sum(sent.ravel(), group.ravel(), group.size)[group][..., None]
+        return xp.where(xp.eye(count, dtype=bool), touching[:, None], either).ravel()[ends]
+    return add_by(sent.ravel(), group.ravel(), group.size)[group][..., None]

@@ -4,7 +4,6 @@ A row's index is x'β, plus its offset, plus one effect from each factor. Conjug
 and take the effects out of each regressor, so no dummy column is ever made.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxnet.dyadic.kernels.conjugate import conjugate_gradients
 from jaxnet.dyadic.kernels.effects import step_taken
 from jaxnet.numerics.arrays import add_by, dot, library, map_rows, ratio, while_loop
 from jaxnet.numerics.distributions import DISTRIBUTIONS, Link, PerRow
@@ -23,7 +23,6 @@ Levels = Float[Any, " levels"]
 Vector = Float[Any, " p+levels"]  # the coefficients, then the effects
 
 _NEAR = 1e-4  # in standard errors, before the last step
-_MOST_TURNS = 2000
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +63,7 @@ class Factors:
         if len(self.codes) < 2:
             return noise * right
         ridge = _ridge(noise)
-        return _conjugate_gradients(
+        return conjugate_gradients(
             lambda effects: self.totals(weight * self.spread(effects)) + ridge * effects,
             lambda rest: noise * rest,
             right,
@@ -192,7 +191,7 @@ def _newton_step(rows: ListedPairs, weight: PerRow, score: Vector) -> Vector:
     goal = error * xp.clip(
         xp.maximum(error / weight.sum() / 10, ratio(_NEAR**4, error)), xp.finfo(weight.dtype).eps, 0.01
     )
-    return _conjugate_gradients(
+    return conjugate_gradients(
         lambda step: rows.totals(weight * rows.predictor(step)) + ridge * step, roughly, score, goal
     )
 
@@ -200,20 +199,6 @@ def _newton_step(rows: ListedPairs, weight: PerRow, score: Vector) -> Vector:
 def _ridge(noise: Levels) -> Levels:
     """The effects' information is singular, and rounding must not grow along its null space."""
     return ratio(library(noise).finfo(noise.dtype).eps ** (2 / 3), noise)
-
-
-def _conjugate_gradients(times: Callable, roughly: Callable, right: Any, goal: Any) -> Any:
-    """Solve `times(x) = right`, given a rough inverse, until the squared error that this sees is below `goal`."""
-
-    def turn(state: tuple) -> tuple:
-        found, rest, direction, error, turns = state
-        length = error / dot(direction, image := times(direction))
-        rest = rest - length * image
-        left = dot(rest, scaled := roughly(rest))
-        return found + length * direction, rest, scaled + left / error * direction, left, turns + 1
-
-    first = 0 * right, right, (scaled := roughly(right)), dot(right, scaled), 0
-    return while_loop(lambda state: (state[3] > goal) & (state[4] < _MOST_TURNS), turn, first)[0]
 
 
 def _start(rows: ListedPairs, coef: Float[Any, " p"], link: Link) -> Vector:

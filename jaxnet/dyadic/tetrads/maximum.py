@@ -54,7 +54,7 @@ def solve_tetrads(
             f"Visiting all {count:,} informative tetrads will be slow. Give sample=10_000_000 to draw some.",
             "many-tetrads",
         )
-    x = used.pairs.regressors.reshape(p, -1)
+    x = jax.device_put(used.pairs.regressors.reshape(p, -1))
     if used.pairs.offset is not None:
         x = jax.device_put(np.vstack([x, np.ravel(used.pairs.offset)]))
 
