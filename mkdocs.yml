@@ -45,10 +45,13 @@ nav:
       - Choosing a model: choosing.md
   - Guides:
       - Dyadic regression: dyadic.md
+      - Amounts and periods: amounts.md
+      - Friends of friends: ergm.md
       - Link games: games.md
       - Pairwise stability: stability.md
       - Meetings: meetings.md
       - Peer effects: peers.md
+      - Experiments: experiments.md
       - Links for activities: activities.md
       - Data and formulas: data.md
       - Results: results.md
@@ -66,6 +69,7 @@ nav:
       - Departures: departures.md
       - performance.md
       - Dyadic regression: validation/dyadic.md
+      - One wave: validation/ergm.md
       - Link games: validation/games.md
       - Pairwise stability: validation/stability.md
       - Meetings: validation/meetings.md

@@ -17,7 +17,7 @@ __version__ = "0.3.0"
 
 _LAZY = {
     **dict.fromkeys(
-        ["datasets", "dyadic", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
+        ["datasets", "dyadic", "ergm", "games", "meetings", "montecarlo", "peers", "stability", "studies"]
     ),
     "BestPolicy": "links.policy",
     "Comparison": "results.comparison",

@@ -13,7 +13,7 @@ import jaxnet
 from jaxnet.statistics.catalogue import built_in
 
 PACKAGE = Path(jaxnet.__file__).parent
-FAMILIES = ["dyadic", "games", "stability", "meetings", "peers"]
+FAMILIES = ["dyadic", "games", "stability", "meetings", "peers", "ergm"]
 LAYERS = [
     *("errors", "lazy", "runtime", "numerics", "network", "statistics", "formula", "inference", "results"),
     *("links", "montecarlo", *FAMILIES, "datasets", "studies", "cli"),

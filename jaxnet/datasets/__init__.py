@@ -6,6 +6,7 @@ _HOMES = {
     "Dataset": "dataset",
     "School": "meetings",
     "activities": "peers",
+    "closure": "ergm",
     "degree_heterogeneity": "dyadic",
     "link_game": "games",
     "nyakatoke": "village",

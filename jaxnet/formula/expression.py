@@ -99,7 +99,7 @@ def as_feature(tree: ast.expr, text: str, statistics: Collection[str], calls: li
         name = function_name(node)
         match node:
             case ast.Call() if name in statistics:
-                if (call := _statistic_call(node, text)) not in calls:
+                if (call := statistic_call(node, text)) not in calls:
                     calls.append(call)
                 return ast.Name(f"_{calls.index(call)}")
             case ast.Call(args=[argument], keywords=[]) if name == "I":
@@ -123,7 +123,9 @@ def as_feature(tree: ast.expr, text: str, statistics: Collection[str], calls: li
     return ast.unparse(rewrite(tree))
 
 
-def _statistic_call(call: ast.Call, text: str) -> StatisticCall:
+def statistic_call(call: ast.Call, text: str) -> StatisticCall:
+    """The statistic that this part of the factor `text` calls."""
+
     def argument(node: ast.expr) -> str | float:
         match node:
             case ast.Name(id=value) | ast.Constant(value=str() | int() | float() as value):

@@ -177,7 +177,8 @@ def _products(terms: Sequence[Term], columns: Mapping[str, Any], length: int) ->
     """The matrix, if every factor is a column of numbers. Formulaic would take milliseconds over it."""
     factors = [[] if term == "1" else [columns.get(each.expr) for each in term.factors] for term in terms]
     if not all(
-        type(each) is pd.Series and each.dtype in (float, int)  # C(x) gives a proxy that passes for a Series
+        type(each) is pd.Series
+        and getattr(each, "dtype", None) in (float, int)  # C(x) gives a proxy that passes for a Series
         for each in itertools.chain(*factors)
     ):
         return None
@@ -224,13 +225,17 @@ def column_names(spec: Coding, text: str) -> tuple[str, ...]:
     names = list(spec.column_names)
     for term, columns in spec.term_indices.items():
         for factor in term.factors:
-            letters = (
-                "['\"]" if letter == "'" else re.escape(letter) for letter in factor.expr if letter != " "
-            )
-            if factor.expr not in text and (written := re.search(r"\s*".join(letters), text)):
-                for column in columns:
-                    names[column] = names[column].replace(factor.expr, written.group())
+            written = written_name(factor.expr, text)
+            for column in columns:
+                names[column] = names[column].replace(factor.expr, written)
     return tuple(names)
+
+
+def written_name(factor: str, text: str) -> str:
+    """A factor as the formula `text` spells it."""
+    letters = ("['\"]" if letter == "'" else re.escape(letter) for letter in factor if letter != " ")
+    found = None if factor in text else re.search(r"\s*".join(letters), text)
+    return found.group() if found else factor
 
 
 def model_column(values: pd.Series, *, all_categories: bool = False) -> pd.Series:

@@ -138,10 +138,26 @@ def parse_formula(
     `refusals` says why the model cannot take others, and `offsets` that it takes terms such as `offset(x)`.
     """
     require_network(net)
-    reader = _Reader(net, model, statistics, refusals or {})
+    written = parse_terms(text, [*net.nodes.columns, *net.pair_table.values.columns])
+    return read_terms(text, written, net, model, statistics, refusals, offsets=offsets)
+
+
+def read_terms(
+    text: str,
+    written: Sequence[Term],
+    net: Network,
+    model: str,
+    statistics: Collection[str] = (),
+    refusals: Mapping[str, str] | None = None,
+    *,
+    offsets: bool = False,
+    known: Collection[str] = (),
+) -> PairFormula:
+    """`parse_formula` for some of a formula's terms. The model reads the `known` functions by itself."""
+    reader = _Reader(net, model, statistics, refusals or {}, known)
     terms, term_features, features = [], [], []
     fixed, counted = [], {}
-    for term in parse_terms(text, [*net.nodes.columns, *net.pair_table.values.columns]):
+    for term in written:
         match [factor_tree(factor) for factor in term.factors]:
             case [ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[])] if offsets:
                 if reader.has_statistic(inner):
@@ -205,7 +221,15 @@ def _require_finite(matrix: np.ndarray, names: Sequence[str], rows: Pairs) -> No
 class _Reader:
     """Walks the factors of one formula, and gathers the columns and statistics that they use."""
 
-    def __init__(self, net: Network, model: str, statistics: Collection[str], refusals: Mapping[str, str]):
+    def __init__(
+        self,
+        net: Network,
+        model: str,
+        statistics: Collection[str],
+        refusals: Mapping[str, str],
+        known: Collection[str],
+    ):
+        self.known = known
         self.net, self.model, self.statistics, self.refusals = net, model, statistics, refusals
         self.node_columns: list[str] = []
         self.pair_columns: list[str] = []
@@ -227,7 +251,9 @@ class _Reader:
             if (where := _HOMES.get(name) or home(name)) or name in self.refusals:
                 reason = self.refusals.get(name) or f"it belongs to {where}. Remove it."
                 raise FormulaError(f"{name}() cannot enter {self.model}: {reason}")
-            raise FormulaError(f"The formula calls the unknown function {name!r}. {suggestion(name, known)}")
+            raise FormulaError(
+                f"The formula calls the unknown function {name!r}. {suggestion(name, [*known, *self.known])}"
+            )
         return any(name in self.statistics for name in names)
 
     def collect_columns(self, node: ast.AST, text: str, of_nodes: bool = False) -> None:

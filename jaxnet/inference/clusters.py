@@ -52,6 +52,18 @@ class Clusters(NamedTuple):
             )
         return Clusters(self.column, codes, len(labels))
 
+    def of_groups(self, net: Network) -> Int[np.ndarray, " groups"] | None:
+        """The cluster of each group. Refuses clusters that cut through one, whose links would join them."""
+        if self.codes is None:
+            return None
+        by_group = self.codes[[members[0] for members in net.group_members]]
+        if (by_group[net.group_codes] != self.codes).any():
+            raise DataError(
+                f"Nodes that can link are in different clusters of {self.column!r}, so those are not independent. "
+                "Cluster on whole networks, or leave out cluster=."
+            )
+        return by_group
+
     def meat(self, scores: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "p p"]:
         """The variance of the scores' sum. C clusters carry the factor C / (C - 1)."""
         if self.codes is None:

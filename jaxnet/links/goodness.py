@@ -1,6 +1,6 @@
 """Goodness of fit: the observed network against networks drawn from the fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -78,8 +78,12 @@ def goodness_of_fit(
     draws: int,
     seed: Seed,
     level: float,
+    more: Mapping[str, Callable[[Network], float]] | None = None,
 ) -> GoodnessOfFit:
-    """Compare `net` with networks from `draw`. `homophily` names node columns whose within-category share counts."""
+    """Compare `net` with networks from `draw`. `homophily` names node columns whose within-category share counts.
+
+    `more` are further measures of a network, by name.
+    """
     check_count("draws", draws, least=2)
     tail_probability(level)  # refuse a wrong level before the work
     rng = as_generator(seed)
@@ -89,7 +93,9 @@ def goodness_of_fit(
     codes = {column: pd.factorize(net.attribute(column))[0] for column in homophily}
 
     def profile(links: Links, keep: np.ndarray) -> tuple[pd.Series, pd.Series]:
-        return _profile(net.with_links(links.source[keep], links.target[keep]), origins, codes)
+        kept = net.with_links(links.source[keep], links.target[keep])
+        counts, measures = _profile(kept, origins, codes)
+        return counts, pd.Series({**measures, **{name: count(kept) for name, count in (more or {}).items()}})
 
     # A fit takes half a link as a link with probability one half. The observed side averages over such readings,
     # which are the same whatever the seed.

@@ -68,3 +68,13 @@ def describe(net: NetworkData) -> pd.Series:
         "density": net.present_links.value.sum() / net.n_observed if net.n_observed else np.nan,
     }
     return pd.Series(counts | structure(net), dtype=float)
+
+
+def open_four_cycles(net: NetworkData) -> float:
+    """The cycles of four nodes in which neither opposite pair is linked, directions aside."""
+    tied = ties(net).both_ways()
+    links = sparse.csr_array((tied.value, (tied.source, tied.target)), shape=(net.n_nodes,) * 2)
+    common, paths = links[tied.source] * links[tied.target], sparse.triu(links @ links, 1).data
+    shared = common.sum(axis=1)
+    # All four-cycles, less one for each chord. A clique of four has three cycles and six such chords.
+    return float(paths @ (paths - 1) / 4 - shared @ (shared - 1) / 4 + ((common @ links) * common).sum() / 8)

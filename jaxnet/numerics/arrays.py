@@ -121,3 +121,14 @@ def or_nan(operation: Callable[[Any], Any], matrix: Any) -> Any:
         return operation(matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
+
+
+def collect(count: int, step: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+    """`jax.lax.scan` for so many steps, or Python's own loop if nothing in the state is JAX's."""
+    if library(*jax.tree.leaves(state)) is not np:
+        return jax.lax.scan(lambda state, _: step(state), state, length=count)
+    records = []
+    for _ in range(count):
+        state, record = step(state)
+        records.append(record)
+    return state, jax.tree.map(lambda *each: np.stack(each), *records)

@@ -4,6 +4,7 @@ from jaxnet.lazy import lazy_attributes
 
 _HOMES = {
     "activities": "peers",
+    "closure": "ergm",
     "degree_heterogeneity": "dyadic",
     "link_game": "games",
     "risk_sharing": "stability",

@@ -63,7 +63,7 @@ def from_nominations(
             raise DataError(
                 f"The nodes {listing(over)} named more than cap={cap}. Raise it, or give cap=None."
             )
-    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])), cap=cap and int(cap))
+    return replace(net, notes=tuple(dict.fromkeys([*notes, *net.notes])), cap=int(cap) if cap else None)
 
 
 def _as_written(cell: object) -> str:

@@ -9,6 +9,7 @@ from importlib import import_module
 _PUBLIC = {
     "": ["Fit", "Posterior", "WaldTest"],
     "dyadic.": ["DyadicFit", "FixedEffectsFit", "TetradFit"],
+    "ergm.": ["ErgmFit"],
     "games.": ["GameFit", "Smoothing"],
     "meetings.": ["MeetingsFit", "MeetingsPosterior", "Model"],
     "montecarlo.": ["Report", "Run"],

@@ -94,6 +94,7 @@ EXAMPLES = {
         "same(caste) + absdiff(age)", network(True), fixed_effects=True
     ),
     "dyadic-tetrads": lambda: jn.dyadic.tetrad_logit("same(caste)", network(False)),
+    "ergm": lambda: jn.ergm.fit("same(caste) + gwesp(0.5)", network(False), "none"),
     "games": game,
     "games-own-statistic": game_with_a_statistic,
     "meetings": meetings,
@@ -101,6 +102,9 @@ EXAMPLES = {
     "montecarlo-report": lambda: jn.montecarlo.report(run(), {"mean": 0.0}),
     "montecarlo-run": run,
     "peers-binary": binary,
+    "peers-experiment": lambda: jn.peers.experiment(
+        "age", "treated", network(False).assign(treated=np.arange(40) % 5 == 0)
+    ),
     "peers-linear": lambda: jn.peers.linear("age ~ w + peers(w) + peers(age)", network(False)),
     "posterior": posterior,
     "stability": stability,

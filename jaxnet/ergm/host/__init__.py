@@ -1,0 +1,1 @@
+"""Running a one-wave model on the host."""
