@@ -136,7 +136,7 @@ def test_a_cap_comes_from_the_nominations():
     fit = jn.ergm.fit("1", net, "none")
     assert fit.max_degree == 2 and fit.simulate(seed=0).degree().max() == 2
     with pytest.warns(jn.JaxnetWarning, match="allows for the cap"):
-        assert jn.dyadic.fit("1", net, link="logit", vcov="naive").coef.iloc[0] < fit.coef.iloc[0] - 1
+        assert jn.dyadic.fit("1", net, link="logit", vcov="independent").coef.iloc[0] < fit.coef.iloc[0] - 1
 
 
 def test_a_users_own_statistic_gives_the_built_in_fit():

@@ -123,7 +123,7 @@ def _failure(spec: Specification, found: Solution) -> Exception:
             "rare categories."
         )
     return ConvergenceError(
-        f"After {found.sweeps:,.0f} sweeps the Monte Carlo error of {names[np.argmax(found.error)]!r} is still "
+        f"After {found.sweeps:,.0f} sweeps the Monte Carlo error of {spec.columns[np.argmax(found.error)]!r} is still "
         f"{found.error.max():.2g} of its standard error, or the estimate has not settled. The model is probably near "
         f"degeneracy, or the data say little about that term. {_remedy(spec)}"
     )

@@ -21,7 +21,7 @@ RECORDS = 256  # in a run
 
 _PROPORTIONAL, _INTEGRAL = 0.7, 0.15  # the steering's answer to a gap, and how much of it lasts
 _LONGEST_PUSH = 0.7  # in the index of a typical link
-_STEPS, _MOST_STAGES, _MOST_RUNS = 40, 40, 60
+_STEPS, _MOST_STAGES, _MOST_RUNS = 40, 40, 200
 _LEAST_EFFECTIVE = 20  # a run with fewer effective records cannot measure its own error
 _MANY_LINKS = 5000  # a sweep is then so much work that the steering should follow each one
 _NEAR_CRITICAL = 3  # times the variance that independent links would have
@@ -273,6 +273,9 @@ def refine(scorer: Scorer, now: Solution, search: Search) -> Solution:
     wanted = (
         xp.where(near, (1.15 * shortfall - 1) * weight, 3 * _LEAST_EFFECTIVE * memory * now.thin) / RECORDS
     )
+    longest = xp.clip(
+        memory / 1.3, 1, xp.where(near, 6, 2)
+    )  # records further apart than the memory gain nothing
     return now._replace(
         state=state,
         coef=xp.where(ran_away, now.coef, now.coef + step + pooling),
@@ -281,7 +284,7 @@ def refine(scorer: Scorer, now: Solution, search: Search) -> Solution:
         information=information,
         error=error,
         memory=memory * now.thin,
-        thin=xp.clip(xp.ceil(xp.nan_to_num(wanted)), now.thin, xp.where(near, 6, 2) * now.thin).astype(int),
+        thin=xp.clip(xp.ceil(xp.nan_to_num(wanted)), now.thin, longest * now.thin).astype(int),
         weight=weight,
         sweeps=now.sweeps + sweeps,
         runs=now.runs + 1,
