@@ -146,6 +146,7 @@ def replications(task: str, formula: str, net: jn.Network, count: int, looped: i
     return found | {"warm ratio": loop.warm / looped / (ours.warm / count)}
 
 
+@jax.jit
 def _replicate(problem, coef, key) -> dict:
     found = problem.estimate(problem.draw(key, coef))
     return {"coef": found.coef, "se": found.se}

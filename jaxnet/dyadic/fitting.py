@@ -140,6 +140,7 @@ def _labelled(
     }
     if isinstance(solved, ListedMaximum):
         fields["separated"] = solved.separated()
+        details["Standard errors"] = solved.describe(found.errors.kind, found.errors.description)
         notes += solved.notes()
     if not (options.absorbs and isinstance(solved, JointMaximum | ListedMaximum)):
         return DyadicFit(title=title, details=details, notes=tuple(notes), **fields)

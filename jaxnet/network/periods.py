@@ -46,11 +46,22 @@ class NetworkPanel:
 
     def assign(self, /, **columns: Any) -> "NetworkPanel":
         """`Network.assign` in each period. A function sees one period's nodes."""
-        return replace(self, waves={label: net.assign(**columns) for label, net in self.waves.items()})
+        return self._each(lambda net: net.assign(**columns))
 
     def assign_pairs(self, /, **columns: Any) -> "NetworkPanel":
         """`Network.assign_pairs` in each period. A function sees one period's column."""
-        return replace(self, waves={label: net.assign_pairs(**columns) for label, net in self.waves.items()})
+        return self._each(lambda net: net.assign_pairs(**columns))
+
+    def subset(self, nodes: Any) -> "NetworkPanel":
+        """`Network.subset` in each period."""
+        return self._each(lambda net: net.subset(nodes))
+
+    def drop_missing(self, *columns: str) -> "NetworkPanel":
+        """The panel without each node in the periods where it lacks a value in one of these columns."""
+        return self._each(lambda net: net.drop_missing(*columns))
+
+    def _each(self, change: Callable[[Any], Any]) -> "NetworkPanel":
+        return replace(self, waves={label: change(net) for label, net in self.waves.items()})
 
     @cached_property
     def nodes(self) -> pd.DataFrame:

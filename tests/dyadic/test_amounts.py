@@ -210,6 +210,12 @@ def test_nodes_come_and_go_and_their_attributes_change():
     assert net.at(2).dyads.set_index(["source", "target"]).loc[("d", "b")].to_dict() == {"kin": 1, "loan": 0}
     fit = jn.dyadic.fit("loan ~ ego(rich)", net, link="linear", vcov="independent")
     assert fit.nobs == 18
+    assert fit.details["Standard errors"] == "clustered by directed pair, corrected for leverage"
+    assert (
+        len(net.subset("rich").nodes)
+        == len(net.assign(w=lambda n: n["rich"].where(n["rich"] > 0)).drop_missing("w").nodes)
+        == 3
+    )
     np.testing.assert_allclose(fit.coef, [6 / 10, 2 / 8 - 6 / 10])
     with pytest.raises(jn.DataError, match="Choose from 1, 2"):
         net.at(3)

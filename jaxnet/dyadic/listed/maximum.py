@@ -131,6 +131,14 @@ class ListedMaximum:
         found.vcov[spare, spare] = 1  # stands in until the fit labels them
         return found
 
+    def describe(self, kind: str, usual: str) -> str:
+        """This kind of error for a summary, where it is not the `usual` one."""
+        if kind == "independent" and self.specification.sample.panel is not None:
+            usual = "clustered by directed pair" if self.specification.net.directed else "clustered by pair"
+        elif kind == "independent" and self.link not in BINARY:
+            usual = "robust"
+        return usual if self.units is None else f"{usual}, corrected for leverage"
+
     def between_groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The information, each group's totals, and the gradient of the sum of F'."""
         net, influence = self.specification.net, self.influence

@@ -49,8 +49,8 @@ class PairSample(NamedTuple):
             )
         if not pd.api.types.is_numeric_dtype(net.pair_table.values[column]):
             raise DataError(f"The outcome {column!r} holds text or categories. Convert it to numbers.")
-        pairs, complete = PairList(net), net.pair_table.unlisted.get(column) is not None
-        if complete:
+        pairs = PairList(net)
+        if net.pair_table.unlisted.get(column) is not None and len(net.pair_table.keys) < 2 * pairs.size:
             ego, alter = _observed(pairs)
         else:
             ego, alter = split_keys(net.pair_table.keys)
