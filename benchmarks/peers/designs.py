@@ -1,10 +1,13 @@
 """Simulated surveys, for the tests and the benchmarks. Each takes a NumPy generator, and its peer effect is known."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import jaxnet as jn
+from benchmarks import data
 from jaxnet.peers.kernels import row_normalised
 
 LINEAR = "y ~ x + z + peers(x) + peers(1) + peers(y)"
@@ -71,3 +74,31 @@ def sociable(rng, degree, weight=1.0, sizes=(150, 150), directed=False):
         pd.DataFrame({"source": source, "target": target}), nodes, directed=directed, group="group"
     )
     return net.assign(y=solve(net, 0.4, x + z + weight * (2 * a + 0.5 * a**2) + rng.normal(size=n)))
+
+
+def insurance():
+    """The farmers of the insurance experiment as one network, since some name friends in other villages."""
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):  # of self-links
+        return jn.read_network(*data.tables("insurance")[:2], directed=True)
+
+
+def alike(rng, mean, weight):
+    """A normal value for each node, plus `weight` times its peers' mean of those."""
+    own = rng.normal(size=mean.shape[0])
+    return own + weight * (mean @ own)
+
+
+def lottery(rng, net, share, within=None, cluster=None):
+    """The network with a column `treated`, given to this share of the nodes or clusters in each stratum."""
+    nodes = net.nodes
+    units = nodes if cluster is None else nodes.drop_duplicates(cluster)
+    order = pd.Series(rng.random(len(units)), units.index)
+    treated = order.groupby(0 * order if within is None else units[within]).rank(pct=True) <= share
+    return net.assign(treated=treated if cluster is None else nodes[cluster].isin(units[cluster][treated]))
+
+
+def potential_outcomes(rng, net):
+    """Outcomes without treatment, and how strongly each node responds. Both rise with degree, and friends are alike."""
+    mean, degree = row_normalised(net), net.degree().to_numpy()
+    degree = (degree - degree.mean()) / degree.std()
+    return degree + alike(rng, mean, 2.0), 1 + 0.2 * degree + 0.2 * alike(rng, mean, 2.0)

@@ -9,6 +9,7 @@ import pandas as pd
 import jaxnet as jn
 from benchmarks.measure import study
 from benchmarks.peers import designs
+from jaxnet.inference.tables import critical_value
 
 TERM = "peers(y)"
 BINARY = "y ~ x + z + peers(1) + peers(y)"
@@ -29,6 +30,11 @@ def replicate(draw: Callable[[np.random.Generator], dict], draws: int) -> pd.Dat
 def errors(fit: jn.Fit, truth: float, name: str, term: str = TERM) -> dict:
     row = fit.tidy().loc[term]
     return {f"{name} error": row["estimate"] - truth, f"{name} covers": row["lower"] <= truth <= row["upper"]}
+
+
+def pieces(fit: jn.Fit) -> list:
+    """The stretches of peer effects that are not rejected."""
+    return fit._tests[TERM].pieces() if TERM in fit.inverted_terms else [fit.confint().loc[TERM]]
 
 
 def accuracy(table: pd.DataFrame, name: str) -> dict:
@@ -103,9 +109,13 @@ def instruments(quick: bool) -> pd.DataFrame:
     """Intervals under weak instruments, and the size of the tests."""
     net, rows = designs.friends(np.random.default_rng(1), [16] * 30), []
     cases = {
-        "weak": (0.5, 0.12, False, False, 400),
+        "useless": (0.5, 0.0, False, False, 400),
+        "weak": (0.5, 0.15, False, False, 400),
+        "modest": (0.5, 0.35, False, False, 400),
+        "nearly strong": (0.5, 0.55, False, False, 400),
         "weak, clustered": (0.5, 0.12, True, False, 400),
-        "weak, 30% missing": (0.5, 0.12, False, True, 150),
+        "modest, clustered": (0.5, 0.35, True, False, 400),
+        "weak, 30% missing": (0.5, 0.12, False, True, 100),
         "strong, no peer effect": (0.0, 2.0, False, False, 400),
     }
     for name, (*options, draws) in cases.items():
@@ -115,15 +125,18 @@ def instruments(quick: bool) -> pd.DataFrame:
             data = designs.linear_outcome(rng, net, effect, strength)
             data = designs.with_gaps(rng, data, "y") if gaps else data
             fit = jn.peers.linear(designs.LINEAR, data, cluster=cluster, missing="keep")
-            limits = fit.weak_instrument_interval()
+            row = fit.tidy().loc[TERM]
             tests = {"Hansen": fit.overidentification}
             if not effect:
                 tests |= {"endogeneity": fit.endogeneity, "Wu-Hausman": fit.wu_hausman}
             return {
                 "F": fit.first_stage["F"][TERM],
                 "network F": fit.first_stage["network_F"][TERM],
-                "usual covers": errors(fit, effect, "usual")["usual covers"],
-                "robust covers": ((limits["lower"] <= effect) & (effect <= limits["upper"])).any(),
+                "Wald covers": abs(row["estimate"] - effect)
+                < critical_value(0.95, fit.reference_df) * row["se"],
+                "table covers": row["lower"] <= effect <= row["upper"],
+                "its pieces cover": any(low <= effect <= high for low, high in pieces(fit)),
+                "bounded": np.isfinite(row["upper"] - row["lower"]),
                 **{f"{label} rejects": test.p_value < 0.05 for label, test in tests.items()},
             }
 

@@ -1,5 +1,6 @@
 """A randomised node column, and how to draw it again as it was assigned."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxnet.errors import DataError, listing
 from jaxnet.network import Network
+from jaxnet.network.cells import combined_codes
 
 
 class Assignment(NamedTuple):
@@ -25,9 +27,9 @@ class Assignment(NamedTuple):
 
     @classmethod
     def of(
-        cls, net: Network, column: str, within: str | None = None, cluster: str | None = None
+        cls, net: Network, column: str, within: str | Sequence[str] | None = None, cluster: str | None = None
     ) -> "Assignment":
-        """The lottery that gave out `column` within the strata of one node column, to the clusters of another."""
+        """The lottery that gave out `column` within the strata of some node columns, to the clusters of another."""
         unit = np.arange(net.n_nodes) if cluster is None else pd.factorize(net.attribute(cluster))[0]
         member = np.unique(unit, return_index=True)[1]
 
@@ -40,13 +42,18 @@ class Assignment(NamedTuple):
                 )
             return codes[member]
 
-        value, stratum = by_unit(column), np.zeros(len(member), int) if within is None else by_unit(within)
+        strata = [by_unit(name) for name in ([within] if isinstance(within, str) else within or [])]
+        value, stratum = by_unit(column), combined_codes([0 * member, *strata])
         if pd.Series(value).groupby(stratum).nunique().max() < 2:
             raise DataError(
                 f"{column!r} takes one value{f' in each stratum of {within!r}' if within else ''}, so no redraw can "
                 "change it. If whole groups were assigned, name them in cluster=, and not in within=."
             )
         return cls(unit, member, stratum)
+
+    def apart(self, nodes: Bool[np.ndarray, " n"]) -> "Assignment":
+        """The lottery in which the units of these nodes exchange values only among themselves."""
+        return self._replace(stratum=combined_codes([self.stratum, 1 * (np.bincount(self.unit, nodes) > 0)]))
 
     def redraw(
         self, rng: np.random.Generator, draws: int, fixed: Bool[np.ndarray, " n"] | None = None

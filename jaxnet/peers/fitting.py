@@ -95,8 +95,8 @@ def linear(
         cluster: True to cluster the standard errors by group, a node column, or False for errors that are
             robust to heteroskedasticity alone. By default, by group if there are several.
         distance: The instruments are WX, W²X and so on up to this power, as far as they are not regressors.
-        missing: `"keep"` lets a node without an outcome stay as a peer, outside the estimating sample. Whether
-            a node answers must be unrelated to the shocks.
+        missing: `"keep"` lets a node without an outcome stay as a peer, outside the estimating sample, or else
+            one whose links were not all observed. Whether a node answers must be unrelated to the shocks.
         formation: A `dyadic.fit(..., fixed_effects=True)` of the links. A cubic in each node's effects is netted
             out of the outcome, the regressors and the instruments (Johnsson and Moon 2021).
         jackknife: Take the errors from leaving out one cluster at a time: safer if they are few or unequal.

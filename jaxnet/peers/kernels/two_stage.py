@@ -144,7 +144,7 @@ class OwnMoment(NamedTuple):
         inflation = 1 + ratio(excess, size(apart) + trace(dot(variance, slope), shared.mT))
         square = ratio(dot(moments, first) ** 2, size(first[None]) * inflation * factor)
         # The variance is taken about zero, and Student's about the clusters' mean.
-        return xp.sqrt(square * (1 - 1 / count) / xp.maximum(1 - square / (count - 1), 1e-6))
+        return xp.sqrt(square / xp.maximum(1 - square / (count - 1), 1e-6))
 
 
 def fan(points: int) -> Float[np.ndarray, " points"]:

@@ -1,6 +1,7 @@
 """The linear-in-means model as arrays, and the variance of sums of its errors."""
 
 import copy
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jaxnet.numerics.diagnosis import collinear_columns, in_span
 from jaxnet.numerics.grouped import sum_by, within
 from jaxnet.peers.linear_model.unanswered import Folding, Unanswered
 from jaxnet.peers.specification import System
+from jaxnet.peers.survey.gaps import fully_seen, unseen_links
 from jaxnet.peers.survey.groups import check_answers
 from jaxnet.peers.survey.neighbours import clustered, within_two_steps
 
@@ -47,14 +49,15 @@ class ErrorKind(NamedTuple):
 class Equation:
     """y = columns θ + group effects + ε, where the `endogenous` columns still lack their factor Wy.
 
-    The formula's columns come first, and then any controls. `outcome` is NaN where it is not `known`.
+    The formula's columns come first, and then any controls. `outcome` is NaN where it is missing. The rows
+    that are estimated are the `known`: those with an outcome, and with all their own links observed.
     """
 
     def __init__(self, system: System, errors: ErrorKind):
         self.system, self.errors, self.outcome = system, errors, read_outcome(system)
-        self.known = ~np.isnan(self.outcome)
+        self.known = ~np.isnan(self.outcome) & _own_peers_seen(system, self.outcome)
         check_answers(system, self.known[:, None])
-        self.unanswered = Unanswered(system.mean, self.known)
+        self.unanswered = Unanswered(system.mean, self.known, bool(np.isnan(self.outcome).any()))
         self.columns, self.endogenous = system.columns(system.net, system.mean), system.peers_of >= 0
         self.all_groups = system.group(system.net)
         self.group = None if self.all_groups is None else self.all_groups[self.known]
@@ -190,6 +193,19 @@ class Rows:
     def _unit(self) -> Float[np.ndarray, " o"]:
         """What a group's effect adds to each row. No link leaves a group."""
         return self.fold(np.ones(len(self.equation.known)))
+
+
+def _own_peers_seen(system: System, outcome: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Whose equation holds on a sampled network. Unseen links touch only their instruments, which stay valid."""
+    if (seen := fully_seen(system.net)).all():
+        return seen
+    named = system.net.directed and any(re.search(r"degree\(\s*[^)\s]", name) for name in system.names)
+    if named or np.isnan(outcome).any() or not seen.any():
+        raise DataError(
+            f"{unseen_links(system.net)} That takes some such nodes, no gap in the outcome, and no count of the links "
+            "that a node receives."
+        )
+    return seen
 
 
 def read_outcome(system: System) -> Float[np.ndarray, " n"]:

@@ -90,6 +90,8 @@ def _details(model: LinearModel, strength: InstrumentStrength) -> dict[str, str 
         "Standard errors": errors + ", by the jackknife" * equation.errors.jackknife,
         **equation.system.details(equation.outcome[:, None]),
     }
+    if unseen := int(np.sum(~equation.known & ~np.isnan(equation.outcome))):
+        details["Kept as peers"] = f"{unseen:,} whose links were not all observed"
     if len(table):
         details["Instruments"] = f"peers' {', '.join(model.sources)}, up to {model.distance} links away"
         details["First-stage F"] = float(table["F"].min())

@@ -176,7 +176,11 @@ class LinearFit(PeerFit):
         system, n, outcome = self._system, self.network.n_nodes, self._observed[:, 0]
         fitted, game = (self._with_controls(self._game_at(each), self.network) for each in (self.coef, coef))
         base, feedback = np.asarray(fitted.base), np.asarray(fitted.peer)[:n, 0, 0]
-        fold, outcome = Folding(Unanswered(system.mean, ~np.isnan(outcome)), feedback), np.nan_to_num(outcome)
+        known = ~np.isnan(outcome)
+        fold, outcome = (
+            Folding(Unanswered(system.mean, known, not known.all()), feedback),
+            np.nan_to_num(outcome),
+        )
         shocks = fold(outcome - feedback * (system.mean @ outcome) - base[:n, 0]) / np.sqrt(fold.inflation)
         # Residuals are smaller than shocks, by the coefficients that were fitted to them.
         shocks = (shocks - shocks.mean()) / np.sqrt(1 - (len(self.coef) + len(system.groups)) / len(shocks))

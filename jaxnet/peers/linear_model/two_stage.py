@@ -78,7 +78,7 @@ def least_squares(x: Float[np.ndarray, "n p"], y: Float[np.ndarray, " n"]) -> Fl
 def first_guess(equation: Equation, instruments: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " n"]:
     """The outcomes, with the missing predicted from the instruments."""
     known, outcome = equation.known, equation.outcome
-    if known.all() or not equation.endogenous.any():
+    if not equation.unanswered.any or not equation.endogenous.any():
         return np.nan_to_num(outcome)
     basis = np.column_stack([np.ones(len(known)), equation.columns[:, ~equation.endogenous], instruments])
     return np.where(
@@ -100,7 +100,7 @@ def two_stage(
     rows, spread = equation.rows(state[0]), np.nanstd(equation.outcome)
     for number in range(_ROUNDS):
         step = _regress(rows, instruments, outcome)
-        if equation.known.all() or not equation.endogenous.any():
+        if not equation.unanswered.any or not equation.endogenous.any():
             return step
         base = equation.columns[:, ~equation.endogenous] @ step.coef[~equation.endogenous]
         if equation.all_groups is not None:

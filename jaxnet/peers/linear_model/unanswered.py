@@ -20,10 +20,10 @@ _MOST_TO_FACTOR = 2000
 
 
 class Unanswered:
-    """The blocks of W by who is `known`."""
+    """The blocks of W by who is `known`. Unless `any` outcome is missing, the other rows are only left out."""
 
-    def __init__(self, mean: sparse.csr_array, known: Bool[np.ndarray, " n"]):
-        self.mean, self.known, self.any = mean, known, not known.all()
+    def __init__(self, mean: sparse.csr_array, known: Bool[np.ndarray, " n"], missing: bool):
+        self.mean, self.known, self.any = mean, known, missing
         if self.any:
             to_missing = mean[:, ~known]
             self.outer, self.inner = to_missing[known], to_missing[~known]
@@ -41,7 +41,7 @@ class Folding:
     def __call__(self, values: Float[np.ndarray, "n *k"]) -> Float[np.ndarray, "o *k"]:
         """T values."""
         if not self.blocks.any:
-            return values
+            return values if self.known.all() else values[self.known]
         return values[self.known] + self._outer @ self._solve(values[~self.known])
 
     def loadings(self, weights: Float[np.ndarray, "o k"]) -> Float[np.ndarray, "m k"]:

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxnet.errors import DataError, check_choice, listing, warn
 from jaxnet.formula.node_formula import NodeFormula
 from jaxnet.network import Network
+from jaxnet.network.data import Links
 
 
 def check_gaps(formulas: Sequence[NodeFormula], net: Network, missing: str, others: Sequence[object]) -> None:
@@ -35,10 +37,19 @@ def check_gaps(formulas: Sequence[NodeFormula], net: Network, missing: str, othe
         remedies.append(
             f"Fill in the attributes, or leave those nodes out with net.drop_missing({listing(names, most=20)})."
         )
-    if len(net.unobserved_links.value) > len(net.impossible_keys):
+    if missing == "error" and len(net.unobserved_links.value) > len(net.impossible_keys):
         found.append(unseen_links(net))
     if found:
         raise DataError(" ".join(found + remedies))
+
+
+def fully_seen(net: Network) -> Bool[np.ndarray, " n"]:
+    """The nodes whose peers are all known, since each link that they could have was observed."""
+
+    def count(pairs: Links) -> np.ndarray:
+        return np.bincount((pairs if net.directed else pairs.both_ways()).source, minlength=net.n_nodes)
+
+    return count(net.unobserved_links) == count(net.impossible_links)
 
 
 def unseen_links(net: Network) -> str:
@@ -48,7 +59,8 @@ def unseen_links(net: Network) -> str:
         f"A model of peer effects needs every link observed, and these are not: {pairs}. "
         "A mean over the peers who were seen is a noisy measure of the true one, so leaving out the unsurveyed with "
         "net.drop_unobserved(), or coding their links as 0, biases the peer effect. Keep the groups that were "
-        "surveyed in full, with net.subset(...)."
+        "surveyed in full, with net.subset(...). If everyone's outcome is known, jaxnet.peers.linear(..., "
+        "missing='keep') estimates the coefficients on the nodes whose own links were all observed."
     )
 
 

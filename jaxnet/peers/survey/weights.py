@@ -14,23 +14,36 @@ from jaxnet.peers.survey.gaps import unseen_links
 
 def row_normalised(net: Network) -> sparse.csr_array:
     """W: row i averages over the nodes that i names, and is zero if there are none. Half a link weighs half."""
-    net.require_possible("A model of peer effects")
-    if len(net.unobserved_links.value):
-        raise DataError(unseen_links(net))
-    matrix = net.sparse_adjacency()
+    weights = Weights(net)
+    weights.require_whole()
+    return weights.matrix
+
+
+def _normalised(matrix: sparse.csr_array) -> sparse.csr_array:
     weights = matrix.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     return sparse.csr_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 class Weights:
-    """W as a `matrix`, and for the kernels. Get it by `weights_of`, and never change it."""
+    """W as a `matrix`, and for the kernels. Get it by `weights_of`, and never change it.
+
+    In a sampled network the matrix holds the links that were seen, and no equilibrium can be solved on it.
+    """
 
     def __init__(self, net: Network):
-        self.matrix = row_normalised(net)
+        net.require_possible("A model of peer effects")
+        self.matrix = _normalised(net.sparse_matrix(net.present_links))
+        self._refusal = unseen_links(net) if len(net.unobserved_links.value) else None
         self._means: dict[object, PeerMeans] = {}
+
+    def require_whole(self) -> None:
+        """Refuse a sampled network."""
+        if self._refusal is not None:
+            raise DataError(self._refusal)
 
     def means(self) -> PeerMeans:
         """The kernels' form, in the present precision."""
+        self.require_whole()
         key = jax.dtypes.canonicalize_dtype(float)
         if key not in self._means:
             with jax.ensure_compile_time_eval():  # a tracer must not outlive its trace
