@@ -211,7 +211,7 @@ def best_policy(
     )
 
 
-class _Climb(NamedTuple):
+class _Ascent(NamedTuple):
     """Where one start has got to. `slope` is for each node of a kind, and `stalled` counts steps without gain."""
 
     subsidy: Float[Any, " kinds"]
@@ -237,7 +237,7 @@ def search(
             "The objective has no value even without a policy. Check that it is a finite number."
         )
 
-    def climb(point: _Climb, steps: int) -> _Climb:
+    def climb(point: _Ascent, steps: int) -> _Ascent:
         for _ in range(steps):
             if point.stalled >= 4:
                 break
@@ -246,15 +246,15 @@ def search(
         return point
 
     with progress_bar(len(starts) + 1, progress, desc="Searching", unit="start") as bar:
-        first = (_Climb(each, np.array(-np.inf), 0 * each, np.array(0.0), np.array(0)) for each in starts)
+        first = (_Ascent(each, np.array(-np.inf), 0 * each, np.array(0.0), np.array(0)) for each in starts)
         best = climb(max((climb(each, heat) for each in first), key=lambda point: float(point.value)), final)
     return np.asarray(best.subsidy), bool(best.stalled >= 4)
 
 
 @eqx.filter_jit
 def _step(
-    objective: Objective, at: _Climb, limits: tuple[Array, Array, Array], scale: Float[Any, " 2"]
-) -> _Climb:
+    objective: Objective, at: _Ascent, limits: tuple[Array, Array, Array], scale: Float[Any, " 2"]
+) -> _Ascent:
     """One step at Barzilai and Borwein's rate, or a shorter rate if it does not gain. The first only evaluates."""
     import optax
 
@@ -276,9 +276,9 @@ def _step(
     hoped = jnp.where(gains, value - at.value, jnp.sum(sizes * moved * at.slope))
     resting = hoped <= tolerance * jnp.abs(at.value - baseline) + 1e-14 * jnp.abs(baseline)
     stalled = jnp.where(resting & ~(fresh & gains), at.stalled + 1, 0)
-    kept = _Climb(at.subsidy, at.value, at.slope, at.rate / 4, stalled)
+    kept = _Ascent(at.subsidy, at.value, at.slope, at.rate / 4, stalled)
     return jax.tree.map(
-        lambda new, old: jnp.where(gains, new, old), _Climb(trial, value, slope, rate, stalled), kept
+        lambda new, old: jnp.where(gains, new, old), _Ascent(trial, value, slope, rate, stalled), kept
     )
 
 

@@ -36,6 +36,7 @@ from jaxnet.peers.kernels.structure import Structure
 from jaxnet.peers.matrices import matrix_root, solved
 from jaxnet.peers.simulation import require_columns
 from jaxnet.peers.specification import System
+from jaxnet.peers.survey.weights import feedback_bound
 from jaxnet.results.plan import ModelFit
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import pad
@@ -379,7 +380,17 @@ class PeerFit(ModelFit):
         slopes, own = np.split(jacobian, [len(self._system.names)], axis=1)
         slopes = pad(slopes, len(slopes), len(self.coef))
         se = np.hypot(self._derived(estimate, slopes, level)["se"], np.linalg.norm(own, axis=1))
+        se = se if self._stays_stable(level) else np.full(len(se), np.inf)
         return inference_table(estimate, se, level, self._df_of(slopes, self.vcov.to_numpy()))
+
+    def _stays_stable(self, level: float) -> bool:
+        """False if an inverted interval reaches the edge of stability, where every effect is unbounded."""
+        system = self._system
+        for term, test in self._tests.items():
+            column = system.columns(self.network, system.mean)[:, system.names.index(term)]
+            if np.abs(test.interval(level)).max() * feedback_bound(system.mean, column) >= 1:
+                return False
+        return True
 
     def _labelled(self, estimate: np.ndarray, **axes: list[str]) -> pd.Series:
         outcomes = self._system.outcomes

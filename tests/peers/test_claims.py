@@ -54,9 +54,9 @@ def test_every_kind_of_linear_fit_has_one_verdict(links, strength):
     assert_one_verdict(fit)
 
 
-def test_an_unbounded_peer_effect_leaves_its_consequences_unbounded(links):
+def test_a_peer_effect_that_may_be_one_leaves_its_consequences_unbounded(links):
     fit = jn.peers.linear(designs.LINEAR, net := draw(links, 1, strength=0.0), cluster=False)
-    assert np.isinf(fit.confint().loc[TERM]).all()
+    assert fit.confint().loc[TERM, "upper"] > 1
     effect = fit.counterfactual(net.assign(x=1.0))
     tables = effect, effect.tidy(0.99), fit.social_multiplier(), fit.outcomes([net] * 2).tidy()
     assert all(np.isinf(table["upper"].iloc[-1]) for table in tables)

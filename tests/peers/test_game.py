@@ -7,6 +7,7 @@ from scipy import special, stats
 import jaxnet as jn
 from jaxnet.peers import kernels
 from jaxnet.peers.specification import System
+from tests import data
 from tests.helpers import finite_differences, random_network
 from tests.peers.literal import bivariate_cdf, dense_means
 
@@ -22,6 +23,13 @@ def net():
 def coef(net):
     names = System(FORMULAS, net, group_effects=False, by="x").names
     return pd.Series(np.random.default_rng(0).uniform(-0.6, 0.6, len(names)), names)
+
+
+def test_villages_of_all_sizes_share_a_handful_of_shapes():
+    homes = data.microfinance()
+    villages = (homes.subset(homes.group_codes == code) for code in range(38))
+    samples = (kernels.inputs("loan ~ leader + peers(loan)", net).sample for net in villages)
+    assert len({tuple(leaf.shape for leaf in jax.tree.leaves(sample)) for sample in samples}) <= 3
 
 
 def test_equilibrium_solves_the_structural_equations_in_each_community(net, coef):

@@ -72,6 +72,7 @@ def test_leads_over_the_rivals_and_their_errors_are_literal(fit):
     assert "best leads by" in found.summary()
 
 
+@pytest.mark.slow
 def test_a_users_objective_sends_the_budget_where_it_counts(fit):
     low = fit.network.nodes["kind"].to_numpy() == 0
     found = fit.best_policy(budget=5, objective=lambda chance: jnp.mean(chance[low]), by="kind")
@@ -81,6 +82,7 @@ def test_a_users_objective_sends_the_budget_where_it_counts(fit):
     )
 
 
+@pytest.mark.slow
 def test_a_subsidy_to_one_intention_reaches_the_other(example, example_fit):
     found = example_fit.best_policy(budget=100, objective="y1", activity="y2", by=[])
     effects = example_fit.group_effects + 0.2 * np.array([example_fit.coef["y1.y2"], 1])
@@ -91,6 +93,8 @@ def test_a_subsidy_to_one_intention_reaches_the_other(example, example_fit):
         example_fit.best_policy(budget=1)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_policy_that_tips_the_equilibrium_says_so(fit):
     coef = pd.Series([-2.2, 0.1, 0, 4.4], fit.coef.index)
     tipping = replace(fit, coef=coef, contraction=1.76, _beliefs=0 * fit._beliefs)
@@ -113,7 +117,7 @@ def test_bad_requests_are_explained(fit, options, message):
         fit.best_policy(**options)
 
 
-def test_two_scenarios_differ_by_a_literal_amount(fit, example_fit):
+def test_two_scenarios_differ_by_a_literal_amount(fit):
     x = fit.network.nodes["x"]
     first, second = (fit.counterfactual(fit.network.assign(x=x + rise)) for rise in (0.5, 0.4))
 
@@ -126,4 +130,4 @@ def test_two_scenarios_differ_by_a_literal_amount(fit, example_fit):
         first.difference(second).loc["difference", ["estimate", "se"]], wanted, rtol=2e-3
     )
     with pytest.raises(jn.FormulaError, match="of one fit"):
-        first.difference(example_fit.counterfactual(coef={"y1.x1": 0}))
+        first.difference(replace(fit).counterfactual(coef={"x": 0}))

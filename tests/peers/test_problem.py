@@ -36,6 +36,8 @@ def assert_agrees(problem, fit, rtol=1e-5):
     assert_one_verdict(fit)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_binary_problem_is_the_fit_and_its_likelihood_is_literal(net):
     problem, fit = jn.peers.prepare_binary(BINARY, net), jn.peers.binary(BINARY, net)
     assert_agrees(problem, fit)
@@ -62,7 +64,6 @@ def test_the_binary_problem_is_the_fit_and_its_likelihood_is_literal(net):
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
 def test_a_system_with_group_effects_is_the_fit_too(example, example_fit):
     problem = jn.peers.prepare_binary(example.formula, example.network, group_effects=True)
     assert_agrees(problem, example_fit)
@@ -77,7 +78,10 @@ def test_a_system_with_group_effects_is_the_fit_too(example, example_fit):
     "options",
     [
         {},
-        {"cluster": False, "group_effects": True, "instruments": "z"},
+        pytest.param(
+            {"cluster": False, "group_effects": True, "instruments": "z"},
+            marks=[pytest.mark.slow, pytest.mark.in_ci],
+        ),
         pytest.param({"vcov": "network", "by": "acts"}, marks=pytest.mark.slow),
     ],
 )
@@ -110,6 +114,8 @@ def test_the_linear_likelihood_and_draws_are_those_of_a_normal_model(net):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(("model", "formula"), [("binary", BINARY), ("linear", designs.LINEAR)])
 def test_a_replication_lowers_for_cuda_in_float32(net, model, formula):
     with jax.enable_x64(False):
@@ -127,7 +133,9 @@ def test_a_replication_lowers_for_cuda_in_float32(net, model, formula):
         assert_lowers_for_cuda(lambda keys: jax.tree.leaves(jax.vmap(replicate)(keys)), keys)
 
 
-@pytest.mark.parametrize("model", ["binary", "linear"])
+@pytest.mark.parametrize(
+    "model", [pytest.param("binary", marks=[pytest.mark.slow, pytest.mark.in_ci]), "linear"]
+)
 def test_a_saved_fit_is_made_again_and_its_redraws_are_refits(net, model, tmp_path):
     formula = {"binary": BINARY, "linear": designs.LINEAR + " + trait"}[model]
     getattr(jn.peers, model)(formula, net).save(tmp_path / "fit.jaxnet")
@@ -146,3 +154,9 @@ def test_power_grows_with_the_survey(net):
         fit.power({"peers(y)": 0.5, "z": 0.5}, copies, draws=12).loc["peers(y)"] for copies in (1, 8)
     )
     assert many["power"] == 1 and many["width"] < few["width"] / 2
+
+
+@pytest.mark.slow
+def test_the_vectorised_study_covers():
+    report = jn.studies.activities(1000, groups=2, vectorize=True, replications=100, seed=0)
+    assert report.failures <= 2 and report.table["coverage"].mean() == pytest.approx(0.95, abs=0.03)

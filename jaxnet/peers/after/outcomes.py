@@ -25,14 +25,14 @@ if TYPE_CHECKING:
 
 
 @runtime_checkable
-class Simulation(Protocol):
+class NetworkSource(Protocol):
     """A source of simulated networks, such as a counterfactual of `jaxnet.meetings`."""
 
     def networks(self) -> Iterable[Network]:
         """One network for each draw."""
 
 
-Scenario: TypeAlias = Simulation | Iterable[Network] | Network
+Scenario: TypeAlias = NetworkSource | Iterable[Network] | Network
 _DRAWS = 200
 
 
@@ -55,7 +55,7 @@ class Outcomes(Summarised):
     notes: tuple[str, ...] = ()
     plug_in: pd.DataFrame | None = None
     _reference_df: float | None = None
-    _bounded: bool = True  # False if the peer effect's own interval is not
+    _bounded: bool = True  # False if the peer effect's interval reaches the edge of stability
 
     def tidy(self) -> pd.DataFrame:
         """By scenario and measure: the `estimate`, and the draws' `sd` and quantiles `lower` and `upper`.
@@ -139,8 +139,7 @@ def outcomes_under(
     if group_effects and fit.group_effects is None:
         raise FormulaError("The fit has no group effects to add. Leave group_effects out, or fit with them.")
     named = dict(scenarios) if isinstance(scenarios, Mapping) else {"scenario": scenarios}
-    vcov, unbounded = fit._widened(level, fit.inverted_terms)
-    root, df = matrix_root(vcov), fit.degrees_of_freedom.min()
+    root, df = matrix_root(fit._widened(level, fit.inverted_terms)[0]), fit.degrees_of_freedom.min()
     draws: dict[str, pd.DataFrame] = {}
     plug_in, expected = {}, {}
     one_sided: dict[object, None] = {}
@@ -191,12 +190,12 @@ def outcomes_under(
         notes=tuple(notes),
         plug_in=pd.concat({name: plug_in[name] for name in named}, names=["scenario", "draw"]),
         _reference_df=df if 1 <= df < np.inf else None,
-        _bounded=not (estimation_error and (unbounded.any() or df < 1)),
+        _bounded=not estimation_error or (fit._stays_stable(level) and df >= 1),
     )
 
 
 def _networks(scenario: Scenario) -> Iterator[Network]:
-    source = scenario.networks() if isinstance(scenario, Simulation) else scenario
+    source = scenario.networks() if isinstance(scenario, NetworkSource) else scenario
     for net in source if isinstance(source, Iterable) else [source]:
         if not isinstance(net, Network):
             raise FormulaError(

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from jaxnet.runtime.padding import bucket, pad, round_up
+from jaxnet.runtime.padding import bucket, pad, power_of_two, round_up
 
 _BUNDLE = 8
+_SMALL = 512  # nodes. A fit of so few takes a thousandth of the time that compiling it does
 
 
 class PeerMeans(eqx.Module):
@@ -30,7 +31,7 @@ class PeerMeans(eqx.Module):
         matrix = sparse.csr_array(matrix)
         degree = np.diff(matrix.indptr)
         bundles = -(-degree // _BUNDLE)
-        size = padded_length(int(bundles.sum()))
+        size = _padded_bundles(int(bundles.sum()), padded_length(len(degree)))
         first_slot = _BUNDLE * (np.cumsum(bundles) - bundles)
         slot = np.repeat(first_slot - matrix.indptr[:-1], degree) + np.arange(matrix.nnz)
         peer, weight = np.zeros(size * _BUNDLE, np.int32), np.zeros(size * _BUNDLE)
@@ -52,5 +53,12 @@ class PeerMeans(eqx.Module):
 
 
 def padded_length(count: int) -> int:
-    """Of the nodes or the bundles. Once they are most of the time, less padding is worth more compiling."""
+    """Of the nodes. Once they are most of the time, less padding is worth more compiling."""
+    if count <= _SMALL:
+        return power_of_two(2 * max(count, 64) - 1)
     return bucket(count) if count < 2**12 else min(round_up(count), bucket(count))
+
+
+def _padded_bundles(count: int, rows: int) -> int:
+    """In a small network they follow the rows, so that villages of like size and any density share compiled code."""
+    return power_of_two(2 * max(count, 2 * rows) - 1) if rows <= _SMALL else padded_length(count)

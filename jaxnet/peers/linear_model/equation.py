@@ -117,9 +117,9 @@ class Equation:
         """Each node's coefficient on Wy."""
         return self.columns[:, self.endogenous] @ coef[self.endogenous]
 
-    def rows(self, feedback: Float[np.ndarray, " n"]) -> "Rows":
+    def rows(self, feedback: Float[np.ndarray, " n"]) -> "EstimatedRows":
         """The equations of the nodes that answered, at this feedback."""
-        return Rows(self, Folding(self.unanswered, feedback))
+        return EstimatedRows(self, Folding(self.unanswered, feedback))
 
     def apart(self, source: Int[np.ndarray, " k"], target: Int[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
         """Whether the standard errors take the ends of these links as independent."""
@@ -136,7 +136,7 @@ class Equation:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class EstimatedRows:
     """Takes a column of the model to the rows that are estimated, net of the group effects."""
 
     equation: Equation

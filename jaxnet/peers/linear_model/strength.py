@@ -8,7 +8,7 @@ from jaxnet.errors import Caution, ConvergenceError, warn
 from jaxnet.inference.inversion import normal_size
 from jaxnet.peers.checks import WEAK_F
 from jaxnet.peers.kernels.two_stage import STRONG_F, STRONGEST_ECHO, OwnMoment, echo, fan, net_of
-from jaxnet.peers.linear_model.equation import Rows
+from jaxnet.peers.linear_model.equation import EstimatedRows
 from jaxnet.peers.linear_model.instruments import InstrumentBases, orthonormal, unit_length
 from jaxnet.peers.linear_model.two_stage import TwoStage
 from jaxnet.peers.survey.weights import feedback_bound
@@ -72,7 +72,7 @@ class InstrumentStrength:
                 notes.append(Caution(text, "modest-instruments"))
         return notes
 
-    def _echoes(self, rows: Rows, first: InstrumentBases) -> list[Float[np.ndarray, "n k"]]:
+    def _echoes(self, rows: EstimatedRows, first: InstrumentBases) -> list[Float[np.ndarray, "n k"]]:
         """For each term, how shocks reach its first stage. Errors that join linked nodes need none."""
         equation, mean = self.equation, self.equation.system.mean
         if not equation.dependence.independent or not len(self.places):

@@ -11,7 +11,7 @@ from scipy import linalg
 from jaxnet.errors import ConvergenceError, IdentificationError
 from jaxnet.numerics.grouped import sum_by
 from jaxnet.peers.kernels.two_stage import allow_for_clusters, influence
-from jaxnet.peers.linear_model.equation import Equation, Rows
+from jaxnet.peers.linear_model.equation import Equation, EstimatedRows
 from jaxnet.peers.linear_model.instruments import InstrumentBases, orthonormal, unit_length
 
 _ROUNDS = 300
@@ -23,7 +23,7 @@ class TwoStage(NamedTuple):
     The estimate is `weights`' y. The group `effects` fall by `group_means` times any rise in `coef`.
     """
 
-    rows: Rows
+    rows: EstimatedRows
     outcome: Float[np.ndarray, " n"]  # of every node, with the missing filled in
     y: Float[np.ndarray, " o"]
     x: Float[np.ndarray, "o p"]
@@ -121,7 +121,9 @@ def two_stage(
     )
 
 
-def _regress(rows: Rows, instruments: Float[np.ndarray, "n k"], outcome: Float[np.ndarray, " n"]) -> TwoStage:
+def _regress(
+    rows: EstimatedRows, instruments: Float[np.ndarray, "n k"], outcome: Float[np.ndarray, " n"]
+) -> TwoStage:
     equation = rows.equation
     endogenous, raw = equation.endogenous, np.column_stack([equation.regressors(outcome), outcome])
     both = rows(raw)
