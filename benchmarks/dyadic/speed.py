@@ -155,7 +155,7 @@ def _replicate(problem, coef, key) -> dict:
 @study("dyadic-monte-carlo", "speed")
 def monte_carlo(quick: bool) -> pd.DataFrame:
     warnings.simplefilter("ignore", jn.JaxnetWarning)
-    formula, village, count = "family + same(clan) + same(religion)", data.nyakatoke(), 64 if quick else 500
+    formula, village, count = "family + same(clan) + same(religion)", data.nyakatoke(), 64 if quick else 300
     return pd.DataFrame(
         [
             replications("probit on Nyakatoke", formula, village, count, 20),

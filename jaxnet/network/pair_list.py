@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 
 from jaxnet.network.network import Network
 from jaxnet.network.pairs import Positions
+from jaxnet.runtime.chunks import chunk_length
 
-TILE = 2**18  # pairs that a formula is evaluated on at once
+TILE = chunk_length(16)  # pairs that a formula is evaluated on at once
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from jaxnet.dyadic import kernels
 from jaxnet.dyadic.effects import blocks
 from jaxnet.dyadic.effects.maximum import JointMaximum
 from jaxnet.dyadic.specification import DyadicSpecification
-from jaxnet.runtime import tiling
+from jaxnet.runtime import chunks, tiling
 from tests.dyadic import reference
 from tests.dyadic.reference import FORMULA, dummies, glm, long, network, quietly, read, tables
 
@@ -207,7 +207,7 @@ def test_tiles_of_the_formula_code_categories_as_the_whole_does(monkeypatch):
     net = network(True)
     specification = DyadicSpecification.read("C(kin) + ego(caste):alter(age)", net, intercept=False)
     whole = blocks.Blocks.of(net).regressors(specification)
-    monkeypatch.setattr(blocks, "_PAIRS_AT_ONCE", 50)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 800)
     tiled = blocks.Blocks.of(net).regressors(specification)
     np.testing.assert_array_equal(tiled[0], whole[0])
 

@@ -18,10 +18,10 @@ from jaxnet.dyadic.listed.maximum import ListedMaximum
 from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.dyadic.variance.choice import PairErrors
 from jaxnet.inference.tables import inference_table
-from jaxnet.network import pair_list
 from jaxnet.network.pairs import Positions, find_keys, pair_keys
 from jaxnet.numerics.distributions import DISTRIBUTIONS, Link, PerRow
 from jaxnet.results.fit import Fit
+from jaxnet.runtime.chunks import chunks
 from jaxnet.runtime.progress import progress_bar
 
 # Of k sums: the derivatives in the p coefficients, then the first in each effect, then the second.
@@ -72,8 +72,8 @@ class FittedPairs:
         """The mean of each pair. It is NaN for one that cannot link or lacks a covariate."""
         specification, parts = self.specification, [np.empty(0)]
         with progress_bar(len(ego), None, desc="Predicting", unit=" pairs", unit_scale=True) as bar:
-            for start in range(0, len(ego), pair_list.TILE):
-                pairs = ego[start : start + pair_list.TILE], alter[start : start + pair_list.TILE]
+            for run in chunks(len(ego), 16):
+                pairs = ego[run], alter[run]
                 known = specification.can_link(*pairs) & specification.has_covariates(*pairs)
                 index = specification.index(specification.regressors_where(known, *pairs), self.coef)
                 mean = DISTRIBUTIONS[self.link].response(index + self.shift(*pairs)).mean

@@ -13,12 +13,12 @@ from jaxnet.inference.permutation import padded_rows, require_shuffled
 from jaxnet.inference.relabelling import Permute
 from jaxnet.numerics.distributions import Link
 from jaxnet.runtime.batching import batched_map
+from jaxnet.runtime.chunks import chunk_length
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, pad
 from jaxnet.runtime.progress import progress_bar
 
 _TURN = 8
-_PAIRS_AT_ONCE = 2**22  # over the refits between two looks at the bar
 
 
 def permuted_statistics(
@@ -64,7 +64,7 @@ def permuted_statistics(
 
     # A refit is quick, so each call takes several in turn. Under vmap they would wait for the slowest.
     numbers = np.arange(-(-(permutations + 1) // _TURN) * _TURN, dtype=np.uint32).reshape(-1, _TURN)
-    statistics, step = [], max(_PAIRS_AT_ONCE // (size * _TURN), 2)
+    statistics, step = [], max(chunk_length(size * _TURN), 2)
     with progress_bar(numbers.size * len(columns), progress, desc="QAP", unit=" refits") as bar:
         for column in columns:
             start = np.where(np.arange(len(coef)) == column, 0, coef)

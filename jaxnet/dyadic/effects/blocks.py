@@ -13,10 +13,9 @@ from jaxnet.dyadic.specification import DyadicSpecification
 from jaxnet.network import Network
 from jaxnet.network.data import Links
 from jaxnet.network.pairs import Positions
+from jaxnet.runtime.chunks import chunks
 from jaxnet.runtime.limits import require_memory
 from jaxnet.runtime.padding import bucket, power_of_two
-
-_PAIRS_AT_ONCE = 2**21  # that a formula is evaluated on
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +112,16 @@ class Blocks:
     def _tiles(self) -> Iterator[tuple[slice, Bool[np.ndarray, "rows side"], Positions, Positions]]:
         """Runs of rows, each with its observed pairs as a mask and as a list."""
         side = self.node.shape[1]
-        step, observed = max(_PAIRS_AT_ONCE // side, 1), self.observed().reshape(-1, side)
-        for start in range(0, self.node.size, step):
-            rows = np.arange(start, min(start + step, self.node.size))
-            if (wanted := observed[start : start + step]).any():
-                ego = np.repeat(self.node.flat[rows], wanted.sum(axis=1))
-                yield slice(start, start + step), wanted, ego, self.node[rows // side][wanted]
+        observed = self.observed().reshape(-1, side)
+        for run in chunks(self.node.size, 16 * side):
+            if (wanted := observed[run]).any():
+                rows = np.arange(run.start, run.stop)
+                yield (
+                    run,
+                    wanted,
+                    np.repeat(self.node.flat[rows], wanted.sum(axis=1)),
+                    self.node[rows // side][wanted],
+                )
 
     def _possible(self, rows: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, "rows side"]:
         block, place = np.divmod(rows, self.node.shape[1])

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
+from jaxnet.runtime.chunks import chunks
 from jaxnet.runtime.progress import progress_bar
 
 TILE = 2**15
-_PRODUCTS_AT_ONCE = 2**28
 
 # Positions in the flattened blocks: of the two links, then of the two gaps.
 Listed = Int[np.ndarray, "4 rewirings"]
@@ -30,10 +30,10 @@ class Rewirings:
         with progress_bar(self.present[..., 0].size, progress, desc="Counting tetrads", unit=" nodes") as bar:
             for present, absent in zip(self.present, self.absent, strict=True):
                 links, gaps = sparse.csr_array(present).astype(np.float32), absent.T.astype(np.float32, "C")
-                only, step = np.empty((n, n), np.float32), max(_PRODUCTS_AT_ONCE // max(links.nnz, 1), 1)
-                for start in range(0, n, step):
-                    only[start : start + step] = links[start : start + step] @ gaps
-                    bar.update(min(step, n - start))
+                only = np.empty((n, n), np.float32)
+                for run in chunks(n, 4 * n):
+                    only[run] = links[run] @ gaps
+                    bar.update(run.stop - run.start)
                 total += round(np.einsum("ik,ki->", only, only, dtype=float))
         return total // (2 if self.directed else 4)
 
