@@ -37,8 +37,8 @@ def placebo(quick):
         "same(religion) + same(electricity)",
         "same(religion) + ends(leader) + count(alter_degree())",
     )
-    cases = [(net, plain, cluster, 300) for net in (homes, nine) for cluster in (False, True)]
-    for net, formula, cluster, draws in [*cases, (nine, both, False, 100)]:
+    cases = [(net, plain, cluster, 200) for net in (homes, nine) for cluster in (False, True)]
+    for net, formula, cluster, draws in [*cases, (nine, both, False, 60)]:
         rng, groups, rejected = np.random.default_rng(0), len(net.group_sizes), []
         for _ in range(2 if quick else draws):
             treated = net.assign(placebo=(rng.permutation(groups) % 2)[net.group_codes])

@@ -15,6 +15,7 @@ from scipy import optimize, sparse
 
 import jaxnet as jn
 from benchmarks import data
+from benchmarks.games.real import network
 from benchmarks.measure import clock, study, timed, with_peak_memory
 from jaxnet.network.triangles import shared_partners
 
@@ -22,6 +23,10 @@ KARNATAKA = (
     "related + same(hindu) + same(caste) + same(female)"
     " + alter_outdegree() + alter_indegree() + ego_indegree() + supported() + reciprocity()"
 )
+ANSWERED = {
+    "karnataka": "related + same(hindu) + same(caste) + same(female) + ego(head) + alter(head) + reciprocity()",
+    "gravity": "log(distw) + comlang_off + rta + ego(log(gdp)) + alter(log(gdp)) + reciprocity()",
+}
 LARGE = "ego(x1) + ego(x2) + same(x1) + absdiff(x2) + alter_degree()"
 
 
@@ -57,6 +62,47 @@ def karnataka(quick):
         }
         for name, ours in {"default": default, "two-step": two_step}.items()
     )
+
+
+@study("games-answers", "speed")
+def answers(quick):
+    """Real fits whose every interval is bounded, against the two-step estimator's probit on the table of pairs."""
+    import statsmodels.api as sm
+
+    rows, repeats = [], 1 if quick else 2
+    for name, formula in list(ANSWERED.items())[: 1 if quick else None]:
+        net = network(name, directed=True)
+        ours = timed(partial(jn.games.fit, formula, net, rule="directed"), repeats=repeats)
+        assert np.isfinite(limits := ours.result.confint()).all(axis=None)
+        two_step = ours.result.refit(net, types=ours.result.types, vcov="naive")
+        (layout, beliefs), (ego, alter) = two_step._fitted, net.all_pairs()
+        table = layout.design.regressors(layout.trimmed(beliefs))[layout.cells.locate(ego, alter)]
+        theirs = timed(partial(probit, sm, net.adjacency()[ego, alter], table), repeats=1)
+        np.testing.assert_allclose(two_step.coef, theirs.result, rtol=1e-4)
+        effect = "{:.2f} [{:.2f}, {:.2f}]".format(ours.result.coef.iloc[-1], *limits.iloc[-1])
+        rows.append(
+            [name, f"`{formula}`", effect, ours.cold, ours.warm, theirs.warm, theirs.warm / ours.warm]
+        )
+    times = ["cold, s", "warm, s", "statsmodels on pairs, s", "times faster"]
+    return pd.DataFrame(rows, columns=["data", "formula", "last term", *times])
+
+
+def probit(sm, links, table):
+    return sm.Probit(links, table).fit(disp=0).params
+
+
+@study("games-replications", "speed")
+def replications(quick):
+    """1,000 replications of the default with its robust test of the truth, against a sample of the loop of fits."""
+    rows = []
+    for n, count, sampled in [(120, 20, 2)] if quick else [(120, 1000, 15), (1000, 1000, 15)]:
+        run = partial(jn.studies.link_game, n, method="instrumented", seed=0, progress=False)
+        cold, report = clock(partial(run, replications=count, vectorize=True))
+        run(replications=2)  # so that the loop is warm
+        loop = clock(partial(run, replications=sampled))[0] * count / sampled
+        assert quick or report.table["coverage"].iloc[-1] > 0.9
+        rows.append([n, cold, loop, cold / loop])
+    return pd.DataFrame(rows, columns=["nodes", "vectorised, with compiling, s", "loop of fits, s", "ratio"])
 
 
 @study("games-million", "speed")

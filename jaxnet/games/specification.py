@@ -106,10 +106,16 @@ class GameModel:
         """Whether nodes of one type are alike in equilibrium. If not, solving takes the dense path."""
         return self.has_means and not self.formula.pair_columns and not len(net.impossible_keys)
 
-    def cells(self, net: Network, node_columns: Sequence[str] | None, pair_columns: Sequence[str]) -> Cells:
+    def cells(
+        self,
+        net: Network,
+        node_columns: Sequence[str] | None,
+        pair_columns: Sequence[str],
+        instruments: bool = False,
+    ) -> Cells:
         """Cells by these columns, or one for each pair, within the memory that a fit of this model takes."""
         bytes_per_cell = 250 + 50 * len(self.formula.terms) + 50 * len(self.formula.features)
-        return make_cells(net, node_columns, pair_columns, bytes_per_cell=bytes_per_cell)
+        return make_cells(net, node_columns, pair_columns, bytes_per_cell=bytes_per_cell * (1 + instruments))
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,3 +136,14 @@ def test_a_large_two_step_fit_leaves_its_diagnostics_until_they_are_read(village
     assert "two-step-unchecked" in lazy.codes and vars(lazy)["strength"] is None
     pd.testing.assert_series_equal(lazy.strength, eager.strength)
     assert lazy.equilibrium_test == eager.equilibrium_test
+
+
+def test_the_memory_limit_counts_the_instruments(monkeypatch):
+    net = tests.data.microfinance()
+    monkeypatch.setenv("JAXNET_MEMORY_GB", "1.3")
+    with pytest.raises(jn.DataError, match=r"needs about 2\.\d GB"):
+        jn.games.fit(
+            "same(religion) + same(leader) + absdiff(z) + alter_degree()",
+            net.assign(z=range(net.n_nodes)),
+            rule="bilateral",
+        )

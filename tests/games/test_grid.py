@@ -8,6 +8,9 @@ from scipy import special
 import jaxnet as jn
 from jaxnet.games.cells import rounding
 from jaxnet.games.cells.grid import ERROR
+from jaxnet.games.first_stage.observed import observe
+from jaxnet.games.kernels.first_stage import first_stage
+from jaxnet.games.specification import GameModel
 from jaxnet.network import pair_list
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
@@ -96,15 +99,26 @@ def test_draws_follow_each_pairs_probability(fit):
         assert abs(mean.flat[pairs].sum() - p.sum()) < 4 * np.sqrt(2 * np.sum(p * (1 - p)) / 40)
 
 
-def test_only_a_clear_network_effect_widens_the_errors_of_a_distance(fit):
-    nodes = fit.network.nodes.reset_index()
-    strong = jn.games.simulate(fit.formula, nodes, [0, 0.4, -3, 3], rule="bilateral", seed=0)
-    wide, exact = (
-        on_grid(fit.formula, strong),
-        jn.games.fit(fit.formula, strong, rule="bilateral", types=fit.types),
-    )
-    assert "coarse-types" in wide.codes & exact.codes and "coarse-types" not in fit.codes
-    assert wide.se[DISTANCE] == pytest.approx(exact.se[DISTANCE], rel=0.1)
+def test_the_grid_measures_what_coarse_types_miss_as_every_pair_would(fit, monkeypatch):
+    arguments = GameModel.parse(fit.formula, fit.network, "bilateral", "normal", ()), fit.network, fit.types
+    exact = observe(*arguments, None, 0.0, "instrumented", solves=False)
+    shrink(monkeypatch)
+    totals = []
+    for each in (exact, observe(*arguments, None, 0.0, "instrumented", solves=False)):
+        layout = each.layout
+        missed = layout.trimmed(each.missed_by(layout.run(first_stage, each.smoother, each.sample)))[:, 0]
+        totals.append(missed @ layout.design.matrix[:, layout.names.index(DISTANCE)])
+    assert each.rounded and totals[0] < 0  # the remote have few links
+    assert totals[1] == pytest.approx(totals[0], rel=0.1)
+
+
+def test_a_clear_network_effect_widens_the_error_of_a_covariate_that_varies_within_types():
+    nodes, formula = pd.DataFrame({"z": np.arange(1200) % 12}), "absdiff(z) + alter_degree()"
+    net = jn.games.simulate(formula, nodes, [-0.6, -0.25, 3], rule="bilateral", seed=0)
+    fine = jn.games.fit(formula, net, rule="bilateral")
+    coarse = fine.refit(net, types=["z in 3 bins"])
+    assert "coarse-types" in coarse.codes - fine.codes
+    assert abs(coarse.coef - fine.coef)["absdiff(z)"] < 1.5 * coarse.se["absdiff(z)"]
 
 
 def test_effects_by_variable_are_refused_with_a_remedy(fit):

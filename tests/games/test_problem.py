@@ -181,14 +181,11 @@ def test_a_neural_index_is_trained_through_the_equilibrium():
     index = -0.6 + 0.6 * np.cos(3 * age)
     formula, nodes = "0 + alter_degree()", pd.DataFrame({"index": index})
     net = jn.games.simulate(f"{formula} + offset(ego(index))", nodes, [1.5], rule="bilateral", seed=0)
-    problem = jn.games.prepare("alter_degree()", net, rule="bilateral", types=["index in 8 bins"])
+    problem = jn.games.prepare(formula, net, rule="bilateral", types=["index in 8 bins"])
 
     def loss(model):
         network, effect = model
-        return (
-            -problem.log_likelihood(jnp.array([0, effect]), offset=jax.vmap(network)(age[:, None]))
-            / net.n_pairs
-        )
+        return -problem.log_likelihood(effect[None], offset=jax.vmap(network)(age[:, None])) / net.n_pairs
 
     @eqx.filter_jit
     def step(model, state):
@@ -205,3 +202,10 @@ def test_a_neural_index_is_trained_through_the_equilibrium():
         for effect, offset in [(model[1], learnt), (1.5, index)]
     )
     assert np.corrcoef(learnt, index)[0, 1] > 0.97 and abs(found - true).mean() < 0.02
+
+
+@pytest.mark.slow
+def test_the_vectorised_study_covers_with_sociability():
+    options = {"node_sociability": 0.3, "type_sociability": 0.05, "replications": 200, "seed": 0}
+    report = jn.studies.link_game(340, method="instrumented", vectorize=True, **options)
+    assert report.failures < 60 and report.table["coverage"].iloc[-1] > 0.9

@@ -128,12 +128,13 @@ class InstrumentedGame:
         """The variance of the kind that was chosen."""
         return parts.total() if self.choice.vcov == "robust" else parts.links
 
-    def size(self, found: MomentSolution, column: int) -> float:
-        """The test of the value at which this solution holds the column, as the size of a normal statistic."""
+    def test(self, found: MomentSolution, column: int) -> tuple[float, float]:
+        """The normal statistic's size for the value at which this solution holds the column, and its error."""
         parts, robust = self.variance(self.sums(found, column)), self.choice.vcov == "robust"
         variance, df = (parts.variances()[0], parts.df[0]) if robust else (parts.links[0, 0], np.inf)
         with np.errstate(invalid="ignore"):  # a value that cannot be tested gives NaN
-            return normal_size(float(found.step[column] / np.sqrt(variance)), float(df))
+            se = float(np.sqrt(variance))
+            return normal_size(float(found.step[column] / se), float(df)), se
 
     def overidentification(self) -> WaldTest | None:
         """The test that the instruments' parts agree: the residuals' sums along the ways in which they differ."""

@@ -13,8 +13,7 @@ from jaxnet.inference.inversion import stack_curves, trace_test
 from jaxnet.inference.tables import critical_value
 from jaxnet.runtime.progress import progress_bar
 
-_SCAN = (0.1, 0.25, 0.5, 0.75, 1.0)  # shares of the reach, on each side of zero
-_NO_INSTRUMENT = 0.01  # an F so low that a test which accepts zero can reject nothing
+_SCAN = (0.15, 0.35, 0.65)  # shares of the reach, on each side of zero
 
 
 @dataclass(eq=False)
@@ -30,7 +29,7 @@ class TermTest:
         if any(each.coef[self.column] == value and each.is_root for each in self.solved):
             return 0.0
         found = self.solve(value)
-        return self.game.size(found, self.column) if found.converged else np.nan
+        return self.game.test(found, self.column)[0] if found.converged else np.nan
 
     def solve(self, value: float) -> MomentSolution:
         """The other coefficients at this value."""
@@ -61,17 +60,21 @@ class TermTest:
 
         That is so if it bounds the value on neither side, or accepts zero and does better the further it goes.
         """
-        sizes, usual = {0.0: self(0.0)}, critical_value(0.95)
-        if sizes[0.0] < usual / 2 and self.game.strength[self.column] < _NO_INSTRUMENT:
+        at_zero, usual, ends = self.solve(0.0), critical_value(0.95), (-self.reach, self.reach)
+        statistic, se = self.game.test(at_zero, self.column) if at_zero.converged else (np.nan, 0.0)
+        # Far values are slow to solve at, so the plainest signs of a flat test come first.
+        if statistic < usual / 2 and se > self.reach:
             return None
-        sizes |= {value: self(value) for value in np.outer([-self.reach, self.reach], _SCAN).ravel()}
-        if (curve := pd.Series(sizes).dropna().sort_index()).empty or curve.iloc[[0, -1]].max() < usual:
+        sizes = {end: self(end) for end in ends}
+        if not any(size > usual for size in sizes.values()):
             return None
+        sizes |= {0.0: statistic} | {value: self(value) for value in np.outer(ends, _SCAN).ravel()}
+        curve = pd.Series(sizes).dropna().sort_index()
         if (best := curve.argmin()) in (0, len(curve) - 1):
             return (curve.iloc[best], curve.index[best]) if sizes[0.0] > usual else None
         from scipy import optimize
 
-        bounds, precision = curve.index[[best - 1, best + 1]], {"xatol": 0.01 * self.reach}
+        bounds, precision = curve.index[[best - 1, best + 1]], {"xatol": 0.02 * self.reach}
         found = optimize.minimize_scalar(
             lambda value: np.fmin(self(value), 99), bounds=bounds, options=precision
         )

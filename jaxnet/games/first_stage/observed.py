@@ -1,6 +1,6 @@
 """An observed network made ready for estimation: its cells, its sample and its first-stage weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -204,11 +204,12 @@ def lay_out(
     smoothing = replace(smoothing, continuous=continuous, ordered=ordered)
     node_columns, pair_columns = first_stage_columns(model, net, types, smoothing)
     average = first_stage == "average" and not sampled
+    cells_by = partial(model.cells, net, instruments=instruments)
     if whole and (pair_columns or not model.solves_by_type(net)):
-        cells = model.cells(net, None, ())
+        cells = cells_by(None, ())
     else:
         cells = grid or _cells(
-            model, net, node_columns, pair_columns, average=average, equilibrium=equilibrium
+            model, cells_by, node_columns, pair_columns, average=average, equilibrium=equilibrium
         )
     layout = GameLayout.of(model, net, cells)
 
@@ -252,7 +253,7 @@ def _coarse_types(observed: ObservedGame, bins: int) -> tuple[str, ...]:
 
 def _cells(
     model: GameModel,
-    net: Network,
+    cells_by: Callable[..., Cells],
     node_types: Sequence[str],
     pair_types: Sequence[str],
     *,
@@ -264,17 +265,17 @@ def _cells(
     pair_columns = list(dict.fromkeys([*formula.pair_columns, *pair_types]))
     from_edge_list = all(is_sparse(feature, model.kinds) for feature in formula.features)
     if not model.has_means or (average and not from_edge_list):
-        return model.cells(net, None, ())
+        return cells_by(None, ())
     if not pair_columns:
-        return model.cells(net, node_columns, ())
+        return cells_by(node_columns, ())
     # With pair covariates, expected statistics differ from node to node. Only their plain averages do not.
     plain = all(feature.statistic is not None for feature in formula.features)
     plain &= all(kind.has("derivative") for kind in model.kinds)
     if not formula.features or (average and plain and not equilibrium):
-        cells = model.cells(net, node_columns, pair_columns)
+        cells = cells_by(node_columns, pair_columns)
         if not formula.features or _worth_keeping_sparse(cells):
             return cells
-    return model.cells(net, None, ())
+    return cells_by(None, ())
 
 
 def _worth_keeping_sparse(cells: Cells) -> bool:
