@@ -73,7 +73,8 @@ def answers(quick):
     for name, formula in list(ANSWERED.items())[: 1 if quick else None]:
         net = network(name, directed=True)
         ours = timed(partial(jn.games.fit, formula, net, rule="directed"), repeats=repeats)
-        assert np.isfinite(limits := ours.result.confint()).all(axis=None)
+        limits = ours.result.confint()
+        assert np.isfinite(limits).all(axis=None)
         two_step = ours.result.refit(net, types=ours.result.types, vcov="naive")
         (layout, beliefs), (ego, alter) = two_step._fitted, net.all_pairs()
         table = layout.design.regressors(layout.trimmed(beliefs))[layout.cells.locate(ego, alter)]

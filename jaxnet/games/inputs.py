@@ -11,7 +11,7 @@ from jaxnet.games.first_stage.observed import lay_out
 from jaxnet.games.first_stage.smoothing import Smoothing
 from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Game
-from jaxnet.games.kernels.robust import LinkDependence
+from jaxnet.games.kernels.robust import GameDependence
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.specification import GameModel
 from jaxnet.links.rules import Rule
@@ -26,7 +26,7 @@ class GameInputs(NamedTuple):
     game: Game
     sample: Sample
     smoother: Smoother
-    dependence: LinkDependence
+    dependence: GameDependence
 
 
 def inputs(

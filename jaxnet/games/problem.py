@@ -28,7 +28,7 @@ from jaxnet.games.kernels.instruments import (
     make_instruments,
 )
 from jaxnet.games.kernels.moments import solve_moments
-from jaxnet.games.kernels.robust import LinkDependence, layers
+from jaxnet.games.kernels.robust import GameDependence, layers
 from jaxnet.games.kernels.smoothers import Smoother
 from jaxnet.games.specification import GameModel
 from jaxnet.inference.problem import Estimate, Problem, wald_p_value
@@ -57,7 +57,7 @@ class GameProblem(Problem):
     _unobserved: Bool[Any, "groups size size"] | None
     _sample: Sample
     _smoother: Smoother
-    _dependence: LinkDependence | None
+    _dependence: GameDependence | None
     _covariates: Covariates | None  # if instruments were named
     _excluded: tuple[int, ...] = eqx.field(static=True)
     _controlled: tuple[int, ...] = eqx.field(static=True)

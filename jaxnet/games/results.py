@@ -70,6 +70,7 @@ class GameFit(ModelFit):
 
     Attributes:
         strength: Each network term's first-stage F, which allows for sociability. Below 10 its instrument is weak.
+            It is 0 for a term that is not identified.
         sociability: The standard deviation of the shifts in the index that nodes, types and groups seem to have.
         equilibrium_test: The test that each type has the links that best responses to the beliefs would give it.
         instruments: The covariates that the instruments come from, with their shares. The estimate assumes that these

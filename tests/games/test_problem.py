@@ -70,7 +70,11 @@ def test_every_option_agrees_with_fit(terms, options):
     nodes = random_network((60, 50, 40, 55), directed=True)
     nodes = nodes.assign(caste=rng.choice(4, 205, p=[0.55, 0.25, 0.15, 0.05]), x=1 * (rng.random(205) < 0.25))
     net = jn.games.simulate("same(caste) + same(x)", nodes, [-1.8, 1, 0.6], rule="directed", seed=0)
-    net = net.mark_surveyed(np.arange(205) % 9 > 0) if "first_stage" in options else net
+    net = (
+        net.mark_surveyed((np.arange(205) % 5 > 0) | (net.nodes["caste"] + net.nodes["x"] > 0).to_numpy())
+        if "first_stage" in options
+        else net
+    )
     arguments = f"same(caste) + same(x) + {terms}", net
     problem = jn.games.prepare(*arguments, rule="directed", **options)
     fit = jn.games.fit(*arguments, rule="directed", **options)

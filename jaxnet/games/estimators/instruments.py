@@ -13,7 +13,7 @@ from jaxnet.games.estimators.exclusions import InstrumentSources
 from jaxnet.games.first_stage.observed import ObservedGame
 from jaxnet.games.kernels.instruments import GameInstruments, fit_plain, make_instruments, residualise
 from jaxnet.games.kernels.moments import MomentSolution, solve_moments, strength_sums
-from jaxnet.games.kernels.robust import Layers, LinkDependence, LinkSums, layers
+from jaxnet.games.kernels.robust import GameDependence, Layers, LinkSums, layers
 from jaxnet.games.kernels.variance import link_sum
 from jaxnet.games.variance.dependence import dependence_of
 from jaxnet.inference.inversion import normal_size
@@ -55,7 +55,7 @@ class InstrumentedGame:
             return make_instruments(*self._game_and_counts, sources.plain, free, sources.exclusions)
 
     @cached_property
-    def dependence(self) -> LinkDependence:
+    def dependence(self) -> GameDependence:
         """What the robust variance needs."""
         sigma = self.observed.layout.trimmed(self.sources.plain.sigma)
         return dependence_of(self.observed, sigma, self.choice.clusters)

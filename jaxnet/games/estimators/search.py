@@ -47,7 +47,7 @@ class _AtTheEdge(Exception):
 
 
 @dataclass(eq=False)
-class _Climb:
+class _EquilibriumClimb:
     """The likelihood through the equilibrium, followed from the best point so far."""
 
     observed: ObservedGame
@@ -102,13 +102,15 @@ def search(
     observed, plain, method = game.observed, game.sources.plain.maximum, game.choice.method
     layout, start = observed.layout, np.asarray(plain.coef)
     with progress_bar(2 * _STEPS, progress, desc="Searching") as bar:
-        stable = _Climb(observed, game.sources.plain.sigma, True, bar.update)
+        stable = _EquilibriumClimb(observed, game.sources.plain.sigma, True, bar.update)
         towards = np.asarray(game.solution.coef if game.has_estimate else two_step().coef)
         # Without network effects the equilibrium is stable, so some point on the way there is.
         for share in (0, 0.5, 1):
             stable.visit(start + share * (towards - start))
 
-        def attempt(climb: _Climb, first: FittedGame | None) -> tuple[FittedGame, SearchPoint] | None:
+        def attempt(
+            climb: _EquilibriumClimb, first: FittedGame | None
+        ) -> tuple[FittedGame, SearchPoint] | None:
             if method == "nested":
                 return climb.maximum()
             found = (
@@ -120,8 +122,8 @@ def search(
             point = near(found).visit(found.coef)
             return None if point is None else (found, point)
 
-        def near(estimate: FittedGame) -> _Climb:
-            return _Climb(observed, layout.run(fitted_probability, estimate), False, bar.update)
+        def near(estimate: FittedGame) -> _EquilibriumClimb:
+            return _EquilibriumClimb(observed, layout.run(fitted_probability, estimate), False, bar.update)
 
         best = stable.best
         first = (

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxnet.games.kernels.first_stage import Sample, expected_sample, raw_frequencies
 from jaxnet.games.kernels.game import Game
-from jaxnet.games.kernels.robust import LinkDependence
+from jaxnet.games.kernels.robust import GameDependence
 from jaxnet.links.rules import LinkCounts, PerCell
 from jaxnet.numerics.arrays import add_by, ratio
 from jaxnet.runtime.precision import matmul
@@ -73,8 +73,8 @@ class NodeBlocks(eqx.Module):
         return Sample(counts, jnp.stack([self.cell_sums(game, each) for each in features], axis=1))
 
     def dependence(
-        self, game: Game, like: LinkDependence, links: Adjacency, filled: Adjacency
-    ) -> LinkDependence:
+        self, game: Game, like: GameDependence, links: Adjacency, filled: Adjacency
+    ) -> GameDependence:
         """`like`, with the parts that depend on the links. `filled` has probabilities for the unobserved ones."""
         directed, cells, dtype = game.rule == "directed", len(game.pairs), game.pairs.dtype
         if directed:

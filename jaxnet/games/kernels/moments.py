@@ -15,7 +15,7 @@ from jaxnet.games.kernels.first_stage import Sample
 from jaxnet.games.kernels.game import Coef, Game
 from jaxnet.games.kernels.groups import group_effects, informative, net_of_groups
 from jaxnet.games.kernels.instruments import GameInstruments, PlainModel, fit_plain, make_instruments
-from jaxnet.games.kernels.robust import LinkDependence, LinkSums, layers
+from jaxnet.games.kernels.robust import GameDependence, LinkSums, layers
 from jaxnet.games.kernels.smoothers import Smoother, Unsmoothed
 from jaxnet.games.kernels.variance import LinkExpansion, Matrix, expansion, link_sum
 from jaxnet.links.rules import LinkCounts, LinkOdds, both_sides, linear_index, link_odds, share_of_link
@@ -137,7 +137,7 @@ def solve_moments(
 
 @eqx.filter_jit
 def instrumented(
-    game: Game, sample: Sample, smoother: Smoother | None = None, dependence: LinkDependence | None = None
+    game: Game, sample: Sample, smoother: Smoother | None = None, dependence: GameDependence | None = None
 ) -> FittedGame:
     """The instrumented estimate. With `dependence`, its variance allows for sociability of nodes and of types.
 
@@ -161,7 +161,7 @@ def anderson_rubin(
     column: Int[ArrayLike, ""],
     value: Float[ArrayLike, ""],
     smoother: Smoother | None = None,
-    dependence: LinkDependence | None = None,
+    dependence: GameDependence | None = None,
 ) -> RobustTest:
     """Test that coefficient number `column` is `value`, however weak its instrument (Anderson and Rubin 1949).
 

@@ -27,7 +27,7 @@ ByType = Float[Array, "types sides *k"]
 Labels = Int[Array, " types"]
 
 
-class LinkDependence(eqx.Module):
+class GameDependence(eqx.Module):
     """What the layers need beyond the cells' counts.
 
     Attributes:
@@ -122,7 +122,7 @@ def root_sums(
 
 
 def layers(
-    game: Game, sample: Sample, smoother: Smoother, dependence: LinkDependence | None, sums: LinkSums
+    game: Game, sample: Sample, smoother: Smoother, dependence: GameDependence | None, sums: LinkSums
 ) -> Layers:
     """The variance of the sums. Without `dependence` it has the links' layer alone."""
     counts, fitted, xp, k = sample.counts, sums.fitted, library(sums.weights), sums.weights.shape[1]
@@ -300,7 +300,7 @@ def _probe(game: Game, part: Labels, degrees: _Degrees) -> Float[Array, "cells s
 
 
 def _node_variance(
-    game: Game, dependence: LinkDependence, own: ByType
+    game: Game, dependence: GameDependence, own: ByType
 ) -> tuple[Float[Array, " sides"], ByType]:
     """The variance of a node's own shift, from degrees within types; and what it adds to each type's degree."""
     xp, nodes, part = library(own), game.counts.ravel(), dependence.parts[0]
@@ -314,7 +314,7 @@ def _node_variance(
 
 def _shared_nodes(
     game: Game,
-    dependence: LinkDependence,
+    dependence: GameDependence,
     counts: LinkCounts,
     fitted: LinkExpansion,
     residual: PerCell,
@@ -338,7 +338,7 @@ def _shared_nodes(
     return total
 
 
-def _within_types(game: Game, dependence: LinkDependence, values: BySide) -> Matrix:
+def _within_types(game: Game, dependence: GameDependence, values: BySide) -> Matrix:
     """The sum of squares, about their type's mean, of the nodes' sums of `values` over their links."""
     sums = sparse_dot(
         dependence.row, dependence.column, dependence.entry, values.reshape(-1, values.shape[-1])

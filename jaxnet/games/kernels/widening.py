@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnet.games.kernels.game import Beliefs, Coef, Game
-from jaxnet.games.kernels.robust import LinkDependence, LinkSums
+from jaxnet.games.kernels.robust import GameDependence, LinkSums
 from jaxnet.games.kernels.variance import Matrix, link_sum
 from jaxnet.inference.between import GroupShifts, allow_for_groups
 from jaxnet.links.rules import LinkCounts, share_of_link
@@ -18,7 +18,7 @@ _CLEAR_EFFECT = 3  # standard errors
 def with_group_shifts(
     game: Game,
     counts: LinkCounts,
-    dependence: LinkDependence | None,
+    dependence: GameDependence | None,
     sums: LinkSums,
     vcov: Matrix,
     intercept: Bool[Any, " p"],

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxnet.games.cells.grid import GridCells
 from jaxnet.games.first_stage.observed import ObservedGame
 from jaxnet.games.first_stage.types import has_many_values
-from jaxnet.games.kernels.robust import LinkDependence
+from jaxnet.games.kernels.robust import GameDependence
 from jaxnet.games.specification import GameLayout
 from jaxnet.inference.clusters import Clusters
 from jaxnet.network.cells import combined_codes
@@ -23,7 +23,7 @@ _LEAST_ENTRIES = 2**12
 
 def dependence_of(
     observed: ObservedGame, sigma: Float[np.ndarray, " cells"], clusters: Clusters
-) -> LinkDependence:
+) -> GameDependence:
     """`sigma` stands in for links that are unobserved, and centres those of pairs with unusual covariates."""
     layout, net, types = observed.layout, observed.layout.net, observed.layout.cells.types
     size, sides = len(layout.game.pairs), 1 + net.directed
@@ -61,11 +61,11 @@ def dependence_of(
         "parts": np.stack([by_type(part) for part in parts]),
         "clusters": None if clusters.codes is None else by_type([clusters.codes]),
     }
-    return LinkDependence(**arrays)
+    return GameDependence(**arrays)
 
 
 def _link_matrix(layout: GameLayout, sigma: np.ndarray) -> tuple[Triplets, np.ndarray]:
-    """R and Σ_i a_i of `LinkDependence`."""
+    """R and Σ_i a_i of `GameDependence`."""
     net, cells, types = layout.net, layout.cells, layout.cells.types
     sides, size = 1 + net.directed, len(layout.game.pairs)
     if types.counts.max() == 1:  # nothing varies within a type
