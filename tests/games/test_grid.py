@@ -113,12 +113,13 @@ def test_the_grid_measures_what_coarse_types_miss_as_every_pair_would(fit, monke
 
 
 def test_a_clear_network_effect_widens_the_error_of_a_covariate_that_varies_within_types():
-    nodes, formula = pd.DataFrame({"z": np.arange(4800) % 24}), "absdiff(z) + alter_degree()"
-    net = jn.games.simulate(formula, nodes, [-0.7, -0.12, 4], rule="bilateral", seed=0)
+    nodes = pd.DataFrame({"x": np.arange(4800) % 6, "z": np.arange(4800) // 6 % 4})
+    formula = "ego(x) + absdiff(z) + alter_degree()"
+    net = jn.games.simulate(formula, nodes, [-1.4, 0.15, -0.4, 6], rule="bilateral", seed=0)
     fine = jn.games.fit(formula, net, rule="bilateral")
-    coarse = fine.refit(net, types=["z in 6 bins"])
+    coarse = fine.refit(net, types=["x"])
     assert "coarse-types" in coarse.codes - fine.codes
-    assert abs(coarse.coef - fine.coef)["absdiff(z)"] < 1.5 * coarse.se["absdiff(z)"]
+    assert coarse.se["absdiff(z)"] > 1.09 * coarse.refit(net, vcov="exact").se["absdiff(z)"]
 
 
 def test_effects_by_variable_are_refused_with_a_remedy(fit):
