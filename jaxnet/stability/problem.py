@@ -25,7 +25,7 @@ from jaxnet.stability.estimators.variance import Variance
 from jaxnet.stability.kernels import second_stage
 from jaxnet.stability.kernels.beliefs import settle_beliefs
 from jaxnet.stability.kernels.blocks import GroupBlocks
-from jaxnet.stability.kernels.dependence import LinkDependence
+from jaxnet.stability.kernels.dependence import SharedEnds
 from jaxnet.stability.kernels.instrumented import find_root, instrumented_errors, moment_ratio
 from jaxnet.stability.kernels.second_stage import PairData
 from jaxnet.statistics.catalogue import Statistics
@@ -43,7 +43,7 @@ class StabilityProblem(Problem):
     pairs: Int[np.ndarray, "2 pairs"]
     sample: PairData
     blocks: GroupBlocks
-    dependence: LinkDependence
+    dependence: SharedEnds
     first_stage: Float[np.ndarray, "pairs k"] | None
     thresholds: Float[np.ndarray, "draws pairs"] | None
     free: tuple[bool, ...] = eqx.field(static=True)

@@ -358,7 +358,12 @@ class StabilityFit(ModelFit):
             return settle(spec, tastes, False, self.shocks, "direct", steps, rng.integers(2**63), rho).network
         ego, alter = spec.pairs
         linked = (rng.random(len(ego)) < (self._probability if chances is None else chances)) & (ego < alter)
-        return self.network.with_links(ego[linked], alter[linked])
+        if chances is None:
+            return self.network.with_links(ego[linked], alter[linked])
+        listed = linked | (
+            (gaps := np.isnan(spec.links())) & (ego < alter)
+        )  # another survey would miss as many
+        return self.network.with_links(ego[listed], alter[listed], np.where(gaps, np.nan, 1.0)[listed])
 
     def _expectations(self, draws: int, seed: Seed) -> Expectations:
         stages, spec = self._stages, self._stages.spec

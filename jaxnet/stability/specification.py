@@ -18,7 +18,7 @@ from jaxnet.network.blocks import as_matrix, as_rows, group_rows, pair_rows
 from jaxnet.network.pairs import Positions
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.limits import require_memory
-from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.padding import bucket, pad, power_of_two
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.stability.batches import mapped
 from jaxnet.stability.checks import SPLIT_THE_DATA, not_finite, require_own_link_ignored, require_undirected
@@ -34,6 +34,8 @@ from jaxnet.statistics.catalogue import (
     offered,
     used_functions,
 )
+
+_SMALL = 2**14  # ordered pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,12 @@ class StabilitySpecification:
     def padded(self, size: int) -> int:
         """The side of a group's matrices. A user's statistic would count padding as nodes, so it gets none."""
         return size if self.functions else bucket(size)
+
+    @property
+    def rows(self) -> int:
+        """The padded number of ordered pairs. Compiling is most of a small fit, so small sizes are few."""
+        count = 2 * self.net.n_pairs
+        return power_of_two(2 * count - 1) if count <= _SMALL else bucket(count)
 
     @cached_property
     def pairs(self) -> tuple[Positions, Positions]:
@@ -152,7 +160,7 @@ class StabilitySpecification:
         """The covariates and links, padded."""
         links, design = self.links(), self.design
         parts = (design.matrix, np.nan_to_num(links), 1.0 - np.isnan(links), self.mirror)
-        covariates, present, observed, mirror = (pad(part, bucket(len(links))) for part in parts)
+        covariates, present, observed, mirror = (pad(part, self.rows) for part in parts)
         intercept, counts = np.array(design.names) == "Intercept", LinkCounts(present, observed)  # type: ignore[arg-type]
         return PairData(covariates, counts, mirror, intercept, tuple(design.feature), shocks)  # type: ignore[arg-type]
 
@@ -160,8 +168,8 @@ class StabilitySpecification:
         """The groups, stacked by padded size."""
         by_size: dict[int, list] = {}
         for members, rows in group_rows(self.net):
-            padded, nowhere = self.padded(len(members)), bucket(len(self.mirror))
-            numbers = as_matrix(np.arange(rows.start, rows.stop), len(members), padded, fill=nowhere)
+            padded = self.padded(len(members))
+            numbers = as_matrix(np.arange(rows.start, rows.stop), len(members), padded, fill=self.rows)
             by_size.setdefault(padded, []).append((numbers, self._statistics(members, padded)))
         stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *groups) for groups in by_size.values()]
         places, statistics = zip(*stacked, strict=True)

@@ -197,9 +197,9 @@ def test_a_saved_fit_rebuilds_the_same_draws(fit, tmp_path):
 
 
 def test_a_second_fit_of_like_size_compiles_nothing(fit):
-    other = random_network((22, 1, 21), directed=False, density=0.2, seed=1)
     with compiles_nothing():
-        jn.stability.fit(FORMULA, other, **OPTIONS)
+        for sizes in [(22, 1, 21), (17, 18)]:
+            jn.stability.fit(FORMULA, random_network(sizes, directed=False, density=0.2, seed=1), **OPTIONS)
 
 
 def test_plot_marks_every_draw(fit):

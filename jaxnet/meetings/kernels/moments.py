@@ -20,8 +20,8 @@ from jaxnet.numerics.sandwich import inverse
 
 FEWEST_STEPS, MOST_STEPS = 12, 48
 STEADY, TOLERABLE = 0.15, 0.25  # Monte Carlo errors in standard errors: enough to stop, and to report
-_DISPLACEMENT = 1.0  # standard errors
-_REWEIGHTINGS, _UNUSUAL = 3, 4.0  # standard deviations of a simulation's squared distance from the line
+_REGRESSIONS = 4
+_UNUSUAL = 4.0  # standard deviations of a simulation's squared distance from the line
 _FIRST, _WIDEST, _LONGEST_STEP = 0.1, 1.0, 1.0  # as effects on a typical pair's log odds
 _WHOLE_STEPS, _LATER_STEP = 4, 0.6
 _DAMPING = np.append(0, np.geomspace(1e-2, 1e10, 80))
@@ -71,7 +71,7 @@ class _Progress(NamedTuple):
     lines: Line  # the latest, newest first
     targets: Float[Any, "steps d"]  # where each of them puts the estimate
     point: Vector
-    variance: Square
+    variance: Square  # of the next step's points
     steps: Int[Any, ""]
 
 
@@ -86,38 +86,18 @@ def match_moments(
     """
     xp, pairs = library(observed), len(search.directions)
     start, effect, directions = (xp.asarray(each, observed.dtype) for each in search)
-    units = xp.outer(effect, effect)
-
-    def look(point: Vector, variance: Square, number: Any) -> Line:
-        values, vectors = xp.linalg.eigh(variance * units)
-        reach = xp.minimum(_DISPLACEMENT * xp.sqrt(abs(values)), _WIDEST)
-        shifts = dot(dot(directions, vectors * reach[None]), vectors.T) / effect[None]
-        shifts, streams = xp.concatenate([shifts, -shifts]), xp.arange(2 * pairs) % pairs
-        found = simulate(point[None] + shifts, number * pairs + streams)
-        origin = found[0]  # so that a statistic which never varies is exactly zero
-        found = found - origin[None]
-        rows = xp.concatenate([xp.ones_like(shifts[:, :1]), shifts], axis=1)
-        weight = xp.ones_like(rows[:, :1])
-        for _ in range(_REWEIGHTINGS + 1):
-            fitted = dot(inverse(dot(rows.T, weight * rows)), dot((weight * rows).T, found))
-            left = found - dot(rows, fitted)
-            noise = dot(left.T, weight * left) / (weight.sum() - len(fitted))
-            # Past a tipping point closure fills the network. Such points are far from the data, and count less.
-            distance = xp.sum(dot(left, _weights(noise, pairs)) * left, axis=1, keepdims=True)
-            usual = xp.median(distance)
-            weight = xp.minimum(ratio(usual + _UNUSUAL * xp.sqrt(2 * usual + 2), distance), 1) ** 2 + (
-                distance == 0
-            )
-        return Line(point, observed - origin - fitted[0], fitted[1:].T, noise)
 
     def advance(state: _Progress) -> _Progress:
-        line = look(state.point, state.variance, state.steps)
+        values, vectors = xp.linalg.eigh(state.variance * xp.outer(effect, effect))
+        reach = xp.minimum(xp.sqrt(abs(values)), _WIDEST)
+        shifts = dot(dot(directions, vectors * reach[None]), vectors.T) / effect[None]
+        shifts, streams = xp.concatenate([shifts, -shifts]), xp.arange(2 * pairs) % pairs
+        mean, slope, noise = _regress(
+            simulate(state.point[None] + shifts, state.steps * pairs + streams), shifts
+        )
+        line = Line(state.point, observed - mean, slope, noise)
         variance, force, *_, narrow = _solve(line, pairs)
-        # Newton's step, damped as Levenberg and Marquardt do until no effect moves too far.
-        values, vectors = xp.linalg.eigh(variance * units)
-        shrunk = values[None] / (1 + xp.asarray(_DAMPING, values.dtype)[:, None] * abs(values)[None])
-        steps = dot(shrunk * dot(force / effect, vectors)[None], vectors.T)
-        step = steps[xp.argmax(abs(steps).max(axis=1) <= _LONGEST_STEP)] / effect
+        step = _damped_step(variance, force, effect)
         latest = (line, state.point + step), (state.lines, state.targets)
         lines, targets = jax.tree.map(lambda new, old: xp.concatenate([new[None], old[:-1]]), *latest)
         # Whole steps would zigzag in a model that fits badly, since the weights move with the point.
@@ -143,10 +123,36 @@ def inflation(misfit: Any, freedom: Any) -> Any:
     return library(misfit).maximum(misfit / (freedom * (1 - spread**2 + 1.645 * spread) ** 3), 1)
 
 
-def _solve(line: Line, pairs: int) -> tuple[Square, Vector, Any, Any, Square]:
-    """The variance; the force whose product with it is Newton's step; Hansen's J; its degrees of freedom; and the
-    variance before it is widened for a misfit.
+def _regress(found: Float[Any, "draws q"], shifts: Float[Any, "draws d"]) -> tuple[Any, Any, Any]:
+    """The statistics' mean, their slope in the shifts and the variance that is left, by reweighted least squares.
+
+    Past a tipping point closure fills the network. Such simulations are far from the data, and so count less.
     """
+    xp, origin = library(found), found[0]
+    found, weight = found - origin[None], xp.ones_like(shifts[:, :1])  # what never varies is exactly zero
+    rows = xp.concatenate([weight, shifts], axis=1)
+    for _ in range(_REGRESSIONS):
+        fitted = dot(inverse(dot(rows.T, weight * rows)), dot((weight * rows).T, found))
+        left = found - dot(rows, fitted)
+        noise = dot(left.T, weight * left) / (weight.sum() - len(fitted))
+        distance = xp.sum(dot(left, _weights(noise, len(found) // 2)) * left, axis=1, keepdims=True)
+        usual = xp.median(distance)
+        limit = usual + _UNUSUAL * xp.sqrt(2 * usual + 2)
+        weight = (limit / xp.maximum(distance, limit)) ** 2
+    return origin + fitted[0], fitted[1:].T, noise
+
+
+def _damped_step(variance: Square, force: Vector, effect: Vector) -> Vector:
+    """Newton's step, damped as Levenberg and Marquardt do until no effect moves too far."""
+    xp = library(variance)
+    values, vectors = xp.linalg.eigh(variance * xp.outer(effect, effect))
+    shrunk = values[None] / (1 + xp.asarray(_DAMPING, values.dtype)[:, None] * abs(values)[None])
+    steps = dot(shrunk * dot(force / effect, vectors)[None], vectors.T)
+    return steps[xp.argmax(abs(steps).max(axis=1) <= _LONGEST_STEP)] / effect
+
+
+def _solve(line: Line, pairs: int) -> tuple[Square, Vector, Any, Any, Square]:
+    """The variance, the force that it turns into Newton's step, J and its degrees, and the unwidened variance."""
     xp, (point, gap, slope, noise) = library(*line), line
     weights, prior = _weights(noise, pairs), xp.eye(len(point), dtype=point.dtype)
     information, score = dot(dot(slope.T, weights), slope), dot(dot(gap, weights), slope)

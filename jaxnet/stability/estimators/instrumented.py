@@ -12,7 +12,7 @@ from jaxnet.runtime.padding import pad
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.stability.batches import mapped
 from jaxnet.stability.estimators.second_stages import DrawnNetworks, SecondStages
-from jaxnet.stability.kernels.dependence import LinkDependence, LinkErrors
+from jaxnet.stability.kernels.dependence import LinkErrors, SharedEnds
 from jaxnet.stability.kernels.instrumented import find_root, instrumented_errors, moment_ratio
 
 _WEAK = 10.0  # the rule of thumb for a first-stage F
@@ -20,7 +20,7 @@ _REACH = np.geomspace(0.25, 1e9, 33)  # standard errors
 
 
 def fit_instrumented(
-    stages: SecondStages, drawn: DrawnNetworks, dependence: LinkDependence
+    stages: SecondStages, drawn: DrawnNetworks, dependence: SharedEnds
 ) -> tuple[np.ndarray, LinkErrors, pd.DataFrame]:
     """The estimate, its errors and `StabilityFit.instruments`. `stages` holds the mean of the `drawn` features."""
     spec, expected, names = stages.spec, stages.features[0], pd.Index(stages.names, name="term")

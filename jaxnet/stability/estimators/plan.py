@@ -18,7 +18,7 @@ from jaxnet.stability.checks import require_known_links
 from jaxnet.stability.estimators.first_stage import excluded_instruments
 from jaxnet.stability.estimators.second_stages import AVERAGES, Average
 from jaxnet.stability.estimators.variance import Variance, link_dependence
-from jaxnet.stability.kernels.dependence import LinkDependence
+from jaxnet.stability.kernels.dependence import SharedEnds
 from jaxnet.stability.specification import StabilitySpecification
 from jaxnet.statistics.catalogue import Statistics
 
@@ -47,7 +47,7 @@ class StabilityPlan:
     draws: int
     average: Average
     clusters: Clusters
-    dependence: LinkDependence
+    dependence: SharedEnds
     keys: tuple[PRNGKeyArray, ...]
 
     @classmethod

@@ -17,7 +17,7 @@ from jaxnet.numerics.diagnosis import check_maximum, check_rank
 from jaxnet.numerics.scoring import Maximum
 from jaxnet.numerics.shocks import Shocks
 from jaxnet.runtime.batching import batched_map
-from jaxnet.runtime.padding import bucket, pad
+from jaxnet.runtime.padding import pad
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_key
 from jaxnet.stability.batches import mapped
@@ -83,7 +83,7 @@ class SecondStages:
     ) -> "SecondStages":
         """Pad the features of each network, or their mean."""
         features = drawn.features.mean(axis=0, keepdims=True) if average == "regressors" else drawn.features
-        padded = pad(features, len(features), bucket(features.shape[1]))
+        padded = pad(features, len(features), spec.rows)
         return cls(spec, spec.sample(shocks), spec.design.names, padded, progress)
 
     def without_statistics(self) -> "SecondStages":

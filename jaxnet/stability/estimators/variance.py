@@ -7,8 +7,8 @@ from scipy import linalg
 
 from jaxnet.errors import Caution, FormulaError, check_choice, warn
 from jaxnet.inference.clusters import Clusters
-from jaxnet.runtime.padding import bucket, pad
-from jaxnet.stability.kernels.dependence import LinkDependence, LinkErrors
+from jaxnet.runtime.padding import pad
+from jaxnet.stability.kernels.dependence import LinkErrors, SharedEnds
 from jaxnet.stability.specification import StabilitySpecification
 
 Variance = Literal["dyadic", "pair"]
@@ -18,14 +18,14 @@ _NOTICEABLE = 1.01  # a rise in a standard error
 
 def link_dependence(
     spec: StabilitySpecification, vcov: Variance, clusters: Clusters, names: list[str]
-) -> LinkDependence:
+) -> SharedEnds:
     """Pairs that share a node or a cluster. Whole groups may differ too, or whole clusters if no pair spans two."""
     check_choice("vcov", vcov, VARIANCES)
     intercept, clustered = np.array(names) == "Intercept", clusters.codes is not None
     if vcov == "pair":
         if clustered:
             raise FormulaError("vcov='pair' takes links as independent, and cluster= does not. Give one.")
-        return LinkDependence(None, None, None, None, intercept, (0, 0, 0), False, False)
+        return SharedEnds(None, None, None, None, intercept, (0, 0, 0), False, False)
     codes = np.arange(spec.net.n_nodes) if clusters.codes is None else clusters.codes
     unit, other = (codes[end] for end in spec.pairs)
     nested = bool((unit == other).all())
@@ -34,10 +34,8 @@ def link_dependence(
         for each in (unit * len(codes) + other, unit if nested else spec.net.group_codes[spec.pairs[0]])
     )
     sizes = int(codes.max()) + 1, int(ends.max()) + 1, int(group.max()) + 1
-    unit, other, ends, group = (pad(each, bucket(len(each))) for each in (unit, other, ends, group))
-    return LinkDependence(
-        unit, other, ends, group if sizes[2] > 1 else None, intercept, sizes, clustered, nested
-    )
+    unit, other, ends, group = (pad(each, spec.rows) for each in (unit, other, ends, group))
+    return SharedEnds(unit, other, ends, group if sizes[2] > 1 else None, intercept, sizes, clustered, nested)
 
 
 def repair_notes(errors: LinkErrors, clusters: Clusters) -> list[str]:

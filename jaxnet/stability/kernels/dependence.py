@@ -44,7 +44,7 @@ class ShiftTerms(NamedTuple):
         return cls(dot(instruments.T, gradient), cross, level * residual, level * rise, slope)
 
 
-class LinkDependence(eqx.Module):
+class SharedEnds(eqx.Module):
     """Which links may be correlated: those whose ends share a unit, which is a node or a cluster.
 
     Attributes:

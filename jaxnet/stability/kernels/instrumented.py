@@ -19,7 +19,7 @@ from jaxnet.numerics.arrays import dot, library, needs_jax, while_loop
 from jaxnet.numerics.sandwich import inverse, solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.runtime.precision import matmul
-from jaxnet.stability.kernels.dependence import LinkDependence, LinkErrors, ShiftTerms
+from jaxnet.stability.kernels.dependence import LinkErrors, SharedEnds, ShiftTerms
 from jaxnet.stability.kernels.second_stage import Coef, Features, PairData, fit_draw
 
 _ROOT = 1e-8  # of half the moments' squared length, in double precision
@@ -76,7 +76,7 @@ def instrumented_errors(
     root: MomentRoot,
     observed: Features,
     networks: tuple,
-    dependence: LinkDependence,
+    dependence: SharedEnds,
     each: Callable,
 ) -> tuple[LinkErrors, Coef, Coef]:
     """The errors, and every coefficient's strength and endogeneity, as in `StabilityFit.instruments`.

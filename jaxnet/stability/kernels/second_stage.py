@@ -31,7 +31,7 @@ from jaxnet.numerics.sandwich import solve_information
 from jaxnet.numerics.scoring import Evaluation, Maximum, maximise
 from jaxnet.numerics.shocks import Shocks, quantile
 from jaxnet.runtime.precision import matmul
-from jaxnet.stability.kernels.dependence import LinkDependence, LinkErrors, ShiftTerms
+from jaxnet.stability.kernels.dependence import LinkErrors, SharedEnds, ShiftTerms
 
 Features: TypeAlias = Float[Any, "pairs f"]
 Coef = Float[Array, " p"]
@@ -97,7 +97,7 @@ class PairLabels(NamedTuple):
     rows: PairRows
 
 
-class Influence(NamedTuple):
+class DrawInfluence(NamedTuple):
     """How each link's residual moves the estimate from one draw. Both rows of a pair hold the same value.
 
     With a correlation ρ, `given_rho` takes it as known, and the coefficients move by `along_rho` for each unit
@@ -142,7 +142,7 @@ def fit_draw(features: Features, sample: PairData, start: Coef) -> Maximum:
     return jax.lax.fori_loop(_GIVEN, _SWAPPED + 1, climb, (origin, start))[0]
 
 
-def influence(features: Features, coef: Coef, sample: PairData) -> Influence:
+def influence(features: Features, coef: Coef, sample: PairData) -> DrawInfluence:
     """The influence of each link, at the maximum `coef`."""
     design = sample.regressors(features)
     p, (odds, slopes) = design.shape[1], _slopes(design, coef, sample)
@@ -159,7 +159,7 @@ def influence(features: Features, coef: Coef, sample: PairData) -> Influence:
     inverse = solve_information(whole[:p, :p], jnp.eye(p, dtype=whole.dtype))
     along = -matmul(inverse, whole[:p, p:])
     net_score, net_information = (each[:, p:] + matmul(each[:, :p], along) for each in (score, whole[p:]))
-    return Influence(matmul(score[:, :p], inverse), along, net_score, net_information, shifts)
+    return DrawInfluence(matmul(score[:, :p], inverse), along, net_score, net_information, shifts)
 
 
 def mean_over_draws(
@@ -182,7 +182,7 @@ def likelihood_errors(
     features: Float[Any, "draws pairs f"],
     coef: Float[Any, "draws p"],
     sample: PairData,
-    dependence: LinkDependence,
+    dependence: SharedEnds,
 ) -> tuple[LinkErrors, Float[Any, " p"]]:
     """The errors of the mean estimate given the drawn networks, and its variances if links were independent."""
     mean = mean_over_draws(influence, features, coef, sample)
