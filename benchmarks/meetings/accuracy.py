@@ -43,10 +43,10 @@ def one_chain(quick: bool) -> Sampling:
     return Sampling(chains=1, warmup=40, draws=40) if quick else Sampling(chains=1, warmup=100, draws=500)
 
 
-def assess_closure(method: str, missing: float, quick: bool) -> dict:
-    fit = {"method": method, "options": one_chain(quick) if method == "exact" else None}
+def assess_closure(missing: float, quick: bool) -> dict:
+    fit = {"options": one_chain(quick)}
     report = schools(quick, fit, 40 if missing else 20, closure=CLOSURE, missing=missing)
-    row = {"first wave missing": missing, "method": method, "schools": len(report.draws["coef"])}
+    row = {"first wave missing": missing, "method": "exact", "schools": len(report.draws["coef"])}
     row |= accuracy(report)
     row["no estimate"] = int(np.isnan(report.draws["coef"]).any(axis=1).sum())
     print(report, row, sep="\n", flush=True)
@@ -55,9 +55,7 @@ def assess_closure(method: str, missing: float, quick: bool) -> dict:
 
 @study("meetings-closure", "accuracy")
 def closure(quick: bool) -> pd.DataFrame:
-    return pd.DataFrame(
-        [assess_closure(method, missing, quick) for missing in (0, 0.25) for method in ("exact", "moments")]
-    )
+    return pd.DataFrame([assess_closure(missing, quick) for missing in (0, 0.25)])
 
 
 @study("meetings-moments", "accuracy")
