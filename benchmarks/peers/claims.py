@@ -76,7 +76,7 @@ def network_errors(quick: bool) -> pd.DataFrame:
 @study("peers-sampled", "accuracy")
 def sampled(quick: bool) -> pd.DataFrame:
     """Everyone's attributes and outcome are known, and only some were asked for their links."""
-    net, rows = designs.friends(np.random.default_rng(1), [50] * 30, degree=6), []
+    net, rows = designs.friends(np.random.default_rng(1), [50] * 30), []
     for share in (0.8, 0.5):
 
         def draw(rng: np.random.Generator, share: float = share) -> dict:

@@ -1,5 +1,7 @@
 """Experiments on real networks, where outcomes rise with degree and friends are alike."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,11 @@ from benchmarks.peers import designs
 from jaxnet.inference.tables import inference_table
 
 DIRECT, SPILLOVER = 1.0, 0.5
+
+
+def quietly(*arguments: object, **options: object) -> jn.peers.ExperimentFit:
+    with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
+        return jn.peers.experiment(*arguments, **options)
 
 
 def cases() -> dict[str, tuple[jn.Network, float, dict]]:
@@ -35,7 +42,7 @@ def experiments(quick: bool) -> pd.DataFrame:
         rng = np.random.default_rng(0)
         net = designs.lottery(rng, net, share, options.get("within"), options.get("cluster"))
         untreated, response = designs.potential_outcomes(rng, net)
-        fit = jn.peers.experiment("y", "treated", net.assign(y=untreated), **options)
+        fit = quietly("y", "treated", net.assign(y=untreated), **options)
         design, terms, found = fit._design, fit.coef.index, []
         effects = np.array([0, DIRECT, *SPILLOVER * np.arange(1, len(terms)), 0])
         truth = effects[1:-1] * (response @ design.importance) / design.importance.sum(axis=0)
@@ -86,7 +93,7 @@ def spillover_test(quick: bool) -> pd.DataFrame:
             outcome = untreated + response * (
                 DIRECT * treated + spillover * (net.sparse_adjacency() @ treated > 0)
             )
-            fit = jn.peers.experiment("y", "treated", net.assign(y=outcome), "village", draws=1000)
+            fit = quietly("y", "treated", net.assign(y=outcome), "village", draws=1000)
             rejected.append(fit.spillover_test(draws=199, seed=seed)["p_value"].iloc[0] <= 0.05)
         rows.append({"spillover": spillover, "draws": len(rejected), "rejects": np.mean(rejected)})
     return pd.DataFrame(rows)
