@@ -84,7 +84,7 @@ def fit_school(method: str, quick: bool) -> dict:
 @study("meetings-replications", "speed")
 def replications(quick: bool) -> pd.DataFrame:
     """The same schools, by `prepare` under `vmap` and by a loop of fits."""
-    school, count = jn.datasets.school(16, class_size=4, rounds=12, traits=0, seed=0), 4 if quick else 16
+    school, count = jn.datasets.school(16, class_size=4, rounds=12, traits=0, seed=0), 4 if quick else 8
     problem = jn.meetings.prepare(school.model, school.before, school.after, rounds=12)
     replicate = jax.tree_util.Partial(jax.jit(one_replication), problem, school.coef.to_numpy())
     with jax.enable_x64(True):

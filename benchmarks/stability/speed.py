@@ -57,7 +57,7 @@ def geodesic(quick: bool) -> pd.DataFrame:
 @study("stability-replications", "speed")
 def replications(quick: bool) -> pd.DataFrame:
     """A sample of the vectorised replications is fitted again in a loop, from the same links."""
-    village, count = jn.datasets.risk_sharing(30, externality=0.0, seed=0), 32 if quick else 256
+    village, count = jn.datasets.risk_sharing(30, externality=0.0, seed=0), 32 if quick else 128
     net, options = village.network, {"first_stage": FIRST_STAGE, "draws": 10}
     problem = jn.stability.prepare(village.formula, net, **options)
     world = jn.stability.prepare(village.formula, net, first_stage=None)

@@ -96,7 +96,7 @@ def settings_of(method: str, options: Sampling | Moments | ABC | None, prior: An
     check_choice("method", method, OPTIONS)
     usual: Any = Sampling(warmup=150, ess=100, most_draws=4000) if method == "exact" else OPTIONS[method]()
     settings: Any = usual if options is None else options
-    if not isinstance(settings, OPTIONS[method]):
+    if not issubclass(type(settings), OPTIONS[method]):
         raise FormulaError(f"method={method!r} takes options=jaxnet.meetings.{type(usual).__name__}(...).")
     if method == "mle" and prior is not None:
         raise FormulaError("Maximum likelihood has no prior. Leave out prior=, or use method='exact'.")
