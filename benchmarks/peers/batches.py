@@ -12,6 +12,8 @@ from benchmarks.peers import designs
 from jaxnet.inference.assignment import Assignment
 from jaxnet.peers import kernels
 
+FORMULA = "y ~ x + z + peers(y)"
+
 
 @study("peers-study", "speed")
 def replications(quick: bool) -> pd.DataFrame:
@@ -23,10 +25,10 @@ def replications(quick: bool) -> pd.DataFrame:
         net = net if model == "linear" else net.assign(y=1 * (net.nodes["y"] > 2))
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
             problem, fit = (
-                getattr(jn.peers, f"prepare_{model}")(designs.LINEAR, net),
+                getattr(jn.peers, f"prepare_{model}")(FORMULA, net),
                 getattr(jn.peers, model),
             )
-            truth = np.array([-0.5, 1, 1, 0.5, 0, 0.5])
+            truth = np.array([-0.5, 0.7, 0.7, 0.5])
 
             def replicate(key: jax.Array, problem: jn.Problem = problem, truth: np.ndarray = truth) -> dict:
                 found = problem.estimate(drawn := problem.draw(key, truth))
@@ -43,7 +45,7 @@ def replications(quick: bool) -> pd.DataFrame:
             kept = np.flatnonzero(batch.result["ok"] & (batch.result["se"].max(axis=1) < 50))[: count // 10]
             nets = [net.assign(y=batch.result["y"][k].ravel()) for k in kept]
             loop = timed(
-                lambda fit=fit, nets=nets: [fit(designs.LINEAR, each).tidy().to_numpy() for each in nets], 1
+                lambda fit=fit, nets=nets: [fit(FORMULA, each).tidy().to_numpy() for each in nets], 1
             )
         ours = np.stack([batch.result["coef"], batch.result["se"]], axis=-1)[kept]
         np.testing.assert_allclose(ours, np.array(loop.result)[..., :2], rtol=1e-4, atol=1e-6)
