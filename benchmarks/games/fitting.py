@@ -96,14 +96,28 @@ def probit(sm, links, table):
 def replications(quick):
     """1,000 replications of the default with its robust test of the truth, against a sample of the loop of fits."""
     rows = []
-    for n, count, sampled in [(120, 20, 2)] if quick else [(120, 1000, 15), (1000, 1000, 15)]:
-        run = partial(jn.studies.link_game, n, method="instrumented", seed=0, progress=False)
-        cold, report = clock(partial(run, replications=count, vectorize=True))
-        run(replications=2)  # so that the loop is warm
-        loop = clock(partial(run, replications=sampled))[0] * count / sampled
-        assert quick or report.table["coverage"].iloc[-1] > 0.9
-        rows.append([n, cold, loop, cold / loop])
-    return pd.DataFrame(rows, columns=["nodes", "vectorised, with compiling, s", "loop of fits, s", "ratio"])
+    for n, count, sampled in [(120, 40, 4)] if quick else [(120, 1000, 15), (1000, 1000, 15)]:
+        with jax.enable_x64(True):
+            design = jn.datasets.link_game(n, seed=0)
+            problem = jn.games.prepare(design.formula, design.network, rule="bilateral")
+            replicate = jax.tree_util.Partial(robust_replication, problem, design.coef.to_numpy())
+            run = partial(jn.montecarlo.run, replicate, seed=0, batch_size=8, progress=False)
+            cold, found = clock(partial(run, count))
+            warm = clock(partial(run, count // 5))[0] * 5
+        assert np.mean(found.draws["p_truth"] < 0.05) < 0.15
+        fits = partial(jn.studies.link_game, n, method="instrumented", seed=0, progress=False)
+        fits(replications=4)  # so that the loop is warm
+        loop = clock(partial(fits, replications=sampled))[0] * count / sampled
+        rows.append([n, cold, warm, loop, cold / loop, warm / loop])
+    return pd.DataFrame(
+        rows, columns=["nodes", "cold, s", "warm, s", "loop of fits, s", "cold / loop", "warm / loop"]
+    )
+
+
+@jax.jit
+def robust_replication(problem, truth, key):
+    found = problem.estimate(problem.draw(key, truth), null=truth)
+    return {"coef": found.coef, "se": found.se, "p_truth": found.p_value[-1]}
 
 
 @study("games-million", "speed")
