@@ -47,9 +47,7 @@ class ErgmProblem(Problem):
         self, data: Any, key: PRNGKeyArray | None = None, *, null: Float[ArrayLike, " p"] | None = None
     ) -> ErgmEstimate:
         """See `Problem.estimate`. Its tests are Wald's, and a statistic at its bound is not `identified`."""
-        scores, observed = self._started(
-            data, jax.random.wrap_key_data(jnp.asarray(self.seed)) if key is None else key
-        )
+        scores, observed = self._started(data, as_key(jnp.asarray(self.seed)) if key is None else key)
         found = estimate(scores, observed, jax.tree.map(jnp.asarray, self.search))
         vcov, df = variance(found, self.cluster, self.clusters, self.chain.conditional)
         coef, vcov, df = found.coef[self.places], vcov[self.places][:, self.places], df[self.places]

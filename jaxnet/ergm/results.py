@@ -13,7 +13,7 @@ from scipy import special
 from jaxnet.ergm.after.scenario import counterfactual, link_index
 from jaxnet.ergm.after.sensitivity import Sensitivity, sensitivity
 from jaxnet.ergm.host.solving import chain_for
-from jaxnet.ergm.simulation import Population, as_surveyed
+from jaxnet.ergm.simulation import Population
 from jaxnet.ergm.specification import INTERCEPT, Sociability, Specification
 from jaxnet.errors import FormulaError, check_choice, listing, warn
 from jaxnet.formula.coefficients import Coefficients, coefficient_changes, coefficient_vector
@@ -22,9 +22,10 @@ from jaxnet.links.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnet.links.prediction import predict_pairs
 from jaxnet.links.scenarios import Counterfactual, scenario_network, unchanged_note
 from jaxnet.network import Network
+from jaxnet.network.gaps import mark_unobserved
 from jaxnet.network.io.tables import Table
 from jaxnet.network.measures import degrees, open_four_cycles
-from jaxnet.network.pairs import Positions
+from jaxnet.network.pairs import Positions, pair_keys
 from jaxnet.results.plan import ModelFit
 from jaxnet.runtime.precision import in_float64
 from jaxnet.runtime.random import Seed, as_generator
@@ -186,9 +187,8 @@ class ErgmFit(ModelFit):
 
     def _simulator(self, coef: pd.Series) -> Callable[[int], Network]:
         model = in_float64(self._as_fitted)(coef)
-        return in_float64(
-            lambda seed: as_surveyed(model.network(as_generator(seed), False), self.network.unobserved_links)
-        )
+        gaps = pair_keys(self.network.unobserved_links.source, self.network.unobserved_links.target)
+        return in_float64(lambda seed: mark_unobserved(model.network(as_generator(seed), False), gaps))
 
     def _as_fitted(self, coef: pd.Series) -> Population:
         """The model that was estimated, at these coefficients."""

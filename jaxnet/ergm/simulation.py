@@ -12,7 +12,6 @@ from jaxnet.ergm.specification import Specification
 from jaxnet.errors import DataError, check_count
 from jaxnet.formula.coefficients import Coefficients, coefficient_vector
 from jaxnet.network import Network
-from jaxnet.network.data import Links
 from jaxnet.network.io.tables import Table
 from jaxnet.network.network import as_network
 from jaxnet.runtime.limits import memory_budget
@@ -138,15 +137,3 @@ def draw_effects(solved: Solved, count: int) -> Float[np.ndarray, "count sides n
         state = solved.scorer.gap(state, solved.found.coef, 800 // count)[0]
         drawn.append(state.effects)
     return np.array(drawn)
-
-
-def as_surveyed(drawn: Network, gaps: Links) -> Network:
-    """A drawn network with the gaps of a survey."""
-    both = [
-        np.concatenate(ends)
-        for ends in zip(
-            *((each.source, each.target, each.value) for each in (gaps, drawn.links)), strict=True
-        )
-    ]
-    first = np.unique(np.column_stack(both[:2]), axis=0, return_index=True)[1]
-    return drawn.with_links(*(each[first] for each in both))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import FormulaError
+from jaxnet.network.labels import comparable, require_order
 
 _ARITHMETIC: dict[type, Callable] = {
     ast.Add: np.add,
@@ -81,7 +82,7 @@ def binary(op: type, left: Any, right: Any, text: str) -> np.ndarray:
 
 def compare(op: type, left: Any, right: Any, text: str) -> np.ndarray:
     """left op right, for numbers and for categories."""
-    left, right = plain(left), plain(right)
+    left, right = comparable(plain(left), plain(right)), comparable(plain(right), plain(left))
     if op in (ast.In, ast.NotIn):
         return pd.Series(left).isin(list(right)).to_numpy() == (op is ast.In)
     if op not in _COMPARISONS:
@@ -91,4 +92,7 @@ def compare(op: type, left: Any, right: Any, text: str) -> np.ndarray:
             each.astype(object) if isinstance(getattr(each, "dtype", None), pd.CategoricalDtype) else each
             for each in (left, right)
         )
+    else:
+        for side in (left, right):
+            require_order(side)
     return np.asarray(_COMPARISONS[op](left, right))

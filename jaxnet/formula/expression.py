@@ -80,7 +80,7 @@ def parse_expression(text: str) -> ast.expr:
     tree = ast.parse(re.sub(r"`[^`]*`", lambda _: f"_quoted_{next(numbers)}", text).strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and node.id.startswith("_quoted_"):
-            node.id = quoted[int(node.id.removeprefix("_quoted_"))]
+            node.id = quoted[int(node.id.removeprefix("_quoted_"))].strip()
     return tree
 
 

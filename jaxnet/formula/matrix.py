@@ -4,6 +4,7 @@ import ast
 import copy
 import functools
 import itertools
+import keyword
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -57,7 +58,13 @@ def parse_terms(text: str, columns: Iterable[Any] = (), *, intercept: bool = Tru
 @functools.lru_cache(maxsize=256)  # a Monte Carlo loop parses one formula again and again
 def _parse(text: str) -> tuple[Term, ...]:
     try:
-        parsed = formulaic.Formula(text, _ordering="none")
+        # Inside a call Formulaic unquotes `class`, which Python then refuses. A space keeps the quotes on.
+        spaced = re.sub(
+            r"`(\w+)`(?=[^(]*\))",
+            lambda found: f"`{found[1]} `" if keyword.iskeyword(found[1]) else found[0],
+            text,
+        )
+        parsed = formulaic.Formula(spaced, _ordering="none")
     except (FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
         raise FormulaError(f"The formula {text!r} cannot be parsed: {reason}") from None

@@ -30,6 +30,7 @@ from jaxnet.formula.node_expression import (
 from jaxnet.formula.syntax import BARE
 from jaxnet.formula.text import bind
 from jaxnet.network import Network
+from jaxnet.network.labels import as_answers
 
 _OF_LINKS = (*OVER_PEERS, "degree")
 _FUNCTIONS = (*_OF_LINKS, *sorted(BARE))
@@ -92,7 +93,11 @@ class NodeFormula:
         if not known.any():
             raise DataError(f"The outcome {self.outcome.expr!r} is missing for every node. Check its coding.")
         data = {name: model_column(column if known.all() else column[known]) for name, column in data.items()}
-        values = data[tree.id] if isinstance(tree, ast.Name) else evaluate(tree, data, int(known.sum()), {})
+        values = (
+            as_answers(data[tree.id])
+            if isinstance(tree, ast.Name)
+            else evaluate(tree, data, int(known.sum()), {})
+        )
         if isinstance(values, pd.DataFrame):
             raise FormulaError(f"The outcome {self.outcome.expr!r} makes several columns. Give one number.")
         return values, known

@@ -96,6 +96,16 @@ class Pairs(Rows):
         if function != "absdiff":
             return pd.Series(column.array.take(getattr(self, function)), dtype=column.dtype, copy=False)
         if not pd.api.types.is_numeric_dtype(column):
-            raise FormulaError(f"absdiff() needs numbers, and {text!r} holds categories. Use same().")
+            column = _in_days(column, text)
         numbers = column.to_numpy()
         return np.abs(numbers[self.ego] - numbers[self.alter])
+
+
+def _in_days(column: pd.Series, text: str) -> pd.Series:
+    """Dates, or text such as 2001-03-04, as days. Other ways to write a date are ambiguous."""
+    if column.astype(str).str.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").all():
+        dates = pd.to_datetime(column.astype(str), format="ISO8601", utc=True, errors="coerce")
+        return (dates - dates.min()) / pd.Timedelta(days=1)
+    raise FormulaError(
+        f"absdiff() needs numbers, or dates such as 2001-03-04, and {text!r} holds categories. Use same()."
+    )

@@ -11,6 +11,7 @@ from jaxnet.errors import check_count
 from jaxnet.inference.tables import tail_probability
 from jaxnet.network import Network
 from jaxnet.network.data import Links
+from jaxnet.network.gaps import mark_unobserved
 from jaxnet.network.measures import path_lengths, structure, ties
 from jaxnet.network.pairs import find_keys, pair_keys
 from jaxnet.network.triangles import shared_partners
@@ -93,7 +94,7 @@ def goodness_of_fit(
     codes = {column: pd.factorize(net.attribute(column))[0] for column in homophily}
 
     def profile(links: Links, keep: np.ndarray) -> tuple[pd.Series, pd.Series]:
-        kept = net.with_links(links.source[keep], links.target[keep])
+        kept = mark_unobserved(net.with_links(links.source[keep], links.target[keep]), unobserved)
         counts, measures = _profile(kept, origins, codes)
         return counts, pd.Series({**measures, **{name: count(kept) for name, count in (more or {}).items()}})
 
@@ -114,6 +115,10 @@ def goodness_of_fit(
         return beside_draws(observed, values.iloc[:, len(readings) :].T, level)
 
     facts: dict[str, object] = {"Drawn networks": draws, "Range": f"{100 * level:g}%"}
+    if len(unobserved) > len(net.impossible_keys):
+        facts["Unobserved pairs"] = (
+            "hidden in the draws too; degrees, isolates and transitivity allow for them"
+        )
     return GoodnessOfFit(beside(counts), beside(_in_bins(counts)), beside(measures), facts)
 
 

@@ -1,15 +1,17 @@
 """Copies of a network with other attributes or pair covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxnet.errors import DataError, listing
 from jaxnet.network.data import Net, NetworkData, PairTable
-from jaxnet.network.pairs import find_keys, pair_keys, split_keys
+from jaxnet.network.labels import GuardedNodes, as_answers, labels_of
+from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.network.selection import doubt_index, within_groups
 from jaxnet.runtime.limits import require_memory
 
@@ -20,14 +22,19 @@ def assign(net: Net, columns: Mapping[str, Any]) -> Net:
         raise DataError("assign() cannot change the ids. Rename them in the tables, and read those again.")
     nodes = net.nodes.copy()
     for name, value in columns.items():
-        nodes[name] = per_node(value, nodes, name)
+        old, nodes[name] = nodes.get(name), per_node(value, nodes, name)
+        if old is not None and labels_of(old) and not labels_of(answers := as_answers(old)):
+            # 1 and 0 for a column of yes and no mean those, so that a scenario keeps the fit's categories.
+            words = dict(zip(answers, old, strict=True))
+            if nodes[name].isin([key for key in (0, 1) if key in words]).all():
+                nodes[name] = nodes[name].astype(int).map(words).astype(old.dtype)
     changed = replace(net, nodes=nodes)
     return within_groups(changed) if net.group in columns else changed
 
 
 def per_node(value: Any, nodes: pd.DataFrame, name: str) -> Any:
     """A value as `Network.assign` takes it, ready to be a column of `nodes`."""
-    ids, value = nodes.index, value(nodes) if callable(value) else value
+    ids, value = nodes.index, value(GuardedNodes(nodes)) if callable(value) else value
     if isinstance(value, Mapping | pd.Series):
         if isinstance(value, pd.Series):
             doubt_index(value.index, ids, repr(name))
@@ -59,6 +66,13 @@ def assign_pairs(net: Net, columns: Mapping[str, Any]) -> Net:
         if callable(value):
             name = net.pair_column(name)
             listed, rest = _transformed(net, name, value)
+        elif sparse.issparse(value):
+            matrix = sparse.csr_array(_square(net, name, value))
+            ego, alter = matrix.nonzero()
+            pairs = _listing(
+                net, pair_keys(ego, alter)[(ego != alter) & (net.group_codes[ego] == net.group_codes[alter])]
+            )
+            listed, rest = matrix[split_keys(pairs.keys)] if len(pairs.keys) else np.empty(0), 0
         elif np.ndim(value) == 0:
             listed = rest = _scalar(value)
         else:
@@ -95,7 +109,7 @@ def _transformed(net: NetworkData, name: str, function: Any) -> tuple[pd.Series,
     return (result.iloc[:-1], _scalar(result.iloc[-1])) if has_rest else (result, None)
 
 
-def _square(net: NetworkData, name: str, value: Any) -> np.ndarray:
+def _square(net: NetworkData, name: str, value: Any) -> Any:
     ids = net.nodes.index
     if isinstance(value, pd.DataFrame):
         if len(absent := ids[~(ids.isin(value.index) & ids.isin(value.columns))]):
@@ -110,17 +124,36 @@ def _square(net: NetworkData, name: str, value: Any) -> np.ndarray:
             f"{name!r} has shape {np.shape(value)}. Give one value for all pairs, a function of the column, "
             f"or a {len(ids)} x {len(ids)} matrix."
         )
-    return np.asarray(value)
+    return value if sparse.issparse(value) else np.asarray(value)
 
 
 def _listing_all_pairs(net: NetworkData) -> PairTable:
     columns = net.pair_table.values.columns
     needed = (64.0 + 16 * len(columns)) * np.sum(net.group_sizes.astype(float) ** 2)
     require_memory(needed, "A covariate for every pair", "List the unusual pairs in dyads=, with unlisted=.")
-    keys = np.sort(pair_keys(*net.all_pairs()))
-    rows = find_keys(net.pair_table.keys, keys)
-    values = {column: net.listed_then_unlisted(column).array[rows] for column in columns}
-    return PairTable(keys, pd.DataFrame(values), net.pair_table.unlisted)
+    return _listing(net, pair_keys(*net.all_pairs()))
+
+
+def _listing(net: NetworkData, keys: Positions) -> PairTable:
+    """The pair covariates, with rows for these pairs too."""
+    table, keys = net.pair_table, np.union1d(net.pair_table.keys, keys)
+    rows = find_keys(table.keys, keys)
+    values = {column: net.listed_then_unlisted(column).array[rows] for column in table.values.columns}
+    return PairTable(keys, pd.DataFrame(values), table.unlisted)
+
+
+def mirror_pairs(net: Net, columns: Sequence[str]) -> Net:
+    """See `Network.mirror_pairs`."""
+    own = net.pair_table
+    pairs = _listing(net, pair_keys(*split_keys(own.keys)[::-1]))
+    reverse = find_keys(own.keys, pair_keys(*split_keys(pairs.keys)[::-1]))
+    for column in [net.pair_column(name) for name in columns] or own.values.columns:
+        unstated = (find_keys(own.keys, pairs.keys) < 0) | pairs.values[column].isna().to_numpy()
+        pairs.values[column] = pairs.values[column].mask(
+            unstated & (reverse >= 0), own.values[column].to_numpy()[reverse]
+        )
+    notes = tuple(note for note in net.notes if getattr(note, "code", "") != "dyads-one-way")
+    return replace(net, _pairs=pairs, notes=notes)
 
 
 def _scalar(value: Any) -> Any:

@@ -285,9 +285,17 @@ class NetworkData:
             values = self._column_on(column, rows, source, target)
             if (missing := values.isna().to_numpy()).any():
                 pairs = self.name_pairs(source[missing], target[missing])
-                remedy = f"Fill it in, as with net.assign_pairs({column}=lambda x: x.fillna(...))."
+                remedy = (
+                    f"Fill it in, as with net.assign_pairs({column}=lambda x: x.fillna(...)), or leave those "
+                )
+                remedy += f"pairs out with net.drop_missing({column!r})."
                 if (rows[missing] < 0).any():
                     remedy = "Give their value with unlisted=."
+                else:
+                    count = int(self._pairs.values[self.pair_column(column)].isna().sum()) // (
+                        2 - self.directed
+                    )
+                    pairs = f"{count:,} pairs, such as {pairs}" if count > 1 else pairs
                 raise DataError(f"The pair covariate {column!r} is missing for {pairs}. {remedy}")
             frame[column] = values
         return frame

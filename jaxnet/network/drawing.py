@@ -1,5 +1,6 @@
 """A picture of a network. Matplotlib is imported only when one is drawn."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,17 +28,23 @@ def draw(net: NetworkData, ax: "Axes | None", *, color: Any, size: Any, labels: 
     from matplotlib import pyplot
 
     shades, weights = _values(net, color, "color"), _values(net, size, "size")
-    area = np.full(net.n_nodes, np.clip(6000 / net.n_nodes, 4, 120))
+    area = np.full(net.n_nodes, usual := np.clip(6000 / net.n_nodes, 4, 120))
+
+    def area_of(weight: Any) -> Any:
+        return usual * (0.25 + 2.75 * weight / (np.max(np.asarray(weights, float)) or 1))
+
     if weights is not None:
         if not pd.api.types.is_numeric_dtype(weights) or not (weights >= 0).all():
             raise DataError("size= needs a number, zero or more, for every node. Choose another column.")
-        area *= 0.25 + 2.75 * weights.to_numpy(dtype=float) / (weights.max() or 1)
+        area = area_of(weights.to_numpy(dtype=float))
     places, captions = layout(net, seed)
 
     if ax is None:
         ax = pyplot.subplots(figsize=(7, 6), layout="constrained")[1]
     _draw_links(ax, net, places)
     _draw_nodes(ax, places, area, shades)
+    if weights is not None:
+        _size_legend(ax, weights, area_of)
     if labels:
         for place, id, radius in zip(places, net.nodes.index, np.sqrt(area) / 2, strict=True):
             ax.annotate(
@@ -51,6 +58,23 @@ def draw(net: NetworkData, ax: "Axes | None", *, color: Any, size: Any, labels: 
     ax.set_axis_off()
     ax.autoscale_view()
     return ax
+
+
+def _size_legend(ax: "Axes", weights: pd.Series, area_of: Callable[[float], float]) -> None:
+    """The least, the median and the greatest size. It leaves the axes' own legend to the colours."""
+    from matplotlib.legend import Legend
+    from matplotlib.lines import Line2D
+
+    shown = np.unique(np.quantile(weights.to_numpy(dtype=float), [0, 0.5, 1], method="nearest"))
+    dots = [
+        Line2D([], [], linestyle="", marker="o", color="0.5", markersize=area_of(each) ** 0.5)
+        for each in shown
+    ]
+    title = "" if weights.name is None else plain(weights.name)
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "frameon": False}
+    ax.add_artist(Legend(ax, dots, [f"{each:,.4g}" for each in shown], title=title, **place)).set_clip_on(
+        False
+    )
 
 
 def _values(net: NetworkData, value: Any, option: str) -> pd.Series | None:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxnet.network.data import Links, NetworkData
-from jaxnet.network.pairs import pair_keys, split_keys
+from jaxnet.network.pairs import find_keys, pair_keys, split_keys
 from jaxnet.network.triangles import shared_partners
 
 
@@ -40,22 +40,54 @@ def ties(net: NetworkData) -> Links:
 def structure(net: NetworkData, partners: np.ndarray | None = None) -> dict[str, float]:
     """Degrees, isolates, mutual pairs, and transitivity: the share of two-paths that are closed, directions aside.
 
-    `partners` is `shared_partners` of the ties, if the caller has it.
+    `partners` is `shared_partners` of the ties, if the caller has it. With unobserved pairs these are estimates for the
+    whole network, which take the gaps as missing at random.
     """
-    tied, sent = ties(net), degrees(net)
+    tied, gaps = ties(net), net.unobserved_links
+    gaps = gaps.where(find_keys(net.impossible_keys, pair_keys(gaps.source, gaps.target)) < 0)
     partners = shared_partners(tied, net.n_nodes) if partners is None else partners
     neighbours = np.bincount(tied.both_ways().source, minlength=net.n_nodes).astype(float)
-    two_paths = neighbours @ (neighbours - 1) / 2
-    spread = {"degree s.d.": sent.std()}
-    if net.directed:
-        spread = {"out-degree s.d.": sent.std(), "in-degree s.d.": degrees(net, incoming=True).std()}
+    two_paths, isolates = neighbours @ (neighbours - 1) / 2, np.sum(neighbours == 0)
+    mutual: float = net.n_links - len(tied.value)
+    if len(gaps.value):
+        unsure = np.unique(
+            pair_keys(np.minimum(gaps.source, gaps.target), np.maximum(gaps.source, gaps.target))
+        )
+        first, second = split_keys(unsure[find_keys(pair_keys(tied.source, tied.target), unsure) < 0])
+        both = tied.both_ways()
+        links = sparse.csr_array((both.value, (both.source, both.target)), shape=(net.n_nodes,) * 2)
+        two_paths -= (links @ links)[first, second].sum() if len(first) else 0
+        whole = np.bincount(np.concatenate(split_keys(unsure)), minlength=net.n_nodes) == 0
+        isolates = net.n_nodes * np.mean(neighbours[whole] == 0) if whole.any() else np.nan
+        mutual = mutual * net.n_pairs / (net.n_pairs - 2 * len(unsure)) if net.n_pairs > 2 * len(unsure) else np.nan
+    (mean, sent), (_, received) = (_degree_moments(net, gaps, incoming) for incoming in (False, net.directed))
     return {
-        "mean degree": sent.mean(),
-        **spread,
-        "isolates": int(np.sum(neighbours == 0)),
-        **({"mutual pairs": net.n_links - len(tied.value)} if net.directed else {}),
+        "mean degree": mean,
+        **({"out-degree s.d.": sent, "in-degree s.d.": received} if net.directed else {"degree s.d.": sent}),
+        "isolates": isolates,
+        **({"mutual pairs": mutual} if net.directed else {}),
         "transitivity": partners.sum() / two_paths if two_paths else np.nan,
     }
+
+
+def _degree_moments(net: NetworkData, gaps: Links, incoming: bool) -> tuple[float, float]:
+    """The mean and the standard deviation. Each node's links are scaled up by the share of its pairs that was seen."""
+    degree = degrees(net, incoming=incoming)
+    if not len(gaps.value):
+        return degree.mean(), degree.std()
+    unseen, cannot = (
+        np.bincount(each.target if incoming else each.source, minlength=net.n_nodes)
+        for each in (pairs if net.directed else pairs.both_ways() for pairs in (gaps, net.impossible_links))
+    )
+    possible = net.group_sizes[net.group_codes] - 1.0 - cannot
+    seen = possible - unseen
+    if not (told := (seen > 1) | (unseen == 0)).any():
+        return np.nan, np.nan
+    degree, possible, seen = degree[told], possible[told], seen[told]
+    weight = np.where(possible > 0, seen / np.maximum(possible, 1), 1)
+    mean = degree.sum() / weight.sum()
+    pairs = degree * (degree - 1) * (possible - 1) / np.maximum(seen - 1, 1)
+    return mean, max(pairs.sum() / weight.sum() + mean - mean**2, 0) ** 0.5
 
 
 def describe(net: NetworkData) -> pd.Series:
@@ -67,7 +99,8 @@ def describe(net: NetworkData) -> pd.Series:
         "unobserved pairs": net.n_pairs - net.n_observed - len(net.impossible_keys),
         "density": net.present_links.value.sum() / net.n_observed if net.n_observed else np.nan,
     }
-    return pd.Series(counts | structure(net), dtype=float)
+    name = "estimates that allow for the unobserved pairs" if counts["unobserved pairs"] else None
+    return pd.Series(counts | structure(net), dtype=float, name=name)
 
 
 def open_four_cycles(net: NetworkData) -> float:

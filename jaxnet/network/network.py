@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxnet.errors import DataError, check_choice
 from jaxnet.network.amounts import assign_with_self_pairs, read_amounts
-from jaxnet.network.assign import assign, assign_pairs
+from jaxnet.network.assign import assign, assign_pairs, mirror_pairs
 from jaxnet.network.columns import find_column
 from jaxnet.network.data import NetworkData
 from jaxnet.network.drawing import draw
@@ -46,8 +46,10 @@ class Network(NetworkData):
         """A network from a square matrix of 0, 1 and NaN (unobserved): dense, sparse, a data frame or a file.
 
         A matrix labelled by id joins `nodes` by id, and a bare one follows the order of its rows. `codes` says what
-        each other entry means: 1, 0, `"unobserved"` or `"impossible"`, as in RSiena's `{2: 1, 10: "impossible"}`. Other
-        options, such as `group` and `dyads`, are those of `read_network`.
+        each other entry means: 1, 0, `"unobserved"` or `"impossible"`, as in RSiena's `{2: 1, 10: "impossible"}`. A
+            data
+        frame of people by clubs makes a network of two modes. Other options, such as `group` and `dyads`, are those
+        of `read_network`.
         """
         return from_adjacency(read_network, matrix, nodes, directed=directed, codes=codes, **options)
 
@@ -92,11 +94,15 @@ class Network(NetworkData):
     def assign_pairs(self, /, **columns: Any) -> "Network":
         """A copy with these pair covariates added or replaced.
 
-        Each is one value for all pairs, an n x n matrix (in the order of `nodes`, or a data frame labelled by
-        id), or a function of the existing column. The function sees the listed pairs, and one more row for
-        the `unlisted` value if there is one.
+        Each is one value for all pairs, an n x n matrix (dense or sparse, in the order of `nodes`, or a data frame
+        labelled by id), or a function of the existing column. The function sees the listed pairs, and one more row
+        for the `unlisted` value if there is one.
         """
         return (assign_pairs if self.self_pairs is None else assign_with_self_pairs)(self, columns)
+
+    def mirror_pairs(self, *columns: str) -> "Network":
+        """A copy in which a pair that is listed one way only has these covariates, by default all, both ways."""
+        return mirror_pairs(self, columns)
 
     def subset(self, nodes: Any) -> "Network":
         """The network among some nodes, in their present order, with their links and pair covariates.
@@ -107,7 +113,10 @@ class Network(NetworkData):
         return keep_nodes(self, chosen(self, nodes), "outside the subset")
 
     def drop_missing(self, *columns: str) -> "Network":
-        """The network without the nodes that lack a value in one of these columns; by default, in any."""
+        """The network without the nodes that lack a value in one of these columns; by default, in any.
+
+        For a pair column, the pairs that lack a value become unobserved.
+        """
         return drop_missing(self, columns)
 
     def drop_unobserved(self) -> "Network":
@@ -138,7 +147,10 @@ class Network(NetworkData):
         return pd.Series(degrees(self, incoming=direction == "in"), self.nodes.index, name="degree")
 
     def describe(self) -> pd.Series:
-        """Sizes, density, the spread of degrees, isolates, mutual pairs and transitivity, of the observed links."""
+        """Sizes, density, the spread of degrees, isolates, mutual pairs and transitivity.
+
+        With unobserved pairs, all but the counts of nodes, links and pairs are estimates for the whole network.
+        """
         return describe(self)
 
 
@@ -161,7 +173,7 @@ def read_network(  # type: ignore[misc]
     source: str = "source",
     target: str = "target",
     omitted: str | None = None,
-    modes: str | None = None,
+    modes: str | Mapping[str, Any] | None = None,
     period: str | None = None,
     amounts: str | None = None,
     self_pairs: bool = False,
@@ -178,8 +190,8 @@ def read_network(  # type: ignore[misc]
         dyads: Pair covariates, beside `source` and `target`. In an undirected network either direction serves.
         directed: Whether a link from i to j differs from one from j to i.
         group: The node column that splits the data into separate networks.
-        link: A column of `edges` that holds 1, 0, or blank for unobserved; or a condition on a column, such as
-            `"flow > 0"`.
+        link: A column of `edges` that holds 1, 0, or blank for unobserved; or a condition, such as
+            `"flow > 0"` or `"(wave == 2) & (tie == 1)"`.
         unlisted: The value of pair covariates for pairs that `dyads` leaves out, or a mapping by column.
         reports: What an undirected link that only one side reports counts for: a link (`"either"`), none
             (`"both"`) or `"half"`.
@@ -188,7 +200,8 @@ def read_network(  # type: ignore[misc]
         id, source, target: Other names for those columns.
         omitted: What the pairs that `edges` leaves out are: `"absent"`, as by default, `"unobserved"`, or
             `"impossible"` if they cannot link.
-        modes: A node column, if only nodes with different values of it can link.
+        modes: A node column, if only nodes with different values of it can link. In a directed network,
+            `{"side": "buyer"}` says that only those with this value send links.
         period: The column of periods in a long table. The result has one network `.at()` each. A table without
             this column serves every period.
         amounts: The column of `edges` that holds amounts. A pair is linked if its amount is not 0, as it is for

@@ -9,8 +9,11 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxnet.errors import DataError, listing, warn
+from jaxnet.network.columns import find_column
 from jaxnet.network.data import Links, Net, NetworkData
 from jaxnet.network.dropped import counted
+from jaxnet.network.gaps import without_missing_pairs
+from jaxnet.network.labels import GuardedNodes, as_answers
 from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.runtime.limits import require_memory
 
@@ -21,11 +24,11 @@ def chosen(net: NetworkData, nodes: Any) -> Mask:
     """The nodes that the user means. See `Network.subset` for the ways to say it."""
     ids = net.nodes.index
     if isinstance(nodes, str):
-        column = net.attribute(nodes)
+        column = as_answers(net.attribute(nodes))
         if not column.isin([0, 1, False, True]).all():
             raise DataError(f"The column {nodes!r} does not mark nodes with 1 and 0. Give a condition on it.")
         return column.to_numpy(dtype=bool)
-    nodes = nodes(net.nodes) if callable(nodes) else nodes
+    nodes = nodes(GuardedNodes(net.nodes)) if callable(nodes) else nodes
     if not np.iterable(nodes):
         raise DataError(
             f"{nodes!r} does not choose nodes. Give a list of ids, or a truth value for each node."
@@ -101,7 +104,11 @@ def keep_nodes(net: Net, keep: Mask, reason: str) -> Net:
 
 def drop_missing(net: Net, columns: Sequence[str]) -> Net:
     """See `Network.drop_missing`."""
-    for column in [net.node_column(name) for name in columns] or net.nodes.columns:
+    for name in columns or net.nodes.columns:
+        if find_column(name, net.nodes.columns) is None and find_column(name, net.pair_table.values.columns):
+            net = without_missing_pairs(net, name)
+            continue
+        column = net.node_column(name)
         net = keep_nodes(net, net.nodes[column].notna().to_numpy(), f"with no value of {column!r}")
     return net
 

@@ -80,7 +80,13 @@ def test_a_degenerate_model_is_refused_with_a_remedy(data_folder):
 def test_random_sociability_lies_between_the_classical_model_and_free_effects(nyakatoke):
     fit = jn.ergm.fit("family + same(religion) + gwesp(0.5)", nyakatoke, "random")
     assert fit.coef["gwesp(0.5)"] == pytest.approx(0.62, abs=0.04)
-    assert fit.effects["effect"].corr(np.log(nyakatoke.degree())) > 0.8
+
+
+def test_random_effects_are_calibrated():
+    effects = np.random.default_rng(0).normal(0, 0.6, 150)
+    net = jn.ergm.simulate("1", pd.DataFrame(index=range(150)), [-3.0], effects=effects, sweeps=200, seed=0)
+    slope = np.polyfit(jn.ergm.fit("1", net, "random").effects["effect"], effects, 1)[0]
+    assert slope == pytest.approx(1, abs=0.2)
 
 
 def test_a_statistic_at_its_bound_gets_the_exact_one_sided_interval():
@@ -150,7 +156,8 @@ def test_a_users_own_statistic_gives_the_built_in_fit():
     )
 
 
-@pytest.mark.parametrize("case", ["degrees", pytest.param("gaps", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", [pytest.param("degrees", marks=pytest.mark.in_ci), "gaps"])
+@pytest.mark.slow
 def test_the_problem_estimates_and_draws_under_vmap(case):
     tiny, names, sociability, which = EXACT[case]
     problem, (coef, se) = (

@@ -129,5 +129,5 @@ def test_a_polynomial_of_an_attribute_spans_its_powers():
 
 
 def test_numbers_inside_c_are_categories():
-    net = jn.datasets.activities(60, groups=3, seed=0).network
-    assert len(jn.peers.linear("x1 ~ C(group)", net).coef) == 3
+    net = jn.datasets.activities(60, groups=1, seed=0).network
+    assert len(jn.peers.linear("x1 ~ C(kind)", net.assign(kind=[0, 1, 2] * 20)).coef) == 3

@@ -19,6 +19,7 @@ from jaxnet.network.io.ids import clean_ids, locate, spelled_out
 from jaxnet.network.io.nodes import node_frame
 from jaxnet.network.io.spelling import without_case_or_spaces
 from jaxnet.network.io.tables import Rows, as_frame, is_polars, read_table
+from jaxnet.network.labels import labels_of
 from jaxnet.network.pairs import pair_keys
 
 
@@ -36,6 +37,8 @@ def from_adjacency(
     if "link" in options:
         raise DataError("A matrix has no link column: its entries are the links. Leave out link=.")
     cells, labels, notes = _labelled(matrix, list(codes or ()))
+    if labels is not None and len(labels) > len(cells):  # people by clubs
+        cells, nodes, options = _two_modes(cells, labels, nodes, id, directed, options)
     cells, cannot = (cells, None) if codes is None else _decoded(cells, codes)
     entries = _entries(cells, directed)
     size = entries.shape[0]
@@ -84,6 +87,23 @@ def from_adjacency(
     return replace(net, notes=tuple(dict.fromkeys([*notes, *doubts, *net.notes])))
 
 
+def _two_modes(
+    matrix: pd.DataFrame, labels: pd.Index, nodes: Any, id: str, directed: bool, options: dict
+) -> tuple[pd.DataFrame, Any, dict]:
+    """The square matrix of rows and columns together, and the nodes with their `mode`: 1 for a row, 2 for a column."""
+    height, square = len(matrix), np.zeros((len(labels),) * 2, object)
+    square[:height, height:] = matrix.to_numpy(object, na_value=np.nan)
+    square[height:, :height] = 0 if directed else square[:height, height:].T
+    frame = (
+        pd.DataFrame(index=labels) if nodes is None else node_frame(read_table(nodes, "nodes", [id]), id)[0]
+    )
+    frame = frame.reindex(frame.index.append(labels[locate(frame.index, labels, "adjacency")[0] < 0]))
+    if "modes" not in options:
+        frame["mode"] = 1 + (locate(labels, frame.index, "nodes")[0] >= height)
+    frame = frame.drop(columns="id", errors="ignore").assign(**{id: frame.index}).reset_index(drop=True)
+    return pd.DataFrame(square), frame, {"modes": {"mode": 1} if directed else "mode", **options}
+
+
 def _decoded(matrix: Any, codes: Mapping) -> tuple[np.ndarray, np.ndarray]:
     """The matrix in 1, 0 and NaN, and the cells that cannot link."""
     if wrong := [meaning for meaning in codes.values() if meaning not in (0, 1, "unobserved", "impossible")]:
@@ -115,16 +135,26 @@ def _labelled(matrix: Any, codes: Sequence) -> tuple[Any, pd.Index | None, list[
     if not isinstance(matrix, pd.DataFrame):
         return matrix, None, notes
 
-    if matrix.shape[1] == len(matrix) + 1:
+    first = matrix.iloc[:, 0] if matrix.shape[1] else pd.Series()
+    numbered = isinstance(matrix.index, pd.RangeIndex)
+    if (matrix.shape[1] == len(matrix) + 1 and (numbered or first.is_unique)) or (
+        numbered and labels_of(first)
+    ):
         matrix = matrix.set_index(matrix.columns[0])
-    counted = pd.RangeIndex(len(matrix))
     bare_rows, bare_columns = (
-        isinstance(axis, pd.RangeIndex) and axis.equals(counted) for axis in matrix.axes
+        isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))) for axis in matrix.axes
     )
-    if (bare_rows and bare_columns) or matrix.shape[1] != len(matrix):
-        return matrix, None, notes
+    counted = [str(number) for number in range(1, matrix.shape[1] + 1)]
+    if any(
+        list(matrix.columns) == [letter + number for number in counted] for letter in "VX"
+    ):  # as R names bare columns
+        ours = set(matrix.index.map(str)) == set(counted) and matrix.columns[0] == "X1"
+        if not ours and not matrix.index.isin(matrix.columns).any() and len(matrix) == len(counted):
+            bare_columns, bare_rows = True, bare_rows or list(matrix.index.map(str)) == counted
+    if (bare_rows and bare_columns) or (matrix.shape[1] != len(matrix) and (bare_rows or bare_columns)):
+        return matrix.set_axis(range(len(matrix))).set_axis(range(matrix.shape[1]), axis=1), None, notes
     rows, columns = (
-        spelled_out(clean_ids(pd.Series(axis, counted + 1, name="label"), "adjacency"))
+        spelled_out(clean_ids(pd.Series(axis, range(1, len(axis) + 1), name="label"), "adjacency"))
         for axis in matrix.axes
     )
     for axis in (rows, columns):
@@ -132,6 +162,16 @@ def _labelled(matrix: Any, codes: Sequence) -> tuple[Any, pd.Index | None, list[
             raise DataError(
                 f"The matrix repeats the labels {listing(axis[axis.duplicated()])}. Keep one each."
             )
+    if len(rows) != len(columns):
+        both = rows.append(columns) if rows.dtype == columns.dtype else rows.map(str).append(columns.map(str))
+        return matrix, both if both.is_unique else None, notes
+    in_r = (
+        rows.map(str)
+        .str.replace(r"[^\w.]", ".", regex=True)
+        .str.replace(r"^(?=[0-9_]|\.[0-9])", "X", regex=True)
+    )
+    if in_r.is_unique and set(in_r) == set(columns):  # R turns the header 101 into X101
+        return matrix.iloc[:, columns.get_indexer(in_r)], rows, notes
     if rows.inferred_type == columns.inferred_type == "string":
         plain_rows, plain_columns = without_case_or_spaces(rows), without_case_or_spaces(columns)
         if plain_rows.is_unique and set(plain_rows) == set(plain_columns):  # a header in capitals, say
@@ -159,7 +199,10 @@ def _entries(matrix: Any, directed: bool) -> sparse.coo_array:
             f"The adjacency matrix must hold only 1, 0 and NaN for unobserved: {error}."
         ) from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise DataError(f"The adjacency matrix has shape {matrix.shape}. It must be square.")
+        raise DataError(
+            f"The adjacency matrix has shape {matrix.shape}. It must be square. For two modes, such as people by "
+            "clubs, give a data frame whose rows and columns have different labels."
+        )
     entries = sparse.csr_array(matrix).astype(float).tocoo()  # by way of CSR, which adds up repeated cells
     if len(wrong := entries.data[(np.nan_to_num(entries.data) != 0) & (entries.data != 1)]):
         raise DataError(

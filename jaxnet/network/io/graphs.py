@@ -3,9 +3,7 @@
 import inspect
 import io
 import re
-from collections import Counter
 from typing import Any
-from xml.etree import ElementTree
 
 import pandas as pd
 from scipy import sparse
@@ -15,9 +13,10 @@ from jaxnet.network.data import NetworkData
 from jaxnet.network.io.files.decoding import PACKED, inner_suffix, read_bytes, read_text
 from jaxnet.network.io.files.file import File
 from jaxnet.network.io.files.formats import reading
-from jaxnet.network.io.files.pajek import read_pajek
+from jaxnet.network.io.files.pajek import has_time_stamps, read_pajek
 from jaxnet.network.io.files.ucinet import is_dl, read_dl
-from jaxnet.network.io.files.values import parse_ids
+from jaxnet.network.io.files.values import parse_ids, without_codes
+from jaxnet.network.io.files.xml import merged_periods, tidied
 from jaxnet.runtime.limits import require_memory
 
 
@@ -39,8 +38,11 @@ def graph_tables(
             frame[name] = pd.Series([item[place] for item in items], dtype=object)
         return frame
 
+    edges = list(graph.edges(data=True))
+    if not graph.is_directed():  # both ends have reported such a link
+        edges += [(second, first, values) for first, second, values in edges if first != second]
     return (
-        table(list(graph.edges(data=True)), [source, target], graph.graph.get("edge_default", {})),
+        table(edges, [source, target], graph.graph.get("edge_default", {})),
         table(list(graph.nodes(data=True)), [id], graph.graph.get("node_default", {})),
     )
 
@@ -56,12 +58,18 @@ def read_graph_file(
             with file.location.open("rb") as stream:
                 kind = ".dl" if is_dl(stream.read(200).decode("latin-1").lstrip("ï»¿")) else kind
         if kind in (".graphml", ".gexf", ".gml"):
-            edges, nodes = graph_tables(_graph(file, kind), directed, id, source, target)
+            file.require_only("a graph file", "missing", *["encoding"] * (kind == ".gml"))
+            graph, notes = _graph(file, kind)
+            edges, nodes = graph_tables(graph, directed, id, source, target)
             nodes = nodes.drop(columns=["viz", "graphics"], errors="ignore")
             if kind == ".gexf" and "weight" in edges:  # the format leaves out a weight of 1
                 edges["weight"] = edges["weight"].fillna(1.0)
         elif kind in (".net", ".paj", ".dl", ".mtx", ".mm"):
+            file.require_only(
+                "a graph file", "missing", "encoding", *["part"] * (kind not in (".mtx", ".mm"))
+            )
             text, notes = read_text(file)
+            notes += [merged_periods(file)] if kind in (".net", ".paj") and has_time_stamps(text) else []
             edges, nodes = (
                 read_dl if kind == ".dl" else read_pajek if kind in (".net", ".paj") else _matrix_market
             )(text, file)
@@ -71,6 +79,9 @@ def read_graph_file(
             )
         else:
             return None
+    of_nodes, of_edges = nodes.columns.drop(id), edges.columns.drop([source, target])
+    file.require_columns([*of_nodes, *of_edges])
+    nodes, edges = without_codes(nodes, of_nodes, file), without_codes(edges.copy(), of_edges, file)
     written = nodes[id].astype(str)
     nodes[id] = parse_ids(written)
     if written.is_unique:
@@ -79,29 +90,29 @@ def read_graph_file(
     return edges, nodes, notes
 
 
-def _graph(file: File, kind: str) -> Any:
+def _graph(file: File, kind: str) -> tuple[Any, list[str]]:
     import networkx
 
-    if kind == ".gml":
-        text = read_text(file)[0]
-        try:
-            return networkx.parse_gml(text, label="id")
-        except networkx.NetworkXError as error:
-            if "is duplicated" not in str(error) or "edge" not in str(error):
-                raise
-            return networkx.parse_gml(
-                re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1), label="id"
-            )
-    content = read_bytes(file)
-    tags = Counter(
-        element.tag.rpartition("}")[2] for _, element in ElementTree.iterparse(io.BytesIO(content))
+    if kind != ".gml":
+        content, notes = tidied(read_bytes(file), kind, file)
+        return (networkx.read_graphml if kind == ".graphml" else networkx.read_gexf)(
+            io.BytesIO(content)
+        ), notes
+    text, notes = read_text(file)
+    # NetworkX takes 1e-05, as igraph writes it, for a 1 and a key e.
+    text = re.sub(
+        r'"[^"]*"|(?<![\w.])([0-9]+)(?=[eE][-+]?[0-9]+\b)',
+        lambda found: found[0] + ".0" * bool(found[1]),
+        text,
     )
-    if tags["graph"] > 1 or tags["nodes"] > 1:
-        raise DataError(
-            f"{file} holds several graphs, or one inside a node. Save them as one flat graph, with a node attribute "
-            "that says which each is in, and name that in group=."
-        )
-    return (networkx.read_graphml if kind == ".graphml" else networkx.read_gexf)(io.BytesIO(content))
+    try:
+        return networkx.parse_gml(text, label="id"), notes
+    except networkx.NetworkXError as error:
+        if "is duplicated" not in str(error) or "edge" not in str(error):
+            raise
+        return networkx.parse_gml(
+            re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1), label="id"
+        ), notes
 
 
 def _matrix_market(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:

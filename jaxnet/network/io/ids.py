@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, listing, warn
+from jaxnet.network.io.files.values import spelled_as_digits
 from jaxnet.network.io.spelling import look_alikes, without_decoration
 from jaxnet.network.pairs import Positions
 
@@ -50,7 +51,7 @@ def _uniform(ids: pd.Index, column: object, role: str) -> pd.Index:
         if not all(isinstance(item, str | int | float | np.number) for item in items):
             return ids
         ids = pd.Index([_as_text(item) for item in items])
-    ids = ids.str.strip()
+    ids = spelled_as_digits(ids.str.strip())
     if len(rounded := ids[ids.str.fullmatch(_SCIENTIFIC)]):
         raise DataError(
             f"The ids in {column!r} of the {role} table were kept as floating-point numbers, and may have lost "

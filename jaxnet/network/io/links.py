@@ -1,7 +1,5 @@
 """From rows of an edge list to links, each counted once."""
 
-import operator
-import re
 from functools import partial
 
 import numpy as np
@@ -11,46 +9,25 @@ from jaxnet.errors import DataError, listing, warn
 from jaxnet.network.columns import find_column, folded
 from jaxnet.network.data import Links
 from jaxnet.network.dropped import counted
+from jaxnet.network.io.conditions import Condition, is_condition
 from jaxnet.network.io.tables import Rows
+from jaxnet.network.labels import ANSWERS
 from jaxnet.network.pairs import Positions, first_of_runs, pair_keys, split_keys
 from jaxnet.runtime.chunks import by_chunks
 
 REPORTS = ("either", "both", "half")
-_ANSWERS = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "": np.nan}
+_ANSWERS = {**ANSWERS, "": np.nan}
 _VALUE_COLUMNS = ("link", "links", "linked", "tie", "edge", "weight", "value")
 _TRADE = ("flow", "flows", "trade", "volume", "remittances", "exports", "imports")
 _AMOUNTS = (*_TRADE, "amount", "count", "strength", "weights")
-_CONDITION = re.compile(r"(.+?)\s*(>=|<=|==|!=|>|<)\s*(.+)")
-_HOLDS = {
-    ">": operator.gt,
-    ">=": operator.ge,
-    "<": operator.lt,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
 
 
-def links_by(link: str, rows: Rows) -> np.ndarray:
-    """1, 0 and NaN from the column that `link` names, or from a condition on one, such as `flow > 0`."""
-    stated = _CONDITION.fullmatch(link.strip()) if isinstance(link, str) else None
-    if stated is None or find_column(link, rows.frame.columns) is not None:
-        return link_values(rows.column(link, "link"))
-    column, text = rows.column(stated[1].strip("`"), "link"), stated[3]
-    try:
-        quoted = re.fullmatch(r"""'([^']*)'|"([^"]*)\"""", text)
-        value = float(text) if quoted is None else quoted[1] or quoted[2]
-        if pd.api.types.is_numeric_dtype(column) == (quoted is not None):
-            raise TypeError
-        known = column.notna().to_numpy()
-        values = np.full(len(column), np.nan)
-        values[known] = _HOLDS[stated[2]](column[known], value)
-    except (TypeError, ValueError):
-        raise DataError(
-            f"link={link!r} is not a condition that {column.name!r} can meet. Compare one column of numbers with a "
-            "number, as in 'flow > 0', or one of text with a quoted text. For anything else, add a column."
-        ) from None
-    return values
+def links_by(link: str, rows: Rows) -> tuple[np.ndarray, bool]:
+    """1, 0 and NaN from a column or a condition; and whether that picks among stacked rows."""
+    if find_column(link, rows.frame.columns) is not None or not is_condition(link):
+        return link_values(rows.column(link, "link")), False
+    condition = Condition(link, rows)
+    return condition.values, condition.selects
 
 
 def link_values(column: pd.Series) -> np.ndarray:
@@ -149,6 +126,13 @@ def merge_reports(
         keys, value, note = _reconcile(keys, value, reports)
         notes += note
     return Links(*split_keys(keys), value).where(value != 0), notes
+
+
+def unstacked(source: Positions, target: Positions, value: np.ndarray) -> np.ndarray:
+    """Marks the rows that count where a condition picks among several for a pair: a link, or else a blank, or a no."""
+    keys = pair_keys(source, target)
+    order = np.lexsort([-np.nan_to_num(value, nan=0.5), keys])
+    return np.isin(np.arange(len(keys)), order[first_of_runs(keys[order])])
 
 
 def _report_keys(source: Positions, target: Positions, directed: bool) -> Positions:

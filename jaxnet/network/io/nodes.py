@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, listing, warn
+from jaxnet.network.columns import find_column
 from jaxnet.network.io.ids import clean_ids, distinct_ids, doubts_about, spelled_out
 from jaxnet.network.io.spelling import check_categories
 from jaxnet.network.io.tables import Rows
@@ -20,8 +21,8 @@ def node_frame(rows: Rows, id: str) -> tuple[pd.DataFrame, list[str]]:
         repeats = ids.duplicated()
         raise DataError(
             f"The {rows.role} table repeats the ids {listing(ids[repeats].unique())} (first in row "
-            f"{column.index[repeats][0]}). Keep one row each. If ids start again in each group, join the group's "
-            "name to them, in every table."
+            f"{column.index[repeats][0]}). Keep one row each. If ids start again in each group, name that column "
+            "in group=, and have it in every table."
         )
     frame = rows.frame.drop(columns=column.name).set_axis(ids)
     if "id" in frame.columns:
@@ -39,6 +40,29 @@ def node_frame(rows: Rows, id: str) -> tuple[pd.DataFrame, list[str]]:
     doubts = doubts_about(ids) or _doubts_about_footer(frame)
     frame.insert(0, "id", ids)
     return frame, [*rows.notes, *doubts, *notes]
+
+
+def restarts(rows: Rows, id: str, group: str | None, others: list[Rows]) -> bool:
+    """Whether ids start again in each group, and every table says which group it means."""
+    if group is None or any(find_column(group, each.frame.columns) is None for each in (rows, *others)):
+        return False
+    return not rows.column(id, "id").is_unique
+
+
+def joined_ids(groups: pd.Series, ids: pd.Index) -> pd.Series:
+    """Ids such as `north:12`."""
+    names = [spelled_out(each).map(str) for each in (clean_ids(groups, "given"), ids)]
+    return pd.Series(names[0] + ":" + names[1], groups.index, name="id")
+
+
+def with_group_ids(rows: Rows, id: str, group: str) -> Rows:
+    """The nodes with each id joined to its group's name, and the old one in `id_in_group`."""
+    column = rows.column(id, "id")
+    joined = joined_ids(rows.column(group, "group"), clean_ids(column, rows.role))
+    note = f"Ids start again in each {group!r}, so they became such as {joined.iloc[0]!r}. See 'id_in_group'."
+    return Rows(
+        rows.frame.assign(**{str(column.name): joined, "id_in_group": column}), rows.role, (*rows.notes, note)
+    )
 
 
 def _doubts_about_footer(attributes: pd.DataFrame) -> list[str]:

@@ -1,6 +1,6 @@
 """Nomination lists: one row for each person, and one column for each friend that they named."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,9 @@ import pandas as pd
 from jaxnet.errors import DataError, check_count, listing, suggestion, warn
 from jaxnet.network.data import Net
 from jaxnet.network.io.files.file import as_file
-from jaxnet.network.io.files.values import missing_words
+from jaxnet.network.io.files.values import is_missing
 from jaxnet.network.io.ids import clean_ids, locate
-from jaxnet.network.io.nodes import node_frame
+from jaxnet.network.io.nodes import joined_ids, node_frame, restarts, with_group_ids
 from jaxnet.network.io.tables import Rows, Table, matching, read_table
 
 
@@ -39,20 +39,29 @@ def from_nominations(
             )
     columns = matching(patterns, others)
 
-    own, notes = node_frame(replace(rows, frame=rows.frame.drop(columns=columns)), id)
-    if nodes is None:
-        everyone = own
-    else:
-        everyone, more = node_frame(read_table(nodes, "nodes", [id]), id)
-        notes += more + _without_a_row(everyone.index, people)
-
-    # NA is a blank, unless somebody has that id.
-    blanks = pd.Index(missing_words(as_file(table)))
-    blanks = blanks[~blanks.isin(everyone.index.map(str))]
+    for column in columns:
+        if pd.api.types.is_float_dtype(rows.frame[column]):  # refuses those too coarse to hold an id
+            clean_ids(rows.frame[column].dropna(), "nominations")
     named = pd.concat([rows.frame[column].dropna().astype(object) for column in columns]).sort_index(
         kind="stable"
     )
-    named = named[~named.map(_as_written).isin(blanks)]
+    own = replace(rows, frame=rows.frame.drop(columns=columns))
+    listed = own if nodes is None else read_table(nodes, "nodes", [id])
+    # NA is a blank, unless somebody has that id.
+    written = pd.Index(named.map(_as_written), dtype=object)
+    file = as_file(table)
+    if file is not None and isinstance(file.missing, Mapping):
+        file = None  # codes by column are about attributes
+    named = named[~is_missing(written, file) | written.isin(listed.column(id, "id").map(str))]
+    if restarts(listed, id, group := options.get("group"), [own]) and group:
+        named = joined_ids(own.column(group, "group").loc[named.index], clean_ids(named, "nominations"))
+        own, listed = (with_group_ids(each, id, group) for each in (own, listed))
+        people = own.column(id, "id")
+
+    everyone, notes = node_frame(own, id)
+    if nodes is not None:
+        everyone, more = node_frame(listed, id)
+        notes += more + _without_a_row(everyone.index, people)
     ends = {options.get("source", "source"): people.loc[named.index], options.get("target", "target"): named}
     edges = pd.DataFrame({name: end.array for name, end in ends.items()}, index=named.index)
     net = read(Rows(edges, "nominations"), everyone, **options)

@@ -1,12 +1,13 @@
 """Build a `Network` from tables of edges, nodes and dyads."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxnet.errors import DataError, check_choice, listing, warn
+from jaxnet.errors import Caution, DataError, check_choice, listing, warn
 from jaxnet.network.data import NetworkData
 from jaxnet.network.dropped import Dropped, counted
 from jaxnet.network.gaps import between_modes, with_omitted
@@ -14,11 +15,11 @@ from jaxnet.network.io.covariates import pair_table
 from jaxnet.network.io.files.file import as_file
 from jaxnet.network.io.graphs import read_graph_file
 from jaxnet.network.io.ids import clean_ids, locate, spelled_out
-from jaxnet.network.io.links import REPORTS, doubts_about_values, links_by, merge_reports
-from jaxnet.network.io.nodes import node_frame, nodes_named_by
+from jaxnet.network.io.links import REPORTS, doubts_about_values, links_by, merge_reports, unstacked
+from jaxnet.network.io.nodes import joined_ids, node_frame, nodes_named_by, restarts, with_group_ids
 from jaxnet.network.io.spelling import check_categories
 from jaxnet.network.io.tables import Rows, Table, read_table
-from jaxnet.network.pairs import Positions
+from jaxnet.network.pairs import Positions, find_keys, pair_keys, split_keys
 from jaxnet.network.selection import keep_nodes, noted, within_groups
 
 
@@ -37,7 +38,7 @@ def assemble(
     source: str,
     target: str,
     omitted: str | None,
-    modes: str | None,
+    modes: str | Mapping[str, Any] | None,
 ) -> NetworkData:
     """See `read_network`."""
     check_choice("directed", directed, (True, False))
@@ -54,7 +55,7 @@ def assemble(
             link is None
             and "weight" in edges
             and edges["weight"].isna().any()
-            and file.suffix in (".dl", ".dat")
+            and (file.suffix in (".dl", ".dat") or file.missing is not None)
         ):
             link = "weight != 0"  # so that an unobserved entry stays so
     edge_list = _PairList.of(edges, "edges", source, target)
@@ -63,16 +64,24 @@ def assemble(
     if nodes is None:
         frame, notes = nodes_named_by([*edge_list.ends, *(dyad_list.ends if dyad_list else [])])
     else:
-        frame, notes = node_frame(read_table(nodes, "nodes", [id]), id)
+        node_rows = read_table(nodes, "nodes", [id])
+        if restarts(node_rows, id, group, [each.rows for each in (edge_list, dyad_list) if each]):
+            node_rows, edge_list = with_group_ids(node_rows, id, str(group)), edge_list.by_group(str(group))
+            dyad_list = dyad_list and dyad_list.by_group(str(group))
+        frame, notes = node_frame(node_rows, id)
     if not len(frame):
         raise DataError("The network has no nodes. Check the tables: they have a header and no rows.")
     if group is not None:
         group = Rows(frame, "nodes").column(group, "group").name
 
     drop = outsiders == "drop"
-    value = None if link is None else links_by(link, edge_list.rows)
-    has_zeros = value is not None and bool((value == 0).any()) and edge_list.rows.role == "edges"
-    net = _linked(frame, edge_list, value, directed=bool(directed), reports=reports, drop=drop)
+    value, stacked = (None, False) if link is None else links_by(link, edge_list.rows)
+    has_zeros = (
+        value is not None and not stacked and bool((value == 0).any()) and edge_list.rows.role == "edges"
+    )
+    net = _linked(
+        frame, edge_list, value, directed=bool(directed), reports=reports, drop=drop, stacked=stacked
+    )
     net = replace(net, notes=(*remarks, *notes, *net.notes))
     if group is not None:
         net = _grouped(net, group, drop)
@@ -114,6 +123,12 @@ class _PairList:
         others = replace(rows, frame=rows.frame.drop(columns=[column.name for column in columns]))
         return cls([clean_ids(column, rows.role) for column in columns], others)
 
+    def by_group(self, group: str) -> "_PairList":
+        """With each id joined to its group's name."""
+        column = self.rows.column(group, "group")
+        rest = replace(self.rows, frame=self.rows.frame.drop(columns=column.name))
+        return _PairList([clean_ids(joined_ids(column, end), rest.role) for end in self.ends], rest)
+
     def join(self, ids: pd.Index, drop: bool) -> tuple[Positions, Positions, list[str]]:
         """The positions of both ends, which are -1 for outsiders if those are to be dropped, and notes."""
         (source, first), (target, second) = (locate(ids, end, self.rows.role) for end in self.ends)
@@ -138,6 +153,7 @@ def _linked(
     directed: bool,
     reports: str,
     drop: bool,
+    stacked: bool,
 ) -> NetworkData:
     source, target, notes = edges.join(nodes.index, drop)
     if value is None:
@@ -157,6 +173,9 @@ def _linked(
             f"{listing(unknown)}."
         )
         source, target, value = source[~outside], target[~outside], None if value is None else value[~outside]
+    if stacked and value is not None:
+        counts = unstacked(source, target, value)
+        source, target, value = source[counts], target[counts], value[counts]
     links, merged = merge_reports(source, target, value, nodes.index, directed=directed, reports=reports)
     return NetworkData(nodes, links, directed, notes=(*notes, *merged), dropped=dropped, _reports=reports)
 
@@ -182,4 +201,16 @@ def _with_covariates(net: NetworkData, dyads: _PairList, unlisted: Any, drop: bo
         )
     values, doubts = check_categories(dyads.rows.where(inside).frame)
     pairs, merged = pair_table(net, source[inside], target[inside], values, unlisted)
+    one_way = (
+        np.count_nonzero(find_keys(pairs.keys, pair_keys(*split_keys(pairs.keys)[::-1])) < 0)
+        if net.directed
+        else 0
+    )
+    if one_way and pairs.unlisted:
+        text = (
+            f"The dyads table lists {one_way:,} of its {len(pairs.keys):,} pairs in one direction only, so the "
+            "other has the unlisted value. For a covariate that holds both ways, such as kinship, use "
+            "net.mirror_pairs(column)."
+        )
+        notes.append(Caution(text, "dyads-one-way"))
     return replace(net, _pairs=pairs, notes=(*net.notes, *notes, *doubts, *merged))

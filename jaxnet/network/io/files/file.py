@@ -1,12 +1,14 @@
 """A file, with what cannot be told from its content."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 
-from jaxnet.errors import DataError, check_choice, listing
+from jaxnet.errors import DataError, check_choice, listing, suggestion
 from jaxnet.network.columns import find_column
+
+Codes = Sequence[str | float] | str | float
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class File:
         encoding: The encoding of a text file, such as `"cp1251"`, if it is not Unicode.
         separator: The character between cells; `" "` stands for any run of spaces.
         decimal: The decimal mark, `"."` or `","`.
-        missing: The codes for a missing value, such as `[-99]`. They replace the usual words, so with
-            `missing=[]` a category may be called `NA`. They never apply to ids.
+        missing: The codes for a missing value, such as `[-99]`, or codes by column, such as `{"kids": [9]}`. They
+            replace the usual words, so with `missing=[]` a category may be called `NA`. They never apply to ids.
         columns: Names for the columns of a text file or sheet that has no header.
         labels: Whether a Stata or SPSS file gives its value labels, or the codes behind them.
         part: Which matrix of a UCINET file, network of a Pajek project or file of a zip archive: its name, or its
@@ -32,7 +34,7 @@ class File:
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
-    missing: Sequence[str | float] | None = None
+    missing: Codes | Mapping[str, Codes] | None = None
     columns: Sequence[str] | None = None
     labels: bool = True
     part: str | int | None = None
@@ -56,6 +58,33 @@ class File:
     def suffix(self) -> str:
         """The path's ending in lower case, such as `.csv`."""
         return self.location.suffix.lower()
+
+    def codes(self, column: object = None) -> list[str | float] | None:
+        """The codes for a missing value in this column, or None for the usual words."""
+        given = self.missing
+        if isinstance(given, Mapping):
+            given = next(
+                (codes for name, codes in given.items() if find_column(name, [column]) is not None), None
+            )
+        return None if given is None else [given] if isinstance(given, str | int | float) else list(given)
+
+    def require_columns(self, columns: Collection) -> None:
+        """Refuse codes for a column that is not among these attributes."""
+        for name in self.missing if isinstance(self.missing, Mapping) else ():
+            if find_column(name, columns) is None:
+                raise DataError(
+                    f"missing= names {name!r}, which is no attribute in {self}. {suggestion(name, columns)}"
+                )
+
+    def require_only(self, kind: str, *options: str) -> None:
+        """Refuse any other option, which this kind of file would ignore. Any file may be a `part` of an archive."""
+        allowed = {"path", *options, *["part"] * (self.suffix == ".zip")}
+        if given := [
+            each.name
+            for each in fields(self)
+            if each.name not in allowed and getattr(self, each.name) is not each.default
+        ]:
+            raise DataError(f"{self} is {kind}, to which {given[0]}= does not apply. Leave that option out.")
 
     def choose(self, names: Sequence[str], what: str) -> str:
         """The name that `part` picks among those in the file, or the only one."""

@@ -1,6 +1,7 @@
 """One reader for each format: workbooks and text through a grid, and typed formats as they are."""
 
 import contextlib
+import io
 import os
 import unicodedata
 import zipfile
@@ -10,11 +11,11 @@ import pandas as pd
 
 from jaxnet.errors import DataError, JaxnetError, JaxnetWarning, listing, suggestion, warn
 from jaxnet.network.columns import find_column, require_distinct
-from jaxnet.network.io.files.decoding import read_text, require_room
+from jaxnet.network.io.files.decoding import PACKED, inner_suffix, read_bytes, read_text, require_room
 from jaxnet.network.io.files.delimited import plain_integers, split_cells, without_comments
 from jaxnet.network.io.files.file import File
 from jaxnet.network.io.files.grid import Grid
-from jaxnet.network.io.files.values import parse_table
+from jaxnet.network.io.files.values import parse_table, without_codes
 from jaxnet.runtime.limits import require_memory
 
 IdColumns = Callable[[pd.Index], list[str]]
@@ -33,6 +34,7 @@ _NOT_READ = {
     ".gephi": ("a Gephi project", "In Gephi, export the graph as GEXF"),
     ".sas7bdat": ("a SAS file", "Open it with pandas.read_sas, and give the data frame"),
 }
+_OF_TEXT = ("encoding", "separator", "decimal", "missing")
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zipped XML, and the older binary format
 
 
@@ -68,8 +70,13 @@ def read_file(file: File, role: str, keys: Sequence[str], ids: IdColumns) -> tup
         if _is_workbook(file):
             grid = _sheet(file, role, keys)
         else:
+            file.require_only("a text file", *_OF_TEXT, "columns")
             text, notes = read_text(file)
-            if file.columns is None and (frame := plain_integers(text, keys)) is not None:
+            if (
+                file.columns is None
+                and file.missing is None
+                and (frame := plain_integers(text, keys)) is not None
+            ):
                 return frame, notes
             text, file = without_comments(text, file, keys) if role == "edges" else (text, file)
             grid = split_cells(text, file, keys)
@@ -84,20 +91,24 @@ def read_grid(file: File, role: str) -> tuple[Grid, list[str]]:
     with reading(file, role):
         if _is_workbook(file):
             return _sheet(file, role, ()), []
+        file.require_only("a matrix in a text file", *_OF_TEXT)
         text, notes = read_text(file)
         return split_cells(text, file, ()), notes
 
 
 def _is_workbook(file: File) -> bool:
+    if file.suffix in PACKED:
+        return inner_suffix(file) in (".xlsx", ".xlsm", ".xls", ".ods")
     with file.location.open("rb") as stream:
-        start = stream.read(4)
-    if start == _WORKBOOK_STARTS[0] and file.suffix != ".zip":
-        with zipfile.ZipFile(file.location) as archive:
-            require_room(sum(member.file_size for member in archive.infolist()) // 4, file)
-    return start in _WORKBOOK_STARTS and file.suffix != ".zip"
+        return stream.read(4) in _WORKBOOK_STARTS
 
 
 def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
+    file.require_only("a workbook", "sheet", "decimal", "missing", *["columns"] * bool(keys))
+    if zipfile.is_zipfile(stream := io.BytesIO(read_bytes(file))):
+        with zipfile.ZipFile(stream) as archive:
+            require_room(sum(member.file_size for member in archive.infolist()) // 4, file)
+
     def text(cell: object) -> str:
         if isinstance(cell, int | float) and abs(cell) >= 1e15:
             cell = f"{cell:.15E}"  # spreadsheets keep 15 digits, and an id in this form is refused
@@ -105,7 +116,7 @@ def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
             return unicodedata.normalize("NFC", str(cell))
         return str(cell).replace(".", file.decimal or ".")
 
-    with file.location.open("rb") as stream, pd.ExcelFile(stream) as book:
+    with pd.ExcelFile(stream) as book:
         names = book.sheet_names
         if file.sheet is not None:
             if (name := find_column(file.sheet, names)) is None:
@@ -126,6 +137,8 @@ def _sheet(file: File, role: str, keys: Sequence[str]) -> Grid:
 
 
 def _typed_table(file: File, ids: IdColumns) -> tuple[pd.DataFrame, list[str]]:
+    labelled = file.suffix in (".dta", ".sav", ".zsav")
+    file.require_only("a file whose columns have their types", "missing", *["labels"] * labelled)
     if file.suffix == ".dta":
         frame = pd.read_stata(file.location, convert_categoricals=False)
     elif file.suffix in (".sav", ".zsav"):
@@ -147,13 +160,9 @@ def _typed_table(file: File, ids: IdColumns) -> tuple[pd.DataFrame, list[str]]:
     for name in attributes:
         if frame[name].dtype == object and pd.api.types.infer_dtype(frame[name]) == "integer":
             frame[name] = frame[name].astype("Int64")
-        if file.missing:
-            frame[name] = frame[name].mask(frame[name].isin(file.missing))
-    notes = (
-        _apply_labels(frame, attributes, file)
-        if file.suffix in (".dta", ".sav", ".zsav") and file.labels
-        else []
-    )
+    file.require_columns(attributes)
+    frame = without_codes(frame, attributes, file)
+    notes = _apply_labels(frame, attributes, file) if labelled and file.labels else []
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), notes
 
 

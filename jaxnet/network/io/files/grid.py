@@ -38,7 +38,11 @@ class Grid:
         used = filled.any(axis=1)
         if self.file.columns is None:
             top = self.header(keys)
-            top = _first_full_row(filled) if top is None else top
+            if top is None:
+                top = _first_full_row(filled)
+                top -= bool(
+                    top and filled[top - 1, :-1].all() and filled.shape[1] > 2
+                )  # R's header is a cell short
             header = self.cells.iloc[top]
             names = [" ".join(name.split()) for name in header]
             used[: top + 1] = False
@@ -62,6 +66,14 @@ class Grid:
             )
 
         rows, filled = self.cells[used], filled[used]
+        if self.file.columns is None and len(rows) > 1 and rows.iloc[:, 0].is_unique:
+            # R writes row names under no header cell at all, or under a blank one.
+            lacks_id = len(keys) == 1 and header_position([names], keys) is None
+            counted = rows.iloc[:, 0].tolist() == [str(number) for number in range(1, len(rows) + 1)]
+            if (lacks_id or counted) and all(names[:-1]) and not names[-1] and filled[:, -1].any():
+                names = ["", *names[:-1]]
+            if lacks_id and not names[0] and filled[:, 0].all():
+                names[0] = keys[0]
         named = np.array([bool(name) for name in names])
         last = np.flatnonzero(named)[-1]
         if (overlong := filled[:, last + 1 :].any(axis=1)).any():

@@ -20,6 +20,11 @@ def words(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,]+)', line)]
 
 
+def has_time_stamps(text: str) -> bool:
+    """Whether some line ends as `1 2 1 [2-3]` does."""
+    return re.search(r"(?m)^\s*[0-9]+\s.*\s\[[-0-9,* ]+\]\s*$", text) is not None
+
+
 def read_pajek(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Links by `source`, `target` and `weight`, with an edge in both directions, and the nodes.
 
@@ -39,7 +44,10 @@ def read_pajek(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:
         return int(word) if most else float(word)
 
     networks, attributes = _sections(text)
-    (_, counts, vertices), *sections = networks[file.choose(list(networks), "networks")] or [("", [], [])]
+    # With one network, `part` is about its relations.
+    related = len(networks) == 1 and len(re.findall(r"(?m)^\s*\*\w+\s+:", text)) > 1
+    chosen = next(iter(networks)) if related else file.choose(list(networks), "networks")
+    (_, counts, vertices), *sections = networks[chosen] or [("", [], [])]
     if (
         not counts
         or not re.fullmatch(r"[1-9]\d{0,8}", counts[0], re.ASCII)
@@ -52,6 +60,11 @@ def read_pajek(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:
     n = int(counts[0])
     require_memory(200.0 * n, f"Reading the {n:,} vertices of {file}", "Check their number.")
     first_mode = int(number_in((1, []), counts[1], n)) if len(counts) > 1 else 0
+    listed: set[float] = set()
+    for line in vertices:
+        if (vertex := number_in(line, line[1][0], n)) in listed:
+            refuse(line[0], f"lists the vertex {vertex} again")
+        listed.add(vertex)
     labels = {number_in(line, line[1][0], n): line[1][1] for line in vertices if len(line[1]) > 1}
     relations = {
         f"{' '.join(options[1:]) or options[0]}" if options and options[0].startswith(":") else "": None
@@ -80,7 +93,11 @@ def read_pajek(text: str, file: File) -> tuple[pd.DataFrame, pd.DataFrame]:
             ends = [number_in(line, word, n) for word in (line[1] if kind.endswith("list") else line[1][:2])]
             if len(ends) < 2 and not kind.endswith("list"):
                 refuse(line[0], "names one end of a link")
-            weighted = not kind.endswith("list") and len(line[1]) > 2 and not line[1][2].isalpha()
+            weighted = (
+                not kind.endswith("list")
+                and len(line[1]) > 2
+                and not (line[1][2].isalpha() or line[1][2].startswith("["))
+            )
             found += [(ends[0], end, number_in(line, line[1][2]) if weighted else 1.0) for end in ends[1:]]  # type: ignore[misc]
         rows += found + [(j, i, value) for i, j, value in found if i != j] * kind.startswith("edges")
 
@@ -117,9 +134,10 @@ def _sections(text: str) -> tuple[dict[str, list[Section]], dict[str, list[Line]
         kind, name = parts[0][1:].lower(), " ".join(parts[1:])
         if kind in ("partition", "vector", "permutation", "cluster"):
             lines, in_attribute = [], True
-            attributes[name.rpartition(".")[0] or name or kind] = (
-                lines if kind in ("partition", "vector") else []
-            )
+            column = name.rpartition(".")[0] or name or kind
+            while column in attributes:  # as x.vec beside x.clu
+                column += f"_{kind}"
+            attributes[column] = lines if kind in ("partition", "vector") else []
         elif kind == "network":
             network, in_attribute = [], False
             networks[name if name and name not in networks else str(len(networks) + 1)] = network

@@ -17,6 +17,7 @@ _FORMATS = {
     "uh": "upperhalf",
     "el1": "edgelist1",
     "nl1": "nodelist1",
+    "nl1b": "nodelist1b",
     "el2": "edgelist2",
     "nl2": "nodelist2",
 }
@@ -151,11 +152,17 @@ def _lists(header: _Header, text: str, chosen: int) -> list[Entry]:
         raise ValueError(f"it has {len(parts)} lists for {len(header.matrices)} matrices")
     entries: list[Entry] = []
     for number, part in enumerate(parts):  # all of them, since each may bring new labels
-        for line in filter(None, map(words, part.split("\n"))):
-            pairs = header.format.startswith("edge")
+        for row, line in enumerate(filter(None, map(words, part.split("\n")))):
+            pairs, counted = header.format.startswith("edge"), header.format == "nodelist1b"
+            if counted and (
+                int(line[0]) != len(line) - 1 or row >= header.height
+            ):  # a line for each node, in order
+                raise ValueError(
+                    f"the line {' '.join(line)[:40]!r} does not start with the number of its links"
+                )
             if pairs and len(line) > 3:
                 raise ValueError(f"the line {' '.join(line)[:40]!r} is not a link")
-            i = _place(line[0], header.rows, header.height, header.embedded[0])
+            i = row if counted else _place(line[0], header.rows, header.height, header.embedded[0])
             for word in line[1:2] if pairs else line[1:]:
                 j = _place(word, header.columns, header.width, header.embedded[1])
                 value = _value(line[2]) if pairs and len(line) > 2 else 1.0
@@ -164,8 +171,9 @@ def _lists(header: _Header, text: str, chosen: int) -> list[Entry]:
 
 
 def _place(word: str, labels: list[str], size: int, embedded: bool) -> int:
-    if embedded and word not in labels:
-        labels.append(word)
+    if embedded and word not in labels:  # UCINET ignores case
+        word = next((label for label in labels if label.lower() == word.lower()), word)
+        labels += [word] * (word not in labels)
     place = labels.index(word) if embedded else int(word) - 1
     if not 0 <= place < size:
         raise ValueError(f"{word[:30]!r} is not one of its {size:,} nodes")

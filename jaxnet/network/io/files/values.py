@@ -1,6 +1,8 @@
 """From columns of text to numbers, truth values and categories."""
 
+import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>",
 # Among numbers these are gaps too, while among words "None" may well be a religion.
 _GAPS = r"(?i)|n\.?/?a\.?|<na>|nan|null|none|missing|[-–—?]+|\.[a-z]?|#[a-z/0]+[!?]?"
 _PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,17}"
+_ROUND_IN_R = r"[1-9](?:\.[0-9]{1,2})?e\+(?:0[5-9]|1[0-4])"
 _SPACERS = " '’\u00a0\u202f"
 
 
@@ -24,15 +27,43 @@ def _number(mark: str, grouper: str) -> str:
 _NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 
 
-def missing_words(file: File | None) -> list[str]:
-    """The cells that stand for no value."""
-    return list(MISSING) if file is None or file.missing is None else ["", *map(str, file.missing)]
+def is_missing(texts: pd.Index, file: File | None, column: object = None) -> np.ndarray:
+    """Which cells stand for no value. A code that is a number does so however it is spelt, as -99.0 or -99,00."""
+    if file is None or (codes := file.codes(column)) is None:
+        return np.asarray(texts.isin(MISSING) | texts.str.fullmatch(r"\.[a-z]"))  # Stata has .a to .z
+    numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
+    plain = texts.str.replace("−", "-").str.replace(
+        r",(?![0-9]{3}$)" if file.decimal is None else re.escape(file.decimal), ".", regex=True
+    )
+    return np.asarray(
+        texts.isin(["", *map(str, codes)]) | pd.to_numeric(plain, errors="coerce").isin(numbers)
+    )
+
+
+def without_codes(frame: pd.DataFrame, attributes: pd.Index, file: File) -> pd.DataFrame:
+    """A table that already has its types, with the file's codes as missing."""
+    for name in attributes:
+        if file.codes(name):
+            # Through text, so that a float32 that was typed as 99.9 is 99.9.
+            place, distinct = pd.factorize(frame[name])
+            texts = pd.Index([str(each).strip() for each in np.asarray(distinct)], dtype=object)
+            frame[name] = frame[name].mask(np.append(is_missing(texts, file, name), False)[place])
+    return frame
 
 
 def parse_ids(column: pd.Series) -> pd.Series:
     """Integers if every id is written as a plain one, and otherwise the text, so that 007 stays 007."""
     column = column.str.strip()
-    return column.astype(np.int64) if column.str.fullmatch(_PLAIN_INTEGER).all() else column
+    if not (plain := column.str.fullmatch(_PLAIN_INTEGER)).all():
+        column = column.mask(~plain, spelled_as_digits(column[~plain]))
+    return column.astype(np.int64) if plain.all() or column.str.fullmatch(_PLAIN_INTEGER).all() else column
+
+
+def spelled_as_digits(ids: Any) -> Any:
+    """R writes the id 100000 as 1e+05. So few digits were not rounded, as a spreadsheet's 1.23457E+11 is."""
+    if not ids.str.fullmatch(_ROUND_IN_R).any():
+        return ids
+    return ids.str.replace(f"^{_ROUND_IN_R}$", lambda found: f"{float(found[0]):.0f}", regex=True)
 
 
 def parse_table(
@@ -40,6 +71,7 @@ def parse_table(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Give each column its type, with notes on doubtful ones. The columns named in `ids` hold node ids."""
     columns = {name: _Column(table[name], file) for name in table.columns if name not in ids}
+    file.require_columns(list(columns))
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
     parsed, notes = {}, []
     for name in table.columns:
@@ -47,6 +79,7 @@ def parse_table(
             parsed[name] = parse_ids(table[name])
         elif (column := columns[name]).marks:
             parsed[name] = column.numbers(column.decimal_mark(evident, separator))
+            notes += column.merged(parsed[name])
         else:
             parsed[name] = column.words()
             notes += column.doubts()
@@ -60,7 +93,7 @@ class _Column:
         self.cells, self.file = cells, file
         self.codes, self.written = pd.factorize(cells)
         self.text = self.written.str.strip()
-        self.missing = self.text.isin(missing_words(file))
+        self.missing = is_missing(self.text, file, cells.name)
         self.gaps = self.missing | self.text.str.fullmatch(_GAPS)
         self.filled = self.text[~self.gaps]
         marks = [file.decimal] if file.decimal else list(_NUMBERS)
@@ -94,6 +127,19 @@ class _Column:
             values = np.full(len(self.text), np.nan)
             values[~self.gaps] = digits.astype(float)
         return self._spread(values)
+
+    def merged(self, numbers: pd.Series) -> list[str]:
+        """A warning if codes such as 0111 and 111, or 7.1 and 7.10, became one number."""
+        if not self.filled.str.contains(r"^0[0-9]|[.,][0-9]*[1-9]0+$").any():
+            return []
+        spelt = pd.Series(self.text.str.replace(r"[.,]0*$", "", regex=True)[self.codes], numbers.index)
+        alike = [tuple(each) for each in spelt.drop_duplicates().groupby(numbers).unique() if len(each) > 1]
+        text = (
+            f"In {self.cells.name!r} of {self.file}, {listing(alike)} were each read as one number. If they are "
+            "different groups or categories, put a letter before them, or give a data frame in which the column is "
+            "text."
+        )
+        return [warn(text, "categories-merged")] if alike else []
 
     def words(self) -> pd.Series:
         """The column as truth values if it holds nothing else, and otherwise as trimmed text."""
