@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxnet.errors import DataError
+from jaxnet.errors import DataError, warn
 from jaxnet.montecarlo.design import Block, Design, is_ours
 from jaxnet.montecarlo.ledger import Ledger
 from jaxnet.results.storage.archive import (
@@ -43,7 +43,8 @@ class Checkpoint:
         self._software = f"JAX {jax.__version__} and Python {sys.version_info.major}.{sys.version_info.minor}"
         self._written_with, self._ours = self._software, is_ours(design.replicate)
         self._digest, self._alike = None, getattr(design.replicate, "alike_after_upgrade", None)
-        self._saved, self._due = 0, 0.0
+        self._saved, self._due, self._warned = 0, 0.0, False
+        self._seen = self._stamp()
 
     def open(self, replications: int) -> Ledger:
         """What the file holds, if there is one, with room for at least `replications`."""
@@ -58,7 +59,7 @@ class Checkpoint:
         # Another compiler rounds otherwise, and our studies work partly in single precision.
         least = np.float32 if self._ours or self._written_with != self._software else np.float64
         upgraded = self._written_with != self._software or self._digest is not None
-        for block in again:
+        for block in map(ledger.aligned, again):
             for row, number in enumerate(block.numbers):
                 change = _change(ledger, number, block, row, least)
                 if change and upgraded and self._alike and not block.error and number not in ledger.errors:
@@ -91,11 +92,31 @@ class Checkpoint:
             "software": self._written_with,
             "draws": list(ledger.draws),
             "errors": errors,
+            "labels": ledger.labels,
         }
         arrays = {f"draws/{name}": values[rows] for name, values in ledger.draws.items()}
-        write_archive(self._path, FORMAT, content, {"replication": numbers, **arrays})
+        if self._stamp() not in (self._seen, None):
+            raise self._refusal("another run, which has written to it since this one began.")
+        try:
+            write_archive(self._path, FORMAT, content, {"replication": numbers, **arrays})
+            self._saved, self._seen = len(numbers), self._stamp()
+        except (DataError, OSError) as error:  # the run goes on, or all that it has computed would be lost
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"The checkpoint is out of date, and the run goes on: save its result. {error}",
+                    "checkpoint-unsaved",
+                )
         now = time.monotonic()
-        self._saved, self._due = len(numbers), now + max(_LEAST_PAUSE, _WORK_FOR_EACH_SAVE * (now - start))
+        self._due = now + max(_LEAST_PAUSE, _WORK_FOR_EACH_SAVE * (now - start))
+
+    def _stamp(self) -> tuple[int, ...] | None:
+        """What changes whenever anyone replaces the file."""
+        try:
+            found = self._path.stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_mtime_ns, found.st_size
 
     def _read(self, replications: int) -> Ledger:
         content, arrays = read_archive(self._path, FORMAT)
@@ -105,6 +126,7 @@ class Checkpoint:
             numbers = arrays["replication"]
             ledger = Ledger(max(replications, int(numbers.max()) + 1))
             ledger.write(numbers, {name: arrays[f"draws/{name}"] for name in content["draws"]})
+            ledger.labels = content.get("labels", {})
             ledger.errors = dict(content["errors"])
             ledger.done[numbers] = True
         return ledger

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxnet.errors import ConvergenceError, DataError, FormulaError, IdentificationError
@@ -24,11 +25,12 @@ _FAILURES = (ConvergenceError, DataError, IdentificationError, np.linalg.LinAlgE
 
 
 class Block(NamedTuple):
-    """The draws of the replications `numbers`, or the error that they raised."""
+    """The draws of the replications `numbers`, or the error that they raised. A Series brings its `labels`."""
 
     numbers: Sequence[int]
     draws: dict[str, np.ndarray]
     error: str | None = None
+    labels: dict[str, list[str]] | None = None
 
 
 class Design:
@@ -86,7 +88,17 @@ class Design:
         except Exception as error:
             error.add_note(f"This happened in replication {number}.")
             raise
-        return Block(numbers, {name: value[None] for name, value in _as_draws(result, np.array).items()})
+        result = result.to_dict() if isinstance(result, pd.Series) else result
+        draws = {name: value[None] for name, value in _as_draws(result, np.array).items()}
+        labelled = {
+            name: value.index for name, value in result.items() if isinstance(value, pd.Series | pd.DataFrame)
+        }
+        labels = {
+            name: [*map(str, index)]
+            for name, index in labelled.items()
+            if index.inferred_type == "string" and index.is_unique
+        }
+        return Block(numbers, draws, labels=labels)
 
 
 def _replication(number: jax.Array, replicate: Replicate, key: PRNGKeyArray) -> dict[str, jax.Array]:

@@ -16,12 +16,24 @@ class Ledger:
         self.done = np.zeros(replications, dtype=bool)
         self.draws: dict[str, np.ndarray] = {}
         self.errors: dict[int, str] = {}
+        self.labels: dict[str, list[str]] = {}
+
+    def aligned(self, block: Block) -> Block:
+        """The block with its labelled draws in the ledger's order. A label that one side lacks is NaN there."""
+        draws = dict(block.draws)
+        for name, own in (block.labels or {}).items():
+            known = self.labels.setdefault(name, list(own))
+            if new := [label for label in own if label not in known]:
+                self.draws[name] = _by_label(self.draws[name], known, [*known, *new])
+                known += new
+            draws[name] = draws[name] if own == known else _by_label(draws[name], own, known)
+        return block._replace(draws=draws)
 
     def add(self, block: Block) -> None:
         """Record a block. It is marked done last, so an interruption leaves the ledger true."""
         rows = slice(block.numbers[0], block.numbers[-1] + 1)
         if block.error is None:
-            self.write(rows, block.draws)
+            self.write(rows, self.aligned(block).draws)
         else:
             self.errors |= dict.fromkeys(block.numbers, block.error)
         self.done[rows] = True
@@ -63,6 +75,11 @@ class Ledger:
         wider = self.draws[name].astype(dtype)
         wider[~self.done] = wider[list(self.errors)] = _blank(dtype)
         self.draws[name] = wider
+
+
+def _by_label(values: np.ndarray, own: list[str], wanted: list[str]) -> np.ndarray:
+    padded = np.concatenate([values, np.full_like(values[:, :1], np.nan, float)], axis=1)
+    return padded[:, [own.index(label) if label in own else -1 for label in wanted]]
 
 
 def _shapes(draws: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...]]:

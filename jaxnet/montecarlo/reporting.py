@@ -83,7 +83,7 @@ def report(
         run: A run, or a dict of draws, with `coef` and `se` (replications x p) and, optionally, `converged`.
             `limits` (replications x p x 2) gives intervals to use in place of estimate ± z se, and
             `p_truth` (replications x p), a test of the true values, does likewise.
-        truth: The p true values by name, in the order of `coef`.
+        truth: The p true values by name, in the order of `coef` unless the replicate gave that as a Series.
         level: The nominal coverage of the intervals, estimate ± z se.
         title: The heading of the summary.
     """
@@ -92,6 +92,13 @@ def report(
     true = pd.Series(truth, dtype=float).rename_axis("term")
     if not np.isfinite(true).all():
         raise DataError(f"The truth of {listing(true.index[~np.isfinite(true)])} is not a finite number.")
+    for name, own in (run.labels if isinstance(run, Run) else {}).items():
+        if name in ("coef", "se", "limits", "p_truth") and true.index.inferred_type == "string":
+            if absent := [term for term in true.index if term not in own]:
+                raise DataError(
+                    f"The replicate's {name!r} has no {listing(absent)}. {suggestion(absent[0], own)}"
+                )
+            draws = {**draws, name: draws[name][:, [own.index(term) for term in true.index]]}
     coef, se = (_columns(draws, name, true) for name in ("coef", "se"))
 
     failed = _failures(coef, se, np.asarray(draws.get("converged", np.ones(len(coef), bool))), errors)

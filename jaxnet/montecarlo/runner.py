@@ -4,7 +4,7 @@ import functools
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from jaxnet.results.storage.archive import PathLike
 from jaxnet.runtime.batching import choose_batch_size, in_threads
 from jaxnet.runtime.progress import progress_bar
 from jaxnet.runtime.random import Seed, as_key
-from jaxnet.runtime.settings import current_settings
+from jaxnet.runtime.settings import current_settings, outside_any_mesh
 
 _WITNESSES, _TRACED_WITNESSES = 4, 32  # the stored replications that a resumed run computes again
 
@@ -35,12 +35,14 @@ class Run(Saveable):
         replications: The number of rows.
         seed: The key from which every replication's key comes.
         errors: What each replication that failed by raising said. Its draws are NaN, 0 or False.
+        labels: The names of the columns of each output that came as a Series. Replications are matched by them.
     """
 
     draws: dict[str, np.ndarray]
     replications: int
     seed: PRNGKeyArray
     errors: Mapping[int, str]
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
 
     def key(self, replication: int) -> PRNGKeyArray:
         """The key of one replication, to call the replicate with it and look closer."""
@@ -52,6 +54,7 @@ class Run(Saveable):
         return f"Run({self.replications:,} replications{raised}: {shapes})"
 
 
+@outside_any_mesh
 def run(
     replicate: Replicate,
     replications: int,
@@ -120,7 +123,7 @@ def run(
             "jax.random, or seed NumPy from the key and give vectorize=False.",
             "key-unused",
         )
-    return Run(draws=draws, replications=replications, seed=design.key, errors=errors)
+    return Run(draws=draws, replications=replications, seed=design.key, errors=errors, labels=ledger.labels)
 
 
 def _complete(

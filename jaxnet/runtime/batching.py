@@ -19,10 +19,10 @@ from jaxtyping import PyTree
 
 from jaxnet.runtime.compiling import one_thread_options, quick_options
 from jaxnet.runtime.lapack import CAN_DEADLOCK
-from jaxnet.runtime.limits import memory_budget, require_memory
+from jaxnet.runtime.limits import device_limit, memory_budget, require_memory
 from jaxnet.runtime.padding import power_of_two
-from jaxnet.runtime.program import Program, Traced, trace
-from jaxnet.runtime.settings import chosen_device, thread_settings, using
+from jaxnet.runtime.program import Program, Traced, needed_bytes, trace
+from jaxnet.runtime.settings import devices, thread_settings, using
 from jaxnet.runtime.tiling import tile_size
 
 Task = TypeVar("Task")
@@ -81,24 +81,16 @@ class Batch:
         with _compiling:
             self._compiled, needed = _compile(traced.program, self.size, tile, quick, present)
         self.at_once = threads()
-        if present[0].platform == "cpu":
-            remedy = "Give a smaller batch_size." if self.size > len(present) else "Make the problem smaller."
-            require_memory(needed * len(present), f"A batch of {self.size:,}", remedy)
-            self.at_once = min(self.at_once, int(memory_budget() // max(needed, 1)))
+        remedy = "Give a smaller batch_size." if self.size > len(present) else "Make the problem smaller."
+        sharing = len(present) if present[0].platform == "cpu" else 1  # the devices that one memory serves
+        require_memory(needed * sharing, f"A batch of {self.size:,}", remedy)
+        self.at_once = min(self.at_once, int(memory_budget() // max(needed, 1)))
 
     def __call__(self, items: list) -> PyTree:
         """The results as NumPy arrays, given the items' leaves with a leading axis of `size`."""
         with using(self._settings):
             result = self._compiled(self._shared, jax.device_put(items, self._split))
             return jax.tree.map(np.asarray, jax.block_until_ready(result))
-
-
-def devices() -> tuple[Any, ...]:
-    """Every device of this process, or the one chosen with `jax.default_device`."""
-    chosen = chosen_device()
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
 
 
 def threads() -> int:
@@ -117,8 +109,8 @@ def choose_batch_size(program: Program, count: int, *, workers: int = 1) -> int:
         room = min(memory_budget() / (2 * lanes), _CPU_BYTES)
         most = min(_CPU_ITEMS, room / program.item_bytes, count / (max(lanes, workers) * _BATCHES_EACH))
     else:
-        room = min(memory_budget(), (present[0].memory_stats() or {}).get("bytes_limit", np.inf)) / 2
-        most = min(_ACCELERATOR_ITEMS, room / program.item_bytes, count / max(lanes, workers))
+        room = min(memory_budget(), device_limit(present[0])) / 2
+        most = min(_ACCELERATOR_ITEMS, room / program.measured_bytes, count / max(lanes, workers))
     return len(present) * power_of_two(most)
 
 
@@ -198,8 +190,7 @@ def _compile(program: Program, size: int, tile: int | None, quick: bool, present
     if present[0].platform == "cpu":  # a tile is too small to share out, and the other cores have their own
         options = (quick_options() if quick else {}) | (one_thread_options() if mapped is in_tiles else {})
     compiled = lowered.compile(options)
-    memory = compiled.memory_analysis()
-    return compiled, memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+    return compiled, needed_bytes(compiled)
 
 
 def _shardings(present: tuple) -> tuple[Any, Any]:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxnet.errors import warn
 
@@ -32,5 +33,6 @@ def keep_compiled_code(folder: str | os.PathLike[str] | None = None) -> None:
             "cache-unwritable",
         )
         return
+    compilation_cache.reset_cache()  # JAX would stay with the first folder that it used
     jax.config.update("jax_compilation_cache_dir", os.fspath(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -3,22 +3,37 @@
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 from jaxnet.errors import DataError
+from jaxnet.runtime.settings import devices
 
 _GIGABYTE = 1e9
 
 
 def memory_budget() -> float:
-    """Bytes that one computation may take: `$JAXNET_MEMORY_GB`, or three quarters of what there is."""
+    """Bytes that one computation may take: `$JAXNET_MEMORY_GB`, or three quarters of what there is.
+
+    With an accelerator it is also no more than that holds.
+    """
     if setting := os.environ.get("JAXNET_MEMORY_GB"):
         try:
             return float(setting) * _GIGABYTE
         except ValueError:
             raise DataError(f"JAXNET_MEMORY_GB is {setting!r}. Set it to a number of gigabytes.") from None
-    if not hasattr(os, "sysconf"):  # Windows
-        return 8 * _GIGABYTE
-    return 0.75 * min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
+    host = 8 * _GIGABYTE  # on Windows
+    if hasattr(os, "sysconf"):
+        host = 0.75 * min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
+    return min(host, device_limit(devices()[0]))
+
+
+def device_limit(device: Any) -> float:
+    """The bytes that JAX may use on an accelerator. A CPU has no limit but the host's."""
+    return (
+        float("inf")
+        if device.platform == "cpu"
+        else (device.memory_stats() or {}).get("bytes_limit", float("inf"))
+    )
 
 
 @functools.cache

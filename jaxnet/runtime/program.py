@@ -14,6 +14,7 @@ from jaxnet.runtime.lapack import items_at_once
 from jaxnet.runtime.settings import Settings, current_settings
 
 _PROBE = 1009  # a prime batch size, which marks the arrays that grow with the batch
+_MEASURED = 4
 _ALIVE = 4  # arrays like the largest that a program holds at once, roughly
 
 
@@ -47,10 +48,16 @@ class Program:
 
     @functools.cached_property
     def item_bytes(self) -> int:
-        """Roughly the memory that each further item of a batch takes, without compiling anything."""
+        """A guess at each item's memory, which spares a CPU a compile. It only fits batches to the cache."""
         found = set(re.findall(r"tensor<([\dx]+)x[a-z]+\D*(\d+)", self._batched_text))
         sizes = ((math.prod(_shape(shape)), max(int(bits) // 8, 1)) for shape, bits in found)
         return _ALIVE * max((size // _PROBE * width for size, width in sizes if not size % _PROBE), default=1)
+
+    @functools.cached_property
+    def measured_bytes(self) -> int:
+        """The memory for each item of a small batch, by XLA's own analysis. A larger batch needs no more."""
+        batch = jax.jit(jax.vmap(self.run, in_axes=(None, 0))).lower(self.shared, self.items(_MEASURED))
+        return max(needed_bytes(batch.compile()) // _MEASURED, 1)
 
     @functools.cached_property
     def safe_tile(self) -> int | None:
@@ -98,6 +105,12 @@ def trace(function: Callable, item: PyTree, *shared: PyTree, reuse: bool = True)
 
 
 _earlier = functools.lru_cache(maxsize=64)(Program)
+
+
+def needed_bytes(compiled: Any) -> int:
+    """What an executable allocates on each device."""
+    memory = compiled.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
 
 
 def _shape(text: str) -> list[int]:

@@ -7,17 +7,19 @@ from jaxtyping import PRNGKeyArray
 from jaxnet.errors import FormulaError
 
 Seed = int | np.integer | PRNGKeyArray
+_GENERATOR = "threefry2x32"  # whatever JAX's default is, so that a seed means one thing
 
 
 def as_key(seed: Seed) -> PRNGKeyArray:
     """A typed JAX key from an integer, a key or a raw `PRNGKey`, the same in either precision."""
     if isinstance(seed, int | np.integer) and 0 <= seed < 2**64:
-        return jax.random.wrap_key_data(jax.device_put(np.array(divmod(int(seed), 2**32), dtype=np.uint32)))
+        words = jax.device_put(np.array(divmod(int(seed), 2**32), dtype=np.uint32))
+        return jax.random.wrap_key_data(words, impl=_GENERATOR)
     if isinstance(seed, jax.Array):
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
             return seed
         if seed.shape == (2,) and seed.dtype == np.uint32:
-            return jax.random.wrap_key_data(seed)
+            return jax.random.wrap_key_data(seed, impl=_GENERATOR)
     raise FormulaError(
         f"seed={seed!r} cannot start a random stream. Give a non-negative integer or a JAX key."
     )

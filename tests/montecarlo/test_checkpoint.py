@@ -167,3 +167,27 @@ def test_a_checkpoint_follows_what_the_replicate_does_and_not_how_it_is_written(
     assert resume(f"{first}\ninner = f\nf = lambda key: dict(inner(key))", 201).replications == 201
     with pytest.raises(jn.DataError, match="another design"):
         resume(DESIGNS[name].replace("VALUE", "2"), 202)
+
+
+def test_the_second_of_two_runs_on_one_new_file_is_refused(tmp_path):
+    def slower(key):
+        if not path.exists():
+            jn.montecarlo.run(lambda key: {"x": 1.0}, 5, seed=0, vectorize=False, checkpoint=path)
+        return {"x": 2.0}
+
+    path = tmp_path / "run.npz"
+    with pytest.raises(jn.DataError, match="another run"):
+        jn.montecarlo.run(slower, 3, seed=0, vectorize=False, checkpoint=path)
+    assert np.load(path)["draws/x"].tolist() == [1.0] * 5
+
+
+def test_a_failed_write_loses_no_replication(tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("jaxnet.montecarlo.checkpoint.write_archive", full)
+    with pytest.warns(jn.JaxnetWarning, match="No space left"):
+        run = jn.montecarlo.run(
+            lambda key: {"x": 1.0}, 4, seed=0, vectorize=False, checkpoint=tmp_path / "run.npz"
+        )
+    assert run.draws["x"].tolist() == [1.0] * 4
