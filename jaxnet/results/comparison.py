@@ -5,15 +5,19 @@ import io
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxnet.errors import DataError, FormulaError, listing
 from jaxnet.inference.tables import chosen_terms
 from jaxnet.results import markup
+from jaxnet.results.base import Summarised
+from jaxnet.results.columns import Column
 from jaxnet.results.fit import Fit
 from jaxnet.results.plots import plot_coefficients
 from jaxnet.results.posterior import Posterior
@@ -22,11 +26,10 @@ from jaxnet.results.summary import NOT_IDENTIFIED
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Result = Fit | Posterior
+Result: TypeAlias = Fit | Posterior | pd.DataFrame | Summarised
 Destination = str | os.PathLike[str] | None
 
 _STARS = (0.1, 0.05, 0.01)
-_FEW_DEGREES = 20  # with fewer of its own, twice a term's standard error understates its interval
 
 
 def compare(
@@ -37,8 +40,9 @@ def compare(
     digits: int = 3,
     stars: bool = False,
     notes: bool = True,
+    rows: Mapping[str, Sequence[Any] | None] | None = None,
 ) -> "Comparison":
-    """Set fits and posteriors side by side, with standard errors below the estimates.
+    """Set fits, posteriors, marginal effects or scenarios side by side, with standard errors below the estimates.
 
     Args:
         fits: A list, whose columns are numbered, or a mapping from the columns' names.
@@ -47,6 +51,8 @@ def compare(
         digits: The decimals shown.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01. A posterior has none.
         notes: Whether to repeat the fits' own notes, such as warnings, below the table.
+        rows: More rows below the estimates, with a value for each column, as in `{"Controls": ["no", "yes"]}`. None in
+            place of the values removes one of the usual rows.
     """
     fits = [fits] if isinstance(fits, Result) else fits
     pairs = fits.items() if isinstance(fits, Mapping) else ((f"({k})", fit) for k, fit in enumerate(fits, 1))
@@ -55,13 +61,14 @@ def compare(
         raise FormulaError(
             "There is nothing to compare. Give a list of fits, or a mapping from names to fits."
         )
-    for name, fit in named.items():
-        if not isinstance(fit, Result):
-            raise FormulaError(f"Column {name} is a {type(fit).__name__}. Give the results of fit().")
+    columns = {name: Column.of(fit, name) for name, fit in named.items()}
+    for name, values in (rows or {}).items():
+        if values is not None and (isinstance(values, str) or np.shape(values) != (len(named),)):
+            raise FormulaError(f"The row {name!r} needs a list of {len(named)} values, one for each column.")
     if not isinstance(digits, int) or digits < 0:
         raise FormulaError(f"digits={digits!r} is not a number of decimals. Give a whole number, such as 3.")
 
-    known = list(dict.fromkeys(term for fit in named.values() for term in fit.coef.index))
+    known = list(dict.fromkeys(term for column in columns.values() for term in column.tidy(0.95).index))
     if labels:
         chosen_terms(labels, known)
     chosen = known if terms is None else chosen_terms(terms, known)
@@ -71,7 +78,7 @@ def compare(
         raise FormulaError(
             f"Several terms are labelled {listing(shown[shown.duplicated()])}. Give each its own."
         )
-    return Comparison(named, dict(zip(chosen, shown, strict=True)), digits, stars, notes)
+    return Comparison(named, dict(zip(chosen, shown, strict=True)), digits, stars, notes, dict(rows or {}))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +90,7 @@ class Comparison:
     _digits: int
     _stars: bool
     _notes: bool
+    _rows: Mapping[str, Sequence[Any] | None] = field(default_factory=dict)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The fits' own `tidy` tables, stacked, with one row for each fit and term."""
@@ -136,8 +144,12 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.to_html()
 
+    @cached_property
+    def _columns(self) -> dict[str, Column]:
+        return {name: Column.of(fit, name) for name, fit in self.fits.items()}
+
     def _tables(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
-        tables = {name: fit.tidy(level) for name, fit in self.fits.items()}
+        tables = {name: column.tidy(level) for name, column in self._columns.items()}
         return {
             name: table.loc[[term for term in self._labels if term in table.index]].rename(index=self._labels)
             for name, table in tables.items()
@@ -146,29 +158,27 @@ class Comparison:
     def _inverted(self) -> dict[str, set[str]]:
         """By column, the labels of the terms whose intervals do not come from their standard errors."""
         return {
-            name: {self._labels[term] for term in _interval_terms(fit) if term in self._labels}
-            for name, fit in self.fits.items()
+            name: {self._labels[term] for term in column.bracketed if term in self._labels}
+            for name, column in self._columns.items()
         }
 
     def _facts(self) -> dict[str, list[Any]]:
-        facts: dict[str, list[Any]] = {
-            "Observations": [int(fit.nobs) for fit in self.fits.values()],
-            "Log likelihood": [getattr(fit, "loglik", None) for fit in self.fits.values()],
-            "Assumed to have no effect": [
-                ", ".join(self._labels.get(term, term) for term in getattr(fit, "unidentified", ())) or None
-                for fit in self.fits.values()
-            ],
+        columns = self._columns.values()
+        names = dict.fromkeys(name for column in columns for name in column.facts)
+        facts = {name: [column.facts.get(name) for column in columns] for name in names} | dict(self._rows)
+        shown = {name: list(values) for name, values in facts.items() if values is not None}
+        return {
+            name: values for name, values in shown.items() if any(value not in (None, "") for value in values)
         }
-        return {name: values for name, values in facts.items() if any(value is not None for value in values)}
 
     def _own_notes(self) -> dict[str, list[str]]:
-        """What each fit is, and its notes, with the columns that share each."""
-        columns: dict[str, list[str]] = {}
-        titles = [(name, f"{fit.title.removesuffix('.')}.") for name, fit in self.fits.items()]
-        for name, note in titles + [(name, note) for name, fit in self.fits.items() for note in fit.notes]:
-            if name not in columns.setdefault(note, []):
-                columns[note].append(name)
-        return columns
+        """What each result is, and then its notes, with the columns that share each."""
+        sharing: dict[str, list[str]] = {}
+        for part in (slice(1), slice(1, None)):
+            for name, column in self._columns.items():
+                for note in dict.fromkeys(column.notes[part]):
+                    sharing.setdefault(note, []).append(name)
+        return sharing
 
     def _text_table(self) -> markup.TextTable:
         tables, inverted, estimates = self._tables(), self._inverted(), []
@@ -204,7 +214,7 @@ class Comparison:
     def _cells(self, row: pd.Series, interval: bool) -> tuple[str, str]:
         """An estimate and its error or `interval`, in scientific notation where decimals would hide the error."""
         estimate, se, unit = row["estimate"], row["se"], 10.0**-self._digits
-        if math.isinf(se):
+        if math.isinf(se) and estimate == 0:
             return NOT_IDENTIFIED, ""
         hidden = 0 < se < unit / 2
 
@@ -221,23 +231,16 @@ class Comparison:
         )
 
 
-def _interval_terms(fit: Result) -> list[str]:
-    if not isinstance(fit, Fit):
-        return []
-    few = [] if fit._df is None else fit._df.index[fit._df < _FEW_DEGREES]
-    return [*fit.inverted_terms, *few]
-
-
 def _number(table: pd.DataFrame, term: str, column: str) -> float | str | None:
-    if term in table.index and math.isinf(table.loc[term, "se"]):
+    if term in table.index and math.isinf(table.loc[term, "se"]) and table.loc[term, "estimate"] == 0:
         return NOT_IDENTIFIED if column == "estimate" else None
     return table[column].get(term)
 
 
-def _format_fact(value: float | str | None) -> str:
-    if value is None or isinstance(value, str):
-        return value or ""
-    return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+def _format_fact(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3f}"
+    return "" if value is None else f"{value:,}" if type(value) is int else str(value)
 
 
 def _deliver(text: str, path: Destination) -> str:

@@ -169,3 +169,17 @@ def test_latex_holds_only_what_pdflatex_can_set():
         and r"$\beta_1$ &" in text
     )
     assert "<0.0001" in replace(fit, vcov=fit.vcov * 1e-9).summary()
+
+
+@pytest.mark.filterwarnings("ignore::jaxnet.errors.JaxnetWarning")
+def test_a_table_has_a_papers_rows_and_takes_effects_and_scenarios():
+    fit = jn.dyadic.fit("same(x1) + absdiff(x2)", jn.datasets.link_game(100, seed=0).network)
+    text = jn.compare([fit, fit], rows={"Controls": ["no", "yes"], "Log likelihood": None}).to_text()
+    assert all(name in text for name in ("Nodes", "Links", "Outcome mean", "Standard errors  ", "Controls"))
+    assert "Log likelihood" not in text
+    effects, scenario = fit.marginal_effects(), fit.counterfactual(coef={"same(x1)": 0})
+    text = jn.compare({"Effects": effects, "No homophily": scenario}).to_text()
+    for row in (effects.loc["same(x1)"], scenario.tidy().loc["effect", "mean degree"]):
+        assert f"{row['estimate']:.3f}" in text and f"({row['se']:.3f})" in text
+    with pytest.raises(jn.FormulaError, match="list of 2 values"):
+        jn.compare([fit, fit], rows={"Controls": ["no"]})
