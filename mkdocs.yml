@@ -61,6 +61,7 @@ nav:
   - Notebooks: []
   - Reference:
       - Public names: api.md
+      - upgrading.md
       - notation.md
       - bibliography.md
       - architecture.md

@@ -6,17 +6,16 @@ import jaxnet as jn
 
 HERE = Path(__file__).parent
 
-village = jn.datasets.nyakatoke()
-formula = "family + same(clan) + same(religion) + I(118 * alter_degree())"
-options = {"rule": "bilateral", "types": ["religion", "clan"]}
-fits = {
-    "Default": jn.games.fit(formula, village, **options),
-    "The papers' two steps": jn.games.fit(formula, village, method="two-step", **options),
-}
+village = jn.datasets.nyakatoke().assign_pairs(distance_km=lambda km: km.fillna(km.mean()))
 labels = {
-    "same(clan)": "Same clan",
+    "family": "Kin",
     "same(religion)": "Same religion",
-    "I(118 * alter_degree())": "Partner has one more link",
+    "log(0.05 + distance_km)": "Log distance",
+    "gwesp(0.5)": "Friends in common",
+}
+fits = {
+    "Given each degree": jn.ergm.fit(" + ".join(labels), village),
+    "Classical ERGM": jn.ergm.fit(" + ".join(labels), village, "none"),
 }
 jn.compare(fits, terms=list(labels), labels=labels).plot().figure.savefig(HERE / "village.png", dpi=110)
 
