@@ -51,7 +51,7 @@ class JaxnetWarning(UserWarning):
         return getattr(self.args[0], "code", "")
 
 
-def warn(message: str, code: str = "") -> str:
+def warn(message: str, code: str) -> str:
     """Warn at the user's own line of code, and return the `Caution` for a result's notes."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()

@@ -120,3 +120,19 @@ assert before.items() <= dict(jax.config.values).items()
 assert not {"matplotlib", "numpyro", "networkx", "dask", "arviz"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_warning_has_a_code():
+    calls = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    codes = [node.args[1] for node in calls if ast.unparse(node.func) == "warn"]
+    written = [code.value for code in codes if isinstance(code, ast.Constant)]
+    assert (
+        len(written) > 100 and [code for code in written if not re.fullmatch("[a-z]+(-[a-z]+)*", code)] == []
+    )
+
+
+def test_benchmarks_do_not_import_the_tests():
+    files = (PACKAGE.parent / "benchmarks").rglob("*.py")
+    assert [
+        file for file in files if re.search(r"(?m)^\s*(from|import) tests", file.read_text(encoding="utf-8"))
+    ] == []

@@ -72,6 +72,7 @@ def mark_unobserved(net: Net, keys: Positions) -> Net:
     merged = np.union1d(known := pair_keys(net.links.source, net.links.target), keys)
     value = np.full(len(merged), np.nan)
     value[np.searchsorted(merged, known)] = net.links.value
+    value[np.searchsorted(merged, keys)] = np.nan
     return replace(net, _links=Links(*split_keys(merged), value))
 
 

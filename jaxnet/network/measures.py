@@ -59,7 +59,11 @@ def structure(net: NetworkData, partners: np.ndarray | None = None) -> dict[str,
         two_paths -= (links @ links)[first, second].sum() if len(first) else 0
         whole = np.bincount(np.concatenate(split_keys(unsure)), minlength=net.n_nodes) == 0
         isolates = net.n_nodes * np.mean(neighbours[whole] == 0) if whole.any() else np.nan
-        mutual = mutual * net.n_pairs / (net.n_pairs - 2 * len(unsure)) if net.n_pairs > 2 * len(unsure) else np.nan
+        mutual = (
+            mutual * net.n_pairs / (net.n_pairs - 2 * len(unsure))
+            if net.n_pairs > 2 * len(unsure)
+            else np.nan
+        )
     (mean, sent), (_, received) = (_degree_moments(net, gaps, incoming) for incoming in (False, net.directed))
     return {
         "mean degree": mean,

@@ -50,7 +50,7 @@ def test_every_kind_of_linear_fit_has_one_verdict(links, strength):
     fit = jn.peers.linear(
         designs.LINEAR, gaps if strength == 0.2 else net, cluster=bool(strength), missing="keep"
     )
-    assert bool(fit.inverted_terms) == ("weak-instruments" in fit.codes) == (strength < 1)
+    assert bool(fit.inverted_terms) == ("weak-instrument" in fit.codes) == (strength < 1)
     assert_one_verdict(fit)
 
 

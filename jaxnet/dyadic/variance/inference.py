@@ -100,7 +100,7 @@ def _by_sandwich(solved: Solved, errors: PairErrors, *notes: str) -> Inference:
             f"The {errors.description} variance is not positive definite, as happens {cause}. The errors are "
             f"{errors.fallback.description} instead."
         )
-        return _by_sandwich(solved, errors.fallback, *notes, warn(text, "variance-not-positive"))
+        return _by_sandwich(solved, errors.fallback, *notes, warn(text, "variance-indefinite"))
     few = errors.clusters.notes
     if errors.crossed and not few and errors.clusters.size < _FEW_CROSSED:
         text = (

@@ -66,7 +66,7 @@ class InstrumentStrength:
                     f"The instruments of {name!r} are weak: {found}, below {WEAK_F}. {test} The estimates may be "
                     "biased. To see how much data would do, call fit.power()."
                 )
-                notes.append(warn(text, "weak-instruments"))
+                notes.append(warn(text, "weak-instrument"))
             else:
                 text = f"The instruments of {name!r} are not strong: {found}, below {STRONG_F}. {test}"
                 notes.append(Caution(text, "modest-instruments"))

@@ -59,6 +59,21 @@ def binary():
     )
 
 
+def experiment():
+    net = random_network((60, 60, 60), directed=True, density=0.025)
+    return jn.peers.experiment("age", "treated", net.assign(treated=np.arange(net.n_nodes) % 3 == 0))
+
+
+def panel():
+    rows = pd.MultiIndex.from_product(
+        [range(8), range(8), range(3)], names=["source", "target", "year"]
+    ).to_frame()
+    rng = np.random.default_rng(0)
+    rows = rows.assign(x=rng.normal(size=len(rows)), flow=rng.poisson(3, len(rows))).query("source != target")
+    net = jn.read_network(rows.reset_index(drop=True), directed=True, period="year", amounts="flow")
+    return jn.dyadic.fit("flow ~ x", net, link="poisson", fixed_effects=True)
+
+
 def meetings():
     data = jn.datasets.school(6, class_size=5, rounds=6, seed=0)
     model = jn.meetings.Model(meeting="linked()", direct="1", mutual="1", indirect="1")
@@ -102,9 +117,8 @@ EXAMPLES = {
     "montecarlo-report": lambda: jn.montecarlo.report(run(), {"mean": 0.0}),
     "montecarlo-run": run,
     "peers-binary": binary,
-    "peers-experiment": lambda: jn.peers.experiment(
-        "age", "treated", network(False).assign(treated=np.arange(40) % 5 == 0)
-    ),
+    "peers-experiment": experiment,
+    "dyadic-panel": panel,
     "peers-linear": lambda: jn.peers.linear("age ~ w + peers(w) + peers(age)", network(False)),
     "posterior": posterior,
     "stability": stability,
