@@ -70,8 +70,8 @@ def allow_for_groups(
 
     A term changes if it varies mostly between groups, or if their shifts add a fifth to its variance. The `intercept`
     describes the groups at hand, and changes only beside another term. `clustered` says that `vcov` already holds the
-    groups' shifts, with no correction for leverage. With a `basis`, `response` and `loading` are those of the regressors
-    times it, which may be far better conditioned.
+    groups' shifts, with no correction for leverage. With a `basis`, `response` and `loading` are those of the
+    regressors times it, which may be far better conditioned.
     """
     xp = library(vcov, *shifts)
     response, loading, residual, share = shifts

@@ -31,7 +31,7 @@ from jaxnet.peers.after.goodness import OutcomeGoodness, goodness_of_fit
 from jaxnet.peers.after.scenario import MeanOutcomes
 from jaxnet.peers.kernels.game import Game
 from jaxnet.peers.kernels.sample import Parameters, Sample
-from jaxnet.peers.kernels.sensitivity import Sensitivity, colour_probes, sensitivity
+from jaxnet.peers.kernels.sensitivity import Derivatives, colour_probes, sensitivity
 from jaxnet.peers.kernels.structure import Structure
 from jaxnet.peers.matrices import matrix_root, solved
 from jaxnet.peers.simulation import require_columns
@@ -405,7 +405,7 @@ class PeerFit(ModelFit):
     def _sample(self, net: Network) -> Sample:
         return self._system.sample(net, newton=self._newton)
 
-    def _respond(self, game: Game, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sensitivity]:
+    def _respond(self, game: Game, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Derivatives]:
         values, slope = self._solve(game, self.network)
         return values, slope, jax.tree.map(solved, sensitivity(game, slope, probes))
 

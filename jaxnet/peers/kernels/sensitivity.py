@@ -13,7 +13,7 @@ from jaxnet.peers.kernels.game import Game, propagate
 from jaxnet.runtime.precision import einsum
 
 
-class Sensitivity(NamedTuple):
+class Derivatives(NamedTuple):
     """Responses to a rise in index l of node i, at [i, l, m] for outcome m.
 
     `total` is the response of the sum over all nodes, and `own` that of i itself. `peers` is the mean
@@ -26,7 +26,7 @@ class Sensitivity(NamedTuple):
 
 
 @jax.jit
-def sensitivity(game: Game, slope: Float[Array, "n r"], probes: Float[Array, "n k"]) -> Sensitivity:
+def sensitivity(game: Game, slope: Float[Array, "n r"], probes: Float[Array, "n k"]) -> Derivatives:
     """Column sums and diagonal blocks of ∂Ψ/∂index = f (I - Λ̃ W f)⁻¹, where `slope` holds the densities f.
 
     The matrix is never formed. Its diagonal comes from `probes` V: exactly if VV' is the identity within
@@ -39,7 +39,7 @@ def sensitivity(game: Game, slope: Float[Array, "n r"], probes: Float[Array, "n 
     backwards = jax.linear_transpose(game.influence, impulse)
     rows = propagate(lambda x: slope[:, :, None] * backwards(x)[0], impulse, game.newton).reshape(n, r, r, -1)
     own, peers = (einsum("nlmk,nk->nlm", rows[..., 1:], side) for side in (probes, game.means(probes)))
-    return Sensitivity(rows[..., 0], own, peers)
+    return Derivatives(rows[..., 0], own, peers)
 
 
 def colour_probes(mean: sparse.csr_array, most: int) -> Float[np.ndarray, "n k"]:

@@ -157,9 +157,10 @@ def main():
         path = FOLDER / f"{name}-v{FORMAT.version}.jaxnet"
         if not path.exists():
             result = make()
-            answers = {
-                question: answer(result, question) for question in QUESTIONS if hasattr(result, question)
-            }
+            asked = (
+                ["tidy"] if name == "dyadic-panel" else [each for each in QUESTIONS if hasattr(result, each)]
+            )
+            answers = {question: answer(result, question) for question in asked}
             result.save(path)
             write("answers.json", read("answers.json") | {path.name: answers})
 
