@@ -14,17 +14,15 @@ TERM = "gwesp(0.5)"
 
 
 def _surveyed(net, seed):
-    """A fifth of the nodes did not answer, and nobody could name them."""
-    return net.mark_surveyed(
-        np.random.default_rng(seed).permutation(net.n_nodes) >= net.n_nodes // 5, both_ends=True
-    )
+    """A fifth of the nodes did not answer."""
+    return net.mark_surveyed(np.random.default_rng(seed).permutation(net.n_nodes) >= net.n_nodes // 5)
 
 
 # The design's options, the fit's sociability, a change to the network, a term to hide, and the number of draws.
 DESIGNS = {
     "undirected": ({}, "auto", None, "", 200),
     "directed": ({"directed": True}, "auto", None, "", 200),
-    "a fifth unsurveyed": ({"n": 75}, "auto", _surveyed, "", 100),
+    "a fifth unsurveyed": ({}, "auto", _surveyed, "", 100),
     "classical model": ({}, "none", None, "", 60),
     "distance hidden": ({}, "auto", None, "absdiff(place) + ", 60),
 }
@@ -68,7 +66,7 @@ def coverage(quick):
                     "coverage of the other terms": others["covers"].mean(),
                 }
             )
-            print(rows[-1], flush=True)
+            print(*rows[-1].values(), flush=True)
     return pd.DataFrame(rows)
 
 

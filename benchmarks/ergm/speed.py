@@ -1,5 +1,6 @@
 """The one-wave fit against ergmx, each at its defaults, and how its chain scales."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -21,11 +22,14 @@ from jaxnet.ergm.kernels.chain import DenseState
 from jaxnet.ergm.specification import Specification
 from jaxnet.network.selection import side_by_side
 
+_PATIENCE = 60.0  # seconds
 
-def _by_ergmx(model, net):
-    """The fit, and its greatest Monte Carlo error. Like ours, it does not estimate the likelihood."""
+
+def _by_ergmx(name):
+    """The seconds, the fit and its greatest Monte Carlo error. Like ours, it does not estimate the likelihood."""
     import ergmx
 
+    model, net = REFERENCE[name], REFERENCE[name].network()
     graph, position = (networkx.DiGraph if net.directed else networkx.Graph)(), net.nodes.index.get_indexer
     graph.add_nodes_from(enumerate(net.nodes.dropna(axis=1).to_dict("records")))
     links = zip(
@@ -39,8 +43,10 @@ def _by_ergmx(model, net):
         ]
     cap = {"constraints": f"bd(maxout={model.max_degree})"} if model.max_degree else {}
     with warnings.catch_warnings(action="ignore"):
-        table = ergmx.ergm(graph, model.in_r, **cap, seed=0, eval_loglik=False).to_frame()
-    return table["Estimate"].to_numpy(), np.sqrt(1 / (1 - table["MCMC %"].max() / 100) ** 2 - 1)
+        seconds, table = clock(
+            lambda: ergmx.ergm(graph, model.in_r, **cap, seed=0, eval_loglik=False).to_frame()
+        )
+    return seconds, table["Estimate"].to_numpy(), np.sqrt(1 / (1 - table["MCMC %"].max() / 100) ** 2 - 1)
 
 
 def _first_call(cache):
@@ -61,7 +67,16 @@ def speed(quick):
     rows = {}
     for name in ["Florentine"] if quick else [name for name, model in REFERENCE.items() if model.coef]:
         model, net = REFERENCE[name], REFERENCE[name].network()
-        theirs, (coef, error) = clock(lambda: _by_ergmx(model, net))  # noqa: B023
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                theirs, coef, error = pool.apply_async(_by_ergmx, [name]).get(_PATIENCE + 10)
+            except multiprocessing.TimeoutError:
+                theirs, coef, error, name = (
+                    _PATIENCE,
+                    np.array(model.coef),
+                    np.nan,
+                    f"{name}; ergmx was stopped",
+                )
         model.fit(net)
         times, fits = zip(*(clock(lambda: model.fit(net, seed=seed)) for seed in range(3)), strict=True)  # noqa: B023
         assert all((np.abs(fit.coef - coef) < 0.5 * fit.se).all() for fit in fits), name

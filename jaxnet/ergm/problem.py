@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from jaxnet.ergm.host.dense import dense_chain, matrices
-from jaxnet.ergm.host.solving import chain_for, node_traits, search_for
+from jaxnet.ergm.host.solving import chain_for, node_facts, search_for
 from jaxnet.ergm.kernels.chain import DenseChain, DenseState
 from jaxnet.ergm.kernels.estimator import CONVERGED, Scorer, Search, estimate
-from jaxnet.ergm.kernels.scores import scorer
+from jaxnet.ergm.kernels.scores import NodeFacts, scorer
 from jaxnet.ergm.kernels.variance import variance
 from jaxnet.ergm.specification import Sociability, Specification
 from jaxnet.errors import FormulaError, check_count
@@ -36,8 +36,7 @@ class ErgmProblem(Problem):
     chain: DenseChain
     search: Search
     places: Int[np.ndarray, " p"]
-    traits: Float[np.ndarray, "sides n q"] | None
-    group: Int[np.ndarray, " n"]
+    nodes: NodeFacts | None
     cluster: Int[np.ndarray, " groups"] | None
     seed: UInt32[np.ndarray, " words"]
     clusters: int = eqx.field(static=True)
@@ -81,8 +80,7 @@ class ErgmProblem(Problem):
 
     def _started(self, data: Any, key: PRNGKeyArray) -> tuple[Scorer, DenseState]:
         observed = DenseState(jnp.asarray(data, float), key)
-        traits = None if self.traits is None else jnp.asarray(self.traits)
-        return scorer(self.chain, observed, traits, jnp.asarray(self.group)), observed
+        return scorer(self.chain, observed, jax.tree.map(jnp.asarray, self.nodes)), observed
 
 
 @in_float64
@@ -114,8 +112,7 @@ def prepare(
         chain=dense_chain(spec),
         search=search,
         places=spec.places,
-        traits=node_traits(spec),
-        group=net.group_codes,
+        nodes=node_facts(spec),
         cluster=clusters.of_groups(net),
         seed=np.asarray(jax.random.key_data(as_key(seed))),
         clusters=clusters.size,

@@ -54,7 +54,7 @@ def dense_chain(spec: Specification) -> DenseChain:
         directed=net.directed,
         conditional=spec.sociability == "fixed",
         has_gaps=len(spec.gaps[0]) > 0,
-        cap=int(spec.cap or net.n_nodes),
+        cap=net.n_nodes if spec.sociability == "fixed" else int(spec.cap or net.n_nodes),
         steps=width + int(np.bincount(net.group_codes[net.present_links.source], minlength=1).max()),
     )
 

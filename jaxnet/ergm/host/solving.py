@@ -11,7 +11,7 @@ from jaxnet.ergm.host.chain import SparseChain
 from jaxnet.ergm.host.dense import HostedChain
 from jaxnet.ergm.kernels.chain import Chain
 from jaxnet.ergm.kernels.estimator import CONVERGED, RAN_AWAY, Scorer, Search, Solution, estimate
-from jaxnet.ergm.kernels.scores import scorer
+from jaxnet.ergm.kernels.scores import NodeFacts, scorer
 from jaxnet.ergm.specification import Specification
 from jaxnet.errors import ConvergenceError, IdentificationError, listing
 from jaxnet.network.data import Links
@@ -19,7 +19,7 @@ from jaxnet.network.pairs import Positions
 from jaxnet.numerics.diagnosis import collinear_columns
 from jaxnet.runtime.progress import progress_bar
 
-_SMALL, _LARGE = 100, 5000  # links
+_SMALL = 100  # links
 _MOST_STEPS, _MOST_SWEEPS = 2e9, 1e6
 _SAMPLED_LINKS = 2000
 
@@ -50,15 +50,19 @@ def chain_for(
         yield (HostedChain if spec.own else SparseChain)(spec, most_links, bar.update)
 
 
-def node_traits(spec: Specification) -> Float[np.ndarray, "sides n q"] | None:
-    """With random effects, the part of each covariate that belongs to a node, standardised."""
+def node_facts(spec: Specification) -> NodeFacts | None:
+    """Those that random effects need, with the traits standardised."""
     if spec.sociability != "random":
         return None
     parts = spec.node_parts - spec.node_parts.mean(axis=1, keepdims=True)
     parts = parts if spec.net.directed else parts.sum(axis=0, keepdims=True)
     spread = parts.std(axis=(0, 1))
     varies = spread > 1e-7 * np.abs(spec.raw).max(axis=0)
-    return parts[..., varies] / spread[varies]
+    net = spec.net
+    gaps = np.stack([np.bincount(end, minlength=net.n_nodes) for end in spec.gaps])
+    others = np.maximum(net.group_sizes[net.group_codes] - 1, 1)
+    unobserved = (gaps if net.directed else gaps.sum(axis=0, keepdims=True)) / others
+    return NodeFacts(parts[..., varies] / spread[varies], unobserved, net.group_codes)
 
 
 def search_for(chain: HostChain, observed: Any, held: Float[np.ndarray, " k"] | None = None) -> Search:
@@ -79,9 +83,8 @@ def search_for(chain: HostChain, observed: Any, held: Float[np.ndarray, " k"] | 
     metric += np.diag(0.25 * spec.structural)
     watched = spec.structural | (np.arange(len(free)) == 0)
     most_sweeps = np.clip(_MOST_STEPS / (net.n_links + net.n_nodes), 2e4, _MOST_SWEEPS)
-    # More precision is cheap in a small network. Random effects need it, as their information is a difference.
-    noisy = spec.sociability == "random" and net.n_links < _LARGE
-    tolerance = 0.04 if net.n_links <= _SMALL and not noisy else 0.065 if noisy else 0.09
+    # More precision costs next to nothing in a small network.
+    tolerance = 0.04 if net.n_links <= _SMALL and spec.sociability != "random" else 0.09
     return Search(start, free, float(net.n_links), metric, watched, tolerance, most_sweeps)
 
 
@@ -103,7 +106,7 @@ def solve(
     spec = chain.spec
     observed = chain.start(spec.net.present_links, rng)
     search = search_for(chain, observed, held)
-    scores = scorer(chain, observed, node_traits(spec), spec.net.group_codes)
+    scores = scorer(chain, observed, node_facts(spec))
     with np.errstate(divide="ignore", invalid="ignore"):
         found = estimate(scores, observed, search._replace(tolerance=tolerance or search.tolerance))
     if found.status != CONVERGED:

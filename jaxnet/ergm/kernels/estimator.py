@@ -195,8 +195,7 @@ def approach(
         gain, aim = free_inverse(noise, search.free), reach.aim
 
         def step(_: Any, walk: _Walk) -> _Walk:
-            push = dot(gain, walk.gap - aim)
-            push /= xp.maximum(1, xp.sqrt(dot(push, dot(search.metric, push))) / _LONGEST_PUSH)
+            push = _no_longer(dot(gain, walk.gap - aim), search.metric)
             centre = walk.centre - _INTEGRAL * push
             state, gap = scorer.gap(walk.state, used := centre - _PROPORTIONAL * push, thin)
             squares = walk.squares + xp.outer(gap - walk.gap, gap - walk.gap)
@@ -233,49 +232,49 @@ def refine(scorer: Scorer, now: Solution, search: Search) -> Solution:
     xp = library(now.coef)
     state, found = scorer.scores(now.state, now.coef, RECORDS, now.thin)
     reach, sweeps = now.reach.over(found.gaps), RECORDS * now.thin
-    aim, series, total = (
-        reach.aim[None] / len(now.score),
-        found.score.sum(axis=1),
-        found.information.sum(axis=0),
-    )
-    valid = _is_positive(total, now.free)
+    aim, series = reach.aim[None] / len(now.score), found.score.sum(axis=1)
+    total = (sweeps * found.information + now.weight * now.information).sum(axis=0) / (sweeps + now.weight)
+    valid = _is_positive(total, now.free)  # where it is a difference, a short run can make it negative
     own = free_inverse(xp.where(valid, total, dot(series.T, series) / RECORDS), now.free)
-    gap = series.mean(axis=0) + reach.aim
+    moves, gap = dot(series, own), series.mean(axis=0) + reach.aim
+    long_run = long_run_variance(moves)
+    noise = ratio(
+        long_run / RECORDS, own.diagonal()
+    )  # of this run's own estimate, in squared standard errors
     distance = dot(gap, dot(own, gap))
-    near = valid & (distance < 1 + 0.25 * now.free.sum())
+    near = distance < 1 + now.free.sum() * (0.25 + 2 * xp.minimum(noise.max(), 0.25))
 
     # Far from the estimate the scores are not linear, so a step is kept to a few standard errors.
-    step = dot(own, gap) * xp.where(
-        near, 1, 0.7 / xp.maximum(1, xp.sqrt(distance) / (2 + xp.sqrt(search.links) / 20))
-    )
-    for _ in range(2):
-        score, information = found.after(step)
-        step += xp.where(
-            near, dot(free_inverse(information.sum(axis=0), now.free), (score + aim).sum(axis=0)), 0
-        )
+    far = 0.7 / xp.maximum(1, xp.sqrt(distance) / (2 + xp.sqrt(search.links) / 20))
+    step = xp.where(near, valid * dot(own, gap), _no_longer(far * dot(own, gap), search.metric))
+    if found.sampled is not None:
+        for _ in range(2):
+            step += (near & valid) * dot(own, (found.after(step)[0] + aim).sum(axis=0))
     score, information = found.after(step)
-    near &= _is_positive(information.sum(axis=0), now.free)
     # A run counts for less, the further its records had to be carried.
     weight = xp.where(near, now.weight + (worth := sweeps / (1 + distance / len(score))), 0.0)
     share = xp.where(near, ratio(worth, weight), 1)
     score = share * (score + aim) + (1 - share) * (now.score - dot(now.information, step))
     information = share * information + (1 - share) * now.information
-    pooling = xp.where(near, dot(free_inverse(information.sum(axis=0), now.free), score.sum(axis=0)), 0)
+    valid &= _is_positive(information.sum(axis=0), now.free)
+    pooling = xp.where(
+        near & valid, dot(free_inverse(information.sum(axis=0), now.free), score.sum(axis=0)), 0
+    )
+    # Noisy information makes steps overshoot. What is left undone stays in the score.
+    pooling -= (step + pooling) * xp.where(near & (noise.max() > 0.1), 0.5, 0)
 
-    moves = dot(series, own)
-    long_run = long_run_variance(moves)
     memory = xp.max(ratio(long_run, moves.var(axis=0)))  # in records
-    error = xp.sqrt(ratio(long_run * now.thin / xp.where(near, weight, sweeps), own.diagonal()))
+    error = xp.sqrt(noise * sweeps / xp.where(near, weight, sweeps))
     shortfall = xp.max(error) ** 2 / search.tolerance**2
-    done = near & (shortfall < 1) & (_LEAST_EFFECTIVE * memory < RECORDS)
-    too_slow = (now.sweeps + sweeps > search.most_sweeps) | (now.runs >= _MOST_RUNS)
+    done = near & valid & (noise.max() < 0.1) & (shortfall < 1) & (_LEAST_EFFECTIVE * memory < RECORDS)
+    spent = now.sweeps + sweeps * scorer.work(state)
+    too_slow = (spent > search.most_sweeps) | (now.runs >= _MOST_RUNS)
     ran_away = now.has_fled(found.gaps)
     wanted = (
         xp.where(near, (1.15 * shortfall - 1) * weight, 3 * _LEAST_EFFECTIVE * memory * now.thin) / RECORDS
     )
-    longest = xp.clip(
-        memory / 1.3, 1, xp.where(near, 6, 2)
-    )  # records further apart than the memory gain nothing
+    # Records further apart than the memory gain nothing, unless each is a mean over the updates between them.
+    longest = 3 if found.sampled is None else xp.clip(memory / 1.3, 1, xp.where(near, 6, 2))
     return now._replace(
         state=state,
         coef=xp.where(ran_away, now.coef, now.coef + step + pooling),
@@ -286,10 +285,14 @@ def refine(scorer: Scorer, now: Solution, search: Search) -> Solution:
         memory=memory * now.thin,
         thin=xp.clip(xp.ceil(xp.nan_to_num(wanted)), now.thin, longest * now.thin).astype(int),
         weight=weight,
-        sweeps=now.sweeps + sweeps,
+        sweeps=spent,
         runs=now.runs + 1,
         status=xp.where(ran_away, RAN_AWAY, xp.where(done, CONVERGED, xp.where(too_slow, TOO_SLOW, RUNNING))),
     )
+
+
+def _no_longer(step: Coef, metric: Square) -> Coef:
+    return step / library(step).maximum(1, dot(step, dot(metric, step)) ** 0.5 / _LONGEST_PUSH)
 
 
 def long_run_variance(series: Float[Any, "count k"]) -> Coef:

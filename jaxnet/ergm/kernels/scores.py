@@ -13,6 +13,7 @@ from jaxnet.numerics.arrays import add_by, collect, dot, fori_loop, library
 from jaxnet.numerics.sandwich import inverse, inverse_root
 
 Records = Float[Any, "count groups k"]
+_LARGEST_EFFECT = 5.0
 _STRIDE = 0.15  # of the way to an effect's most likely value, in one update
 _PRIOR_DEGREES, _PRIOR_SQUARES = (
     2,
@@ -66,6 +67,10 @@ class NoEffects(NamedTuple):
     def start(self, observed: Any, stream: Any) -> Any:
         """Both at the observed network."""
         return self.chain.fork(observed, 2 * stream), self.chain.fork(observed, 2 * stream + 1)
+
+    def work(self, state: Any) -> Any:
+        """The sweeps in one step."""
+        return 1
 
     def drawn(self, state: Any) -> Any:
         """The network that the model has drawn."""
@@ -121,7 +126,8 @@ class NormalEffects(NamedTuple):
     networks that share the effects tell the variance given those from the variance through them.
 
     Attributes:
-        typical: About the variance of each degree, given the effects.
+        typical, unseen: Given its effect A, a degree's variance is about typical + unseen e^A. The second part is
+            from the unobserved pairs, where nothing holds the effect to a known degree.
         traits: Of nodes. Their scores have mean zero, and are netted out of the others', which spares most of the
             noise.
         group: Marks each node's group.
@@ -129,6 +135,7 @@ class NormalEffects(NamedTuple):
 
     chain: Chain
     typical: Float[Any, "sides n"]
+    unseen: Float[Any, "sides n"]
     traits: Float[Any, "sides n q"]
     group: Any
 
@@ -138,11 +145,15 @@ class NormalEffects(NamedTuple):
             library(self.typical),
             tuple(self.chain.fork(observed, 3 * stream + k) for k in range(3)),
         )
-        logs = xp.log(self.typical)
+        logs = xp.log(self.typical + self.unseen)
         effects, one = 0.5 * (logs - logs.mean(axis=1, keepdims=True)), xp.ones((), logs.dtype)
         return Latent(
             networks, effects, 4 * one * xp.eye(len(logs)), xp.asarray(4), 0 * logs, 0 * one * xp.ones(2)
         )
+
+    def work(self, state: Latent) -> Any:
+        """See `NoEffects.work`."""
+        return 2 * state.pace
 
     def drawn(self, state: Latent) -> Any:
         """See `NoEffects.drawn`."""
@@ -163,37 +174,47 @@ class NormalEffects(NamedTuple):
 
     def gap(self, state: Latent, coef: Coef, thin: Any) -> tuple[Latent, Coef]:
         """See `NoEffects.gap`."""
-        state, (statistics, _, _) = self._record(state, coef, (thin + 1) // 2)
-        return state, (statistics[:2].mean(axis=0) - statistics[2]).sum(axis=0)
+        state = fori_loop((thin + 1) // 2, lambda _, state: self._swept(self._updated(state), coef), state)
+        first, second, seen = map(self.chain.statistics, state.networks)
+        return state, ((first + second) / 2 - seen).sum(axis=0)
 
     def scores(self, state: Latent, coef: Coef, count: int, thin: Any) -> tuple[Latent, Scores]:
-        """See `NoEffects.scores`."""
-        xp, groups = library(coef), len(self.chain.statistics(state.networks[0]))
-        state, (statistics, sums, precision) = collect(
-            count, lambda state: self._record(state, coef, thin), state
-        )
-        raw = statistics[:, 2:] - statistics[:, :2]
-        nulls = (sums[:, 2:3] - sums[:, 3:]) - sums[:, :2]
-        both, k = xp.concatenate([raw, nulls], axis=-1).mean(axis=1), len(coef)
-        joint = _covariance(both, both).sum(axis=0)
-        slopes = dot(inverse(joint[k:, k:] * (1 + 1e-6 * xp.eye(len(joint) - k))), joint[k:, :k])
-        first, second = (raw - dot(nulls, slopes)).swapaxes(0, 1)
-        shifts = dot(self.traits, slopes)
-        weighted = dot(shifts.transpose(1, 2, 0), precision.mean(axis=0))
-        prior = add_by(dot(weighted, shifts.swapaxes(0, 1)), self.group, groups)
-        information = _covariance(first - second, first - second) / 2 + prior - _covariance(first, second)
-        return state, Scores((first + second) / 2, information, -raw[:, 0].sum(axis=1))
+        """See `NoEffects.scores`. The information is a difference, and so takes every update, not only the records."""
+        xp, k = library(coef), len(coef)
 
-    def _record(self, state: Latent, coef: Coef, thin: Any) -> tuple[Latent, tuple]:
-        """The networks after `thin` updates: their statistics, and their traits summed with the degrees."""
-        state = fori_loop(thin, lambda _, state: self._swept(self._updated(state), coef), state)
-        xp, chain = library(coef), self.chain
-        statistics = xp.stack([chain.statistics(each) for each in state.networks])
-        weights = xp.stack([*map(chain.degrees, state.networks), dot(state.precision, state.effects)])
-        sums = add_by(
-            dot(weights.transpose(2, 0, 1), self.traits.swapaxes(0, 1)), self.group, statistics.shape[1]
-        )
-        return state, (statistics, sums.swapaxes(0, 1), state.precision)
+        def update(_: Any, carry: tuple) -> tuple:
+            state, products, precision, total, _ = carry
+            both = self._both_scores(state := self._swept(self._updated(state), coef))
+            products = products + both[:, :, None] * both[:, None, :]
+            return state, products, precision + state.precision, total + both, both
+
+        def record(carry: tuple) -> tuple[tuple, tuple]:
+            *carry, total, last = fori_loop(thin, update, (*carry, zero, zero))  # type: ignore[assignment]
+            return tuple(carry), (total / thin, -last[:, :k].sum(axis=0))
+
+        zero = 0 * self._both_scores(state)
+        sums = (state, zero[:, :, None] * zero[:, None, :], 0 * state.precision)
+        (state, products, precision), (means, gaps) = collect(count, record, sums)
+        mean, width = means.mean(axis=0), zero.shape[1] // 2
+        spread = products / (count * thin) - mean[:, :, None] * mean[:, None, :]
+        own = (spread[:, :width, :width] + spread[:, width:, width:]) / 2
+        shared = (spread[:, :width, width:] + spread[:, width:, :width]) / 2
+        joint = (own + shared).sum(axis=0)
+        slopes = dot(inverse(joint[k:, k:] * (1 + 1e-6 * xp.eye(width - k))), joint[k:, :k])
+        netting, shifts = xp.concatenate([xp.eye(k), -slopes]), dot(self.traits, slopes)
+        weighted = dot(shifts.transpose(1, 2, 0), precision / (count * thin))
+        prior = add_by(dot(weighted, shifts.swapaxes(0, 1)), self.group, len(zero))
+        information = dot(netting.T, dot(own - 2 * shared, netting)) + prior
+        return state, Scores(dot(means[..., :width] + means[..., width:], netting) / 2, information, gaps)
+
+    def _both_scores(self, state: Latent) -> Float[Any, "groups width"]:
+        """Against one drawn network, the scores of the statistics and then of the traits; and against the other."""
+        xp, chain = library(state.effects), self.chain
+        *drawn, seen = map(chain.statistics, state.networks)
+        *degrees, held = map(chain.degrees, state.networks)
+        slopes = (held - dot(state.precision, state.effects))[None] - xp.stack(degrees)
+        nulls = add_by(dot(slopes.transpose(2, 0, 1), self.traits.swapaxes(0, 1)), self.group, len(seen))
+        return xp.concatenate([seen - drawn[0], nulls[:, 0], seen - drawn[1], nulls[:, 1]], axis=1)
 
     def _swept(self, state: Latent, coef: Coef) -> Latent:
         chain, (first, second, seen) = self.chain, state.networks
@@ -207,15 +228,17 @@ class NormalEffects(NamedTuple):
         first, second, seen = map(self.chain.degrees, state.networks)
         network, noise = self.chain.normal(state.networks[0], (sides, 2 * n + _PRIOR_DEGREES + 1))
         effects, surplus, precision = state.effects, seen - (first + second) / 2, state.precision.diagonal()
+        unseen = self.unseen * xp.exp(xp.minimum(effects, _LARGEST_EFFECT))
+        variance = self.typical + unseen
         # All effects also grow or shrink together. Their variance would otherwise creep, where it is small.
-        spread, prior = xp.sum(self.typical * effects**2, axis=1), _PRIOR_SQUARES * precision
+        spread, prior = xp.sum(variance * effects**2, axis=1), _PRIOR_SQUARES * precision
         slope = xp.sum(effects * surplus, axis=1) + prior - _PRIOR_DEGREES
         slope -= (
             2 * (spread - 2 * prior) / (spread + 2 * prior + 1)
         )  # since this step's length varies with them
         growth = xp.exp(_langevin(slope, spread, 2 * prior + 1, noise[:, -1]))[:, None]
-        slope = surplus - dot(state.precision, effects)
-        effects = growth * (effects + _langevin(slope, self.typical, precision[:, None], noise[:, :n]))
+        slope = surplus - dot(state.precision, effects) - unseen / (variance + precision[:, None])  # likewise
+        effects = growth * (effects + _langevin(slope, variance, precision[:, None], noise[:, :n]))
         squares = dot(effects, effects.T) + _PRIOR_SQUARES * xp.eye(sides)
         root, apart = dot(inverse_root(squares), noise[:, n:-1]), first - second
         lag = state.lag + xp.stack([xp.sum(apart * state.apart), xp.sum(apart**2)])
@@ -228,16 +251,28 @@ def _langevin(slope: Any, information: Any, prior: Any, noise: Any) -> Any:
     return length * slope + noise * (length * (2 - _STRIDE) - length**2 * information / 2) ** 0.5
 
 
-def scorer(
-    chain: Chain, observed: Any, traits: Float[Any, "sides n q"] | None, group: Any
-) -> NoEffects | NormalEffects:
-    """`NormalEffects` if there are `traits`, to which it adds a constant and the log of the degree."""
-    if traits is None:
+class NodeFacts(NamedTuple):
+    """What random effects need of each node.
+
+    Attributes:
+        traits: The part of each covariate that belongs to it.
+        unobserved: The share of its pairs that is unobserved.
+    """
+
+    traits: Float[Any, "sides n q"]
+    unobserved: Float[Any, "sides n"]
+    group: Any
+
+
+def scorer(chain: Chain, observed: Any, nodes: NodeFacts | None) -> NoEffects | NormalEffects:
+    """`NormalEffects` if there are facts about the `nodes`, to whose traits it adds a constant and the degree."""
+    if nodes is None:
         return NoEffects(chain)
     degrees = chain.degrees(observed)
-    xp = library(degrees)
-    # Where links are unobserved, a degree is only a floor.
-    typical = 1 + (xp.maximum(degrees, degrees.mean() / 2) if chain.has_gaps else degrees)
+    xp, typical = library(degrees), 1 + degrees
+    unseen = nodes.unobserved * degrees.mean() / (1 - nodes.unobserved.mean())
     each_side = xp.eye(len(degrees))[:, None, :] + 0 * typical[..., None]
-    traits = xp.concatenate([traits, each_side, each_side * xp.log(typical)[..., None]], axis=-1)
-    return NormalEffects(chain, typical, traits * (typical / (typical + 3))[..., None], group)
+    whole = typical + unseen
+    more = [each_side * each[..., None] for each in (xp.log(whole), whole / whole.mean(), nodes.unobserved)]
+    traits = xp.concatenate([nodes.traits, each_side, *more], axis=-1)
+    return NormalEffects(chain, typical, unseen, traits * (whole / (whole + 3))[..., None], nodes.group)
