@@ -21,7 +21,7 @@ def environment() -> dict:
     """The hardware and the versions behind a figure."""
     installed = {package.name: package.version for package in metadata.distributions()}
     commit = subprocess.run(
-        ["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True
+        ["git", "describe", "--always"], cwd=ROOT, capture_output=True, text=True
     )
     return {
         "commit": commit.stdout.strip() or None,

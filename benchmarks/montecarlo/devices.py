@@ -12,7 +12,7 @@ from benchmarks.measure import clock, study
 
 
 def _jobs():
-    game, large = (jn.datasets.link_game(n, seed=0) for n in (1000, 100_000))
+    game, large = (jn.datasets.link_game(n, seed=0) for n in (1000, 10_000))
     links, acts = jn.datasets.degree_heterogeneity(600, seed=0), jn.datasets.activities(20_000, seed=0)
     village, risk = jn.datasets.closure(100, seed=0), jn.datasets.risk_sharing(40, seed=0)
     problem, keys = (
@@ -22,7 +22,7 @@ def _jobs():
     many = jax.jit(jax.vmap(lambda key: problem.estimate(problem.draw(key, game.coef.to_numpy())).coef))
     return {
         "a default game, 1,000 nodes": lambda: jn.games.fit(game.formula, game.network, rule="bilateral"),
-        "a default game, 100,000 nodes": lambda: jn.games.fit(large.formula, large.network, rule="bilateral"),
+        "a default game, 10,000 nodes": lambda: jn.games.fit(large.formula, large.network, rule="bilateral"),
         "16 draws and estimates of the first, under `vmap`": lambda: many(keys),
         "a probit with node effects, 600 nodes": lambda: jn.dyadic.fit(
             links.formula, links.network, fixed_effects=True

@@ -125,7 +125,7 @@ def test_the_long_run_of_meetings_is_this_model():
     indices = model.regressors(tiny.net)[0].indices(np.array([-0.4, 0.7, 0.9]))
     chance, every = (
         meetings.stationary_distribution(indices),
-        np.asarray(meetings.all_networks(3, True), float),
+        np.asarray(meetings.all_networks(3, directed=True), float),
     )
     expected = np.asarray(chance) @ tiny.statistics(["Intercept", "same(x)", "reciprocity()"], every)
     spec = Specification.of("same(x) + reciprocity()", tiny.net, "none")

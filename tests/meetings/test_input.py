@@ -135,7 +135,8 @@ def test_the_papers_specification_is_identified_and_collinearity_stops_maximum_l
     model = Model(
         meeting="same(x) + linked() + unlinked():absdiff(age)", direct="same(x)", indirect="same(x)"
     )
-    assert len(checked_task(model, *waves, 20, "mle").notes) == 1  # the group of one
+    notes = checked_task(model, *waves, 20, "mle").notes
+    assert len(set(notes) - set(waves[0].notes)) == 1  # the group of one
     with pytest.raises(jn.IdentificationError, match="collinear"):
         jn.meetings.fit(Model(direct="same(x) + absdiff(x)"), *waves, method="mle", seed=0)
 

@@ -195,7 +195,7 @@ def test_a_correlation_at_its_limit_is_left_out(example, fit_quietly):
             "'y1' is not identified.*rank condition",
         ),
         ("group ~ x1", {}, jn.DataError, "'group' is not 0 or 1: it holds 2, at nodes 334"),
-        ("word ~ x1", {}, jn.DataError, "'word' is not 0 or 1: it holds 'no'"),
+        ("word ~ x1", {}, jn.DataError, "'word' is not 0 or 1: it holds 'never'"),
         ("I(y1 * 0) ~ x1", {}, jn.DataError, "Nobody acts"),
         (
             "y1 ~ x1",
@@ -215,7 +215,7 @@ def test_a_correlation_at_its_limit_is_left_out(example, fit_quietly):
     ],
 )
 def test_what_cannot_be_fitted_is_named(example, formulas, options, error, message):
-    net = example.network.assign(y3=np.arange(500) % 2, word="no")
+    net = example.network.assign(y3=np.arange(500) % 2, word="never")
     with pytest.raises(error, match=message):
         jn.peers.binary(formulas, net, **options)
 
