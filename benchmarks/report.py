@@ -20,9 +20,7 @@ _PACKAGES = ["jaxnet-econ", "jax", "numpy", "scipy", "pandas", "numpyro", "stats
 def environment() -> dict:
     """The hardware and the versions behind a figure."""
     installed = {package.name: package.version for package in metadata.distributions()}
-    commit = subprocess.run(
-        ["git", "describe", "--always"], cwd=ROOT, capture_output=True, text=True
-    )
+    commit = subprocess.run(["git", "describe", "--always"], cwd=ROOT, capture_output=True, text=True)
     return {
         "commit": commit.stdout.strip() or None,
         "processor": cpuinfo.get_cpu_info().get("brand_raw", platform.machine()),

@@ -238,9 +238,8 @@ def refine(scorer: Scorer, now: Solution, search: Search) -> Solution:
     own = free_inverse(xp.where(valid, total, dot(series.T, series) / RECORDS), now.free)
     moves, gap = dot(series, own), series.mean(axis=0) + reach.aim
     long_run = long_run_variance(moves)
-    noise = ratio(
-        long_run / RECORDS, own.diagonal()
-    )  # of this run's own estimate, in squared standard errors
+    # The noise of this run's own estimate, in squared standard errors.
+    noise = ratio(long_run / RECORDS, own.diagonal())
     distance = dot(gap, dot(own, gap))
     near = distance < 1 + now.free.sum() * (0.25 + 2 * xp.minimum(noise.max(), 0.25))
 
