@@ -107,3 +107,11 @@ def test_the_vectorised_study_is_centred_and_covers():
     report = jn.studies.risk_sharing(externality=0.0, vectorize=True, replications=64, seed=0, progress=False)
     assert report.failures == 0 and (report.table["bias"].abs() < 3.5 * report.table["bias_mcse"]).all()
     assert report.table["coverage"].min() > 0.85
+
+
+def test_a_randomization_test_ranks_the_estimate_among_refits(net):
+    net = net.assign(treated=np.random.default_rng(0).permutation(net.n_nodes) % 2)
+    fit = jn.stability.fit(f"{FORMULA} + same(treated)", net, first_stage=None, permutations=0)
+    found = fit.randomization_test("treated", draws=19).loc["same(treated)"]
+    assert found["estimate"] == fit.coef["same(treated)"] and found["permutations"] == 19
+    assert found["p_value"] > 0.05  # the treatment came after the links
