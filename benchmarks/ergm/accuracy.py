@@ -22,9 +22,9 @@ def _surveyed(net, seed):
 DESIGNS = {
     "undirected": ({}, "auto", None, "", 200),
     "directed": ({"directed": True}, "auto", None, "", 200),
-    "a fifth unsurveyed": ({}, "auto", _surveyed, "", 100),
-    "classical model": ({}, "none", None, "", 60),
-    "distance hidden": ({}, "auto", None, "absdiff(place) + ", 60),
+    "a fifth unsurveyed": ({}, "auto", _surveyed, "", 30),
+    "classical model": ({}, "none", None, "", 30),
+    "distance hidden": ({}, "auto", None, "absdiff(place) + ", 30),
 }
 
 
@@ -115,7 +115,7 @@ REAL = {
     "Knecht": (_knecht, f"same(sex) + {_ONE_WAY}", {}),
     "Glasgow": (glasgow, f"same(sex) + {_ONE_WAY}", {"max_degree": 6}),
     "insurance, 47 villages": (
-        lambda: read("insurance", directed=True, group="village", outsiders="drop"),
+        lambda: read("insurance", directed=True, group="village", outsiders="drop").drop_missing("hamlet"),
         f"same(hamlet) + {_ONE_WAY}",
         {"cluster": True},
     ),
@@ -127,13 +127,13 @@ REAL = {
 def real(quick):
     rows = []
     for name, (network, formula, options) in list(REAL.items())[: 2 if quick else None]:
-        *others, term = formula.split(" + ")
+        others, _, term = formula.rpartition(" + ")
         with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
             net = network()
             row = {
                 "network": name,
                 "links": net.n_links,
-                "other terms": ", ".join(f"`{each}`" for each in others),
+                "other terms": others and f"`{others}`",
                 "term": f"`{term}`",
             }
             try:
