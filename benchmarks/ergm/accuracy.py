@@ -13,18 +13,26 @@ from benchmarks.measure import study
 TERM = "gwesp(0.5)"
 
 
-def _surveyed(net, seed):
+def _surveyed(design, seed):
     """A fifth of the nodes did not answer."""
+    net = design.network
     return net.mark_surveyed(np.random.default_rng(seed).permutation(net.n_nodes) >= net.n_nodes // 5)
+
+
+def _segregated(design, seed):
+    """The same people, equally sociable, for whom distance matters far more."""
+    coef = {**design.coef, "absdiff(place)": -8, "Intercept": -1.3 - 1.2 * design.coef[TERM]}
+    return jn.ergm.simulate(design.formula, design.network, coef, sweeps=1000, seed=seed, progress=False)
 
 
 # The design's options, the fit's sociability, a change to the network, a term to hide, and the number of draws.
 DESIGNS = {
     "undirected": ({}, "auto", None, "", 200),
     "directed": ({"directed": True}, "auto", None, "", 200),
-    "a fifth unsurveyed": ({}, "auto", _surveyed, "", 30),
-    "classical model": ({}, "none", None, "", 30),
-    "distance hidden": ({}, "auto", None, "absdiff(place) + ", 30),
+    "a fifth unsurveyed": ({}, "auto", _surveyed, "", 100),
+    "classical model": ({}, "none", None, "", 60),
+    "distance hidden": ({}, "auto", None, "absdiff(place) + ", 60),
+    "a strong distance hidden": ({}, "auto", _segregated, "absdiff(place) + ", 60),
 }
 
 
@@ -36,7 +44,7 @@ def coverage(quick):
             tables, draws = [], 3 if quick else draws
             for seed in range(draws):
                 design = jn.datasets.closure(**{"n": 60, **options}, taste=taste, sociability=0.7, seed=seed)
-                net = change(design.network, seed) if change else design.network
+                net = change(design, seed) if change else design.network
                 try:
                     with warnings.catch_warnings(action="ignore", category=jn.JaxnetWarning):
                         table = jn.ergm.fit(
