@@ -159,7 +159,7 @@ class ErgmFit(ModelFit):
         after = before._replace(
             spec=spec, coef=before.coef + self._spec.by_column(values - self.coef.to_numpy())
         )
-        columns = spec.formula.matched_columns if homophily is None else np.atleast_1d(homophily).tolist()
+        columns = spec.formula.homophily_columns(homophily)
         return counterfactual(
             self, before, after, np.isin(spec.columns, list(changes)), columns, level, seed, progress, notes
         )

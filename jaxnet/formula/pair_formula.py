@@ -87,6 +87,10 @@ class PairFormula:
                         columns.append(column)
         return list(dict.fromkeys(columns))
 
+    def homophily_columns(self, asked: Sequence[str] | None) -> list[str]:
+        """The node columns whose homophily a scenario reports: the one or several asked for, or else the matched."""
+        return self.matched_columns if asked is None else np.atleast_1d(asked).tolist()
+
     def design(self, net: Network, ego: Positions, alter: Positions, like: Design | None = None) -> Design:
         """Evaluate the covariates on these ordered pairs. `like` fixes the coding of categories."""
         covariates = net.pair_values(self.pair_columns, ego, alter)

@@ -235,7 +235,7 @@ class StabilityFit(ModelFit):
         elif spec.formula.features and not self.unidentified:
             notes = [warn(_BIASED_FEEDBACK, "drawn-statistics")]
         world = self._expectations(draws, seed)
-        columns = spec.formula.matched_columns if homophily is None else np.atleast_1d(homophily).tolist()
+        columns = spec.formula.homophily_columns(homophily)
         return counterfactual(self, world, self._probability, network, coef, columns, level, notes, progress)
 
     @in_float64

@@ -35,7 +35,7 @@ def counterfactual(
     changes = coefficient_changes(new_values, names)
     values = np.asarray(coefficient_vector(dict(zip(names, fitted.coef, strict=True)) | changes, names))
     after = before if network is None else before.under(scenario_network(net, stack_of(network)))
-    columns = before.formula.matched_columns if homophily is None else np.atleast_1d(homophily).tolist()
+    columns = before.formula.homophily_columns(homophily)
 
     totals = [_totals(fitted, *each, columns, progress) for each in [(before, fitted.coef), (after, values)]]
     sums, slopes = map(np.array, zip(*totals, strict=True))

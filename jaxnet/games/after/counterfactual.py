@@ -66,7 +66,7 @@ def counterfactual(
     fitted, fit = start_from.layout, start_from.fit
     changes = coefficient_changes(new_values, fitted.names)
     changed = fitted.net if network is None else scenario_network(fitted.net, network)
-    columns = fitted.model.formula.matched_columns if homophily is None else np.atleast_1d(homophily).tolist()
+    columns = fitted.model.formula.homophily_columns(homophily)
     before, after = _layouts(fitted, changed, columns)
     coef = jnp.asarray(fit.coef.to_numpy())
     values = coefficient_vector({**fit.coef, **changes}, fitted.names)
